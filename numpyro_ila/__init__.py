@@ -1,0 +1,7 @@
+"""The implicit Langevin algorithm as a NumPyro kernel."""
+
+from numpyro_ila.diagnostics import diagnose
+from numpyro_ila.kernel import ILA
+from numpyro_ila.step_size import heuristic_step_size
+
+__all__ = ["ILA", "diagnose", "heuristic_step_size"]

@@ -1,0 +1,85 @@
+"""Evidence that the draws come from the wrong distribution, which R-hat and ESS cannot see."""
+
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+from scipy import stats
+
+from numpyro_ila import bias
+from numpyro_ila.diagnostics.chains import Chains
+from numpyro_ila.diagnostics.report import Check
+from numpyro_ila.monitor import BATCH_LENGTH
+
+_MAX_ENERGY_ERROR = 0.2
+_MAX_THETA_BIAS = 0.04
+#: The sizes of Stein's statistics of orders 2, 3 and 4 that go with errors near 0.1 sd.
+_STEIN_LIMITS = np.array([0.15, 0.3, 0.8])[:, None]
+_FALSE_ALARM_RATE = 0.002
+_MIN_BATCHES = 4
+
+
+def _theta_bias(chains: Chains) -> Check:
+    """On a Gaussian, θ divides the variance along eigenvalue λ by 1 + h (θ - ½) λ / 2."""
+    theta, errors = chains.settings.theta, []
+    for index in range(len(chains.state.i)):
+        geometry = chains.chain(index).adapt_state
+        factor = np.maximum(1 + geometry.step_size * (theta - 0.5) * geometry.curvature / 2, 1e-9)
+        variances = geometry.preconditioner.variances(1 / (geometry.curvature * factor))
+        errors.append(np.abs(np.sqrt(variances) / geometry.scale - 1))
+    site, error = chains.worst(np.array(errors))
+    message = (
+        f"theta={theta:g} biases the spread of {site}: it is about {error:.0%} too "
+        f"{'narrow' if theta > 0.5 else 'wide'}. Use theta=0.5, a smaller step_size, or "
+        "adjusted=True."
+    )
+    return Check("theta_bias", site, error / _MAX_THETA_BIAS, message)
+
+
+def _energy_error(chains: Chains) -> Check:
+    monitor = chains.state.monitor
+    roughness = jax.tree.map(lambda x: x.sum(0) / monitor.num_steps.sum(), monitor.roughness)
+    error, site = float(bias.worst_error(roughness.energy_error, roughness)), chains.roughest_site()
+    message = (
+        f"The step is too long for how far {site} is from Gaussian, so expect bias (energy error "
+        f"{error:.2g}, limit {_MAX_ENERGY_ERROR}). Use adjusted=True, a smaller step_size, a "
+        "non-centred form, or NUTS."
+    )
+    return Check("energy_error", site, error / _MAX_ENERGY_ERROR, message)
+
+
+def _stein(chains: Chains) -> Check:
+    """Test identities that hold under the posterior, with errors from batch means."""
+    monitor, per_chain = chains.state.monitor, chains.num_batches
+    # In units of the draws' sd, the statistic of order k scales as sd^(k - 2).
+    relative_sd = chains.moments()[1] / chains.state.adapt_state.scale
+    unit = BATCH_LENGTH * np.stack([relative_sd**k for k in range(3)], axis=1)
+    mean = np.mean(monitor.totals[:, 2:] / unit, axis=0) / per_chain
+    square = np.mean(monitor.total_squares[:, 2:] / unit**2, axis=0) / per_chain
+    dof = per_chain * len(unit) - 1
+    standard_error = np.sqrt(np.maximum(square - mean**2, 0) / dof)
+    critical = stats.t.isf(_FALSE_ALARM_RATE / (2 * mean.size), dof)
+    # To fail, a statistic must be both large enough to matter and clear of its noise.
+    site, severity = chains.worst(np.abs(mean) / (_STEIN_LIMITS / 2 + np.maximum(
+        _STEIN_LIMITS / 2, critical * standard_error
+    )))  # fmt: skip
+    if chains.settings.adjusted:
+        cause, remedy = "the chain misses a tail", "more draws, a smaller step_size"
+    else:
+        cause, remedy = "a sign of bias", "adjusted=True, a smaller step_size"
+    message = (
+        f"The draws of {site} do not match the posterior's gradient: {cause}. "
+        f"Use {remedy}, or NUTS."
+    )
+    return Check("stein", site, severity, message)
+
+
+def checks(chains: Chains) -> Iterator[Check]:
+    if not chains.settings.adjusted:
+        if chains.settings.theta != 0.5:
+            yield _theta_bias(chains)
+        yield _energy_error(chains)
+    if chains.num_batches >= _MIN_BATCHES:
+        with np.errstate(all="ignore"):
+            stein = _stein(chains)
+        yield stein

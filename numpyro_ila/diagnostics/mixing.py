@@ -1,0 +1,85 @@
+"""Whether the chains agree, and hold enough effective draws for means and for spreads."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+
+from numpyro_ila.diagnostics.chains import label, named_leaves
+from numpyro_ila.diagnostics.report import Check
+
+_MAX_R_HAT = 1.05
+_MIN_DRAWS = 10
+_BLOCK_SIZE = 2_000_000
+
+
+def _needed_ess(num_draws: int) -> float:
+    """1,000 keeps a mean within 0.1 sd. A short run that mixes well may stop at the usual 400."""
+    return float(np.clip(num_draws / 4, 400, 1000))
+
+
+def _ess(x: np.ndarray) -> np.ndarray:
+    ess = effective_sample_size(x)
+    # The estimate turns negative for a strongly antithetic chain.
+    return np.where(ess < 0, np.inf, ess)
+
+
+def _statistics(draws: np.ndarray) -> np.ndarray:
+    """R-hat, and the ESS of the mean and of the sd, for draws of shape (chains, draws, columns)."""
+    x = draws.astype(float)
+    mean, sd = x.mean((0, 1)), x.std((0, 1))
+    # A transform can fix some entries, as it does a correlation matrix's diagonal.
+    fixed = sd <= 2 * np.finfo(draws.dtype).eps * np.abs(mean)
+    with np.errstate(all="ignore"):
+        x = (x - mean) / sd
+        r_hat = np.maximum(split_gelman_rubin(x), split_gelman_rubin(np.abs(x)))
+        # As many independent Gaussian draws would fix the sd as well. Heavy tails need more.
+        spread = _ess(x**2) * 2 / np.maximum(np.var(x**2, axis=(0, 1)), 2)
+        found = np.stack([r_hat, _ess(x), spread])
+    found = np.where(np.isnan(found), np.c_[[np.inf, 0, 0]], found)
+    return np.where(fixed, np.c_[[1, np.inf, np.inf]], found)
+
+
+def _latent_draws(samples: Any, z: Any) -> dict[str, np.ndarray]:
+    if isinstance(samples, dict) and isinstance(z, dict):
+        samples = {name: value for name, value in samples.items() if name in z}
+    draws = {name: np.asarray(leaf) for name, leaf in named_leaves(samples).items()}
+    return {name: x if x.dtype.kind == "f" else x * 1.0 for name, x in draws.items() if x.size}
+
+
+def checks(samples: Any, z: Any) -> Iterator[Check]:
+    """``samples`` are grouped by chain. Of a model's sites, only those in ``z`` are latent."""
+    draws = _latent_draws(samples, z)
+    num_chains, length = next(iter(draws.values())).shape[:2] if draws else (0, 0)
+    if length < _MIN_DRAWS:
+        message = "There are too few draws of the latent sites to judge. Take more draws."
+        yield Check("mixing", next(iter(draws), ""), np.inf, message)
+        return
+    worst = [("", -np.inf)] * 3
+    width = max(1, _BLOCK_SIZE // (num_chains * length))
+    for name, x in draws.items():
+        flat = x.reshape(num_chains, length, -1)
+        blocks = [_statistics(flat[..., i : i + width]) for i in range(0, flat.shape[2], width)]
+        for row, badness in enumerate(np.concatenate(blocks, axis=1) * [[1], [-1], [-1]]):
+            if badness.max() >= worst[row][1]:
+                worst[row] = label(name, x.shape[2:], int(badness.argmax())), badness.max()
+
+    site, r_hat = worst[0]
+    who = "The chains" if num_chains > 1 else "The chain's halves"
+    message = (
+        f"{who} disagree about {site} (R-hat {r_hat:.2f}). Take more draws and warm-up. If that "
+        "does not help, suspect several modes, or use a non-centred form or NUTS."
+    )
+    yield Check("disagreement", site, (r_hat - 1) / (_MAX_R_HAT - 1), message)
+
+    needed = _needed_ess(num_chains * length)
+    for kind, moment, (site, badness) in zip(
+        ("mixing", "spread_mixing"), ("mean", "spread"), worst[1:], strict=True
+    ):
+        message = (
+            f"The {moment} of {site} mixes poorly: it rests on {-badness:.0f} effective draws, "
+            f"and needs {needed:.0f}. Take more draws"
+            f"{', or use a non-centred form or NUTS' if -badness < needed / 4 else ''}."
+        )
+        yield Check(kind, site, needed / max(-badness, 1e-9), message)
