@@ -133,7 +133,7 @@ def _end_window(
         lanczos_cost = new.lanczos_cost
 
         def renew(carry: tuple[LowRank, Array, Array]) -> tuple[LowRank, Array, Array]:
-            fitted = carry[0].renew_directions(target, point.x, key, flattest=0.1)
+            fitted = carry[0].renew_directions(target, point.x, key, flattest=0.1)[0]
             return fitted, jnp.ones_like(carry[1]), carry[2] + lanczos_cost
 
         # Directions found under a scale that was far off no longer mean much.

@@ -24,9 +24,9 @@ def _move(
 ) -> transition.Transition:
     geometry = state.adapt_state
     noise = jax.random.normal(key, (point.x.size + 1,), point.x.dtype)
-    # θ = ½ does not damp a far start, so an adapting chain opens with θ = 1.
+    # θ = ½ does not damp a far start, so an adapting chain comes down from one with θ = 1.
     adapts = settings.adapt_step_size or refits(settings)
-    damped = adapts & is_burning_in(geometry, state.i) & ~state.search.warm_start
+    damped = adapts & is_burning_in(geometry, state.i) & state.descending
     theta = jnp.where(damped & (settings.theta > 0), 1, settings.theta).astype(noise.dtype)
     problem = transition.implicit_equation(
         target,
@@ -84,6 +84,9 @@ def advance(settings: Settings, target: Target, state: ILAState) -> ILAState:
     centre = monitor.centre + jnp.where(warming_up, 0.05 * (point.x - monitor.centre), 0)
     restart = resumed | (state.i == state.adapt_state.num_warmup)
     monitor = select(restart, start_monitor(centre), monitor._replace(centre=centre))
+    moved = jnp.any(step.end.delta != 0)
+    # Damping must end with the descent: it shrinks the spread, which drags a scale into its funnel.
+    steep = point.energy - step.end.point.energy > point.x.size + 10
     return with_point(state, step.end.point)._replace(
         i=state.i + 1,
         diverging=step.diverging,
@@ -95,7 +98,8 @@ def advance(settings: Settings, target: Target, state: ILAState) -> ILAState:
         rng_key=key,
         monitor=observe(monitor, step, roughness, geometry),
         key_mark=key_mark(key),
-        steps_in_place=jnp.where(jnp.any(step.end.delta != 0), 0, state.steps_in_place + 1),
+        steps_in_place=jnp.where(moved, 0, state.steps_in_place + 1),
+        descending=jnp.where(moved, steep, state.descending),
         carry=step.carry,
         error_slope=error_slope,
     )

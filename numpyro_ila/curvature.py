@@ -27,8 +27,9 @@ def hessian_product(target: Target, x: Array, push: LinearMap, pull: LinearMap) 
         offset = push(step * v)
         ends = jax.lax.map(lambda y: target(y).grad, jnp.stack([x + offset, x - offset]))
         result = pull(ends[0] - ends[1]) / (2 * step)
-        # An overflow means that this direction is far too long, so report it as stiff.
-        return jnp.where(jnp.all(jnp.isfinite(result)), result, 1e4 * v)
+        # An overflow means that this direction is far too long. Callers shorten a direction by the
+        # size of its curvature, and distrust a negative one.
+        return jnp.where(jnp.all(jnp.isfinite(result)), result, -1e4 * v)
 
     return product
 

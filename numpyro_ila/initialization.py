@@ -126,16 +126,11 @@ def initialize(
             settings, step_size, preconditioner, curvature, extremes, num_warmup
         ),
         rng_key=key,
-        search=Search(
-            outcome,
-            first.x,
-            laplace.mode.x,
-            laplace.mode.energy,
-            (outcome == Outcome.FOUND) & (not keep_guess),
-        ),
+        search=Search(outcome, first.x, laplace.mode.x, laplace.mode.energy),
         monitor=start_monitor(jnp.where(usable, laplace.mode.x, start.x)),
         key_mark=key_mark(key),
         steps_in_place=jnp.zeros((), jnp.int32),
+        descending=(outcome != Outcome.FOUND) | keep_guess,
         carry=jnp.zeros_like(noise),
         error_slope=jnp.zeros_like(noise),
     )

@@ -35,6 +35,7 @@ class Laplace(NamedTuple):
     mode: Point
     preconditioner: Preconditioner
     converged: Array
+    positive: Array
     num_grads: Array
 
 
@@ -79,17 +80,19 @@ def fit_laplace(target: Target, start: Point, unit: Preconditioner, key: Array) 
         distance = jnp.sqrt(jnp.sum(whitening.preconditioner.pull(mode.grad) ** 2) / dim)
         # Rounding or a kink can hold the search a little short of its tolerance for good.
         stalled = old.mode.energy - mode.energy < 1e-3
-        converged = distance < 0.1
+        converged = whitening.positive & (whitening.change < 5) & (distance < 0.1)
         settled = (whitening.change < 1.5) & (
             (distance < 10 * mode_tolerance(mode.x)) | (converged & stalled)
         )
         num_grads += old.num_grads + unit.whitening_cost
         return Round(
-            Laplace(mode, whitening.preconditioner, converged, num_grads), settled, last.number + 1
+            Laplace(mode, whitening.preconditioner, converged, whitening.positive, num_grads),
+            settled,
+            last.number + 1,
         )
 
-    zero = jnp.zeros((), jnp.int32)
-    first = Round(Laplace(start, unit, jnp.zeros((), bool), zero), ~is_finite(start), zero)
+    zero, no = jnp.zeros((), jnp.int32), jnp.zeros((), bool)
+    first = Round(Laplace(start, unit, no, no, zero), ~is_finite(start), zero)
     return jax.lax.while_loop(
         lambda last: ~last.settled & (last.number < _MAX_ROUNDS), one_round, first
     ).laplace
@@ -127,8 +130,8 @@ def choose_start(
 ) -> tuple[Point, Array, Array]:
     """Return a Laplace draw or else the first guess, the :class:`Outcome` and a gradient count.
 
-    A search that ran down a funnel ends with a low energy but next to no volume. So the two
-    candidates are compared by a lower bound on the mass around them, not by their energies.
+    A search that ran down a funnel ends with a low energy but next to no volume, often with an
+    indefinite Hessian. So that is refused, and the two candidates are compared by a lower bound on the mass around them, not by their energies.
     """
     centres = jax.tree.map(lambda a, b: jnp.stack([a, b]), laplace.mode, guess)
     offsets = jnp.stack([laplace.preconditioner.push(noise), noise])
@@ -136,7 +139,8 @@ def choose_start(
     trials = jax.lax.map(lambda args: try_gaussian(target, *args), (centres, offsets, shrink))
     advantage = trials.log_evidence[0] + laplace.preconditioner.log_det() - trials.log_evidence[1]
     # The bounds come from one pair of draws each, so the mode gets the benefit of the doubt.
-    usable = advantage > -jnp.where(laplace.converged, 10 + 2 * noise.size**0.5, 0)
+    margin = jnp.where(laplace.converged, 10 + 2 * noise.size**0.5, 0)
+    usable = laplace.positive & (advantage > -margin)
     outcome = jnp.select(
         [~is_finite(guess), usable & laplace.converged, usable, laplace.converged],
         [int(Outcome.INVALID), int(Outcome.FOUND), int(Outcome.UNFINISHED), int(Outcome.UNTYPICAL)],

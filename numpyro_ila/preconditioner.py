@@ -23,6 +23,11 @@ def matrix_function(values: Array, vectors: Array) -> Array:
     return (vectors * values) @ vectors.T
 
 
+def _is_positive(ascending: Array) -> Array:
+    """Whether no eigenvalue is negative by more than the error of the differences."""
+    return ascending[0] > -1e-3 * ascending[-1]
+
+
 class Dense(NamedTuple):
     """L as a full matrix."""
 
@@ -49,7 +54,7 @@ class Dense(NamedTuple):
         sizes = jnp.maximum(jnp.abs(values), _FLATTEST)
         factor = (self.factor * scale) @ matrix_function(sizes**-0.5, vectors)
         logs = jnp.log(jnp.stack([diagonal, sizes]))
-        return Whitening(Dense(factor), jnp.max(jnp.abs(logs)), values[0] > 0)
+        return Whitening(Dense(factor), jnp.max(jnp.abs(logs)), _is_positive(values))
 
     def log_det(self) -> Array:
         return jnp.linalg.slogdet(self.factor)[1]
@@ -89,13 +94,18 @@ class LowRank(NamedTuple):
         """
         product = curvature.hessian_product(target, x, self.push, self.pull)
         norms = jnp.maximum(curvature.row_norms(product, x, key, NUM_PROBES), _FLATTEST)
-        fitted = self._replace(scale=self.scale * norms**-0.5)
+        # A direction that lies along a few axes hands its stretch over to them.
+        logs = jnp.log(self.stretch) @ self.directions**2 - jnp.log(norms) / 2
+        fitted, positive = self._replace(scale=self.scale * jnp.exp(logs)), jnp.ones((), bool)
         if self.stretch.size:
-            fitted = fitted.renew_directions(target, x, key, _FLATTEST)
-        return Whitening(fitted, jnp.max(jnp.abs(jnp.log(norms))), jnp.ones((), bool))
+            fitted, positive = fitted.renew_directions(target, x, key, _FLATTEST)
+        # Unlike a dense round, this one removes only part of the misfit, so it is held to less.
+        return Whitening(fitted, 4 * jnp.max(jnp.abs(logs)), positive)
 
-    def renew_directions(self, target: Target, x: Array, key: Array, flattest: float) -> "LowRank":
-        """Keep the scale, and take the directions in which it fits H(x) worst."""
+    def renew_directions(
+        self, target: Target, x: Array, key: Array, flattest: float
+    ) -> tuple["LowRank", Array]:
+        """Take the directions in which the scale fits H(x) worst, and say if H(x) is positive."""
 
         def scaled(v: Array) -> Array:
             return self.scale * v
@@ -104,7 +114,7 @@ class LowRank(NamedTuple):
         values, vectors = curvature.lanczos(product, x, key, self.lanczos_steps)
         stretch = jnp.maximum(jnp.abs(values), flattest) ** -0.5
         worst = jnp.argsort(-jnp.abs(jnp.log(stretch)))[: self.stretch.size]
-        return LowRank(self.scale, vectors[worst], stretch[worst])
+        return LowRank(self.scale, vectors[worst], stretch[worst]), _is_positive(values)
 
     def extreme_eigenvalues(self, target: Target, x: Array, key: Array) -> Array:
         """Estimate m and M, the extremes of the spectrum of Lᵀ H(x) L."""
@@ -137,6 +147,7 @@ class Whitening(NamedTuple):
 
     preconditioner: Preconditioner
     change: Array
+    #: Whether the Hessian was positive semi-definite.
     positive: Array
 
 

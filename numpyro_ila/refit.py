@@ -53,7 +53,10 @@ def record(window: Window, preconditioner: Preconditioner, move: Array) -> Windo
     else:
         products = jnp.concatenate([centred, centred @ preconditioner.directions.T], axis=1) ** 2
     return Window(
-        window.length + 1, centred, window.moments + products, window.cross + centred[0] @ centred[1]
+        window.length + 1,
+        centred,
+        window.moments + products,
+        window.cross + centred[0] @ centred[1],
     )
 
 

@@ -16,8 +16,6 @@ class Search(NamedTuple):
     guess: Array
     mode: Array
     energy: Array
-    #: Whether the chain began at a Laplace draw, and so needs no damping.
-    warm_start: Array
 
 
 class ILAState(NamedTuple):
@@ -39,6 +37,8 @@ class ILAState(NamedTuple):
     #: A word of ``rng_key``. ``MCMC`` replaces the key when it resumes, and this shows it.
     key_mark: Array
     steps_in_place: Array
+    #: Whether the chain is still falling from a far start.
+    descending: Array
     #: What the next step must add to make up for this one's inexact solve.
     carry: Array
     #: The part of the energy error that is linear in the move. See :mod:`numpyro_ila.bias`.

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+from scipy import stats
 
 from numpyro_ila.diagnostics.chains import label, named_leaves
 from numpyro_ila.diagnostics.report import Check
@@ -17,6 +18,12 @@ _BLOCK_SIZE = 2_000_000
 def _needed_ess(num_draws: int) -> float:
     """1,000 keeps a mean within 0.1 sd. A short run that mixes well may stop at the usual 400."""
     return float(np.clip(num_draws / 4, 400, 1000))
+
+
+def _r_hat_limit(num_chains: int, length: int, dim: int) -> float:
+    """The usual limit, unless the worst of ``dim`` short chains would pass it by chance."""
+    dof = 2 * num_chains - 1
+    return max(_MAX_R_HAT, np.sqrt(1 + stats.chi2.isf(0.001 / dim, dof) / dof / (length / 2)))
 
 
 def _ess(x: np.ndarray) -> np.ndarray:
@@ -71,7 +78,8 @@ def checks(samples: Any, z: Any) -> Iterator[Check]:
         f"{who} disagree about {site} (R-hat {r_hat:.2f}). Take more draws and warm-up. If that "
         "does not help, suspect several modes, or use a non-centred form or NUTS."
     )
-    yield Check("disagreement", site, (r_hat - 1) / (_MAX_R_HAT - 1), message)
+    limit = _r_hat_limit(num_chains, length, sum(x[0, 0].size for x in draws.values()))
+    yield Check("disagreement", site, (r_hat - 1) / (limit - 1), message)
 
     needed = _needed_ess(num_chains * length)
     for kind, moment, (site, badness) in zip(

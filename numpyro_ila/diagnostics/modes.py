@@ -28,11 +28,10 @@ def search_checks(chains: Chains, troubled: bool) -> Iterator[Check]:
     failed = (
         (search.outcome == Outcome.NO_MODE)
         | ((search.outcome == Outcome.UNTYPICAL) & (distance.max(axis=1) > _FAR))
-        | ((search.outcome == Outcome.UNFINISHED) & troubled)
+        | ((search.outcome != Outcome.FOUND) & troubled)
     )
-    # A coordinate that runs away outruns the others even from where the search began.
-    travel = np.abs(search.mode - search.guess) / sd
-    site = chains.worst((distance + travel) * failed[:, None])[0]
+    # A collapsing scale squeezes other sds to nothing, but it alone goes far in absolute terms.
+    site = chains.worst(distance * np.minimum(sd, 1) * failed[:, None])[0]
     message = (
         f"The MAP search found no usable mode: it ran off along {site}. The posterior may be a "
         "funnel, or improper. Use a non-centred form or a firmer prior there, or NUTS."

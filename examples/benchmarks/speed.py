@@ -1,0 +1,104 @@
+"""ILA beside its peers: a whole first fit in a new process, in float64."""
+
+import importlib
+import importlib.util
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import numpyro
+from matplotlib.figure import Figure
+
+from examples.benchmarks.isolation import in_new_process, measured
+from examples.benchmarks.metrics import least_ess, table_head, table_row, worst_errors
+from examples.benchmarks.posteriors import NAMES, accuracy_target, load
+from examples.benchmarks.reference import Draws, reference_draws
+from examples.benchmarks.runner import exit_on_bad_data, parser
+from examples.benchmarks.samplers import PACKAGES, SAMPLERS, UNADJUSTED
+
+DEFAULT_NAMES = ("diamonds", "big_logistic", "musk", "kidiq", "radon")
+TITLES = (
+    "posterior", "sampler", "errors", "long run", "gradients / ESS", "with warm-up",
+    "seconds", "compiling", "MiB", "ESS / s", "ILA's lead",
+)  # fmt: skip
+
+
+class Timing(NamedTuple):
+    mean_error: float
+    sd_error: float
+    quantile_error: float
+    cost: float
+    whole_cost: float
+    seconds: float
+    compile_seconds: float
+    peak_mib: float
+    speed: float
+
+
+def first_fit(sampler: str, name: str, data: Path, cache: Path, seed: int) -> Timing:
+    numpyro.enable_x64()
+    if sampler in PACKAGES:
+        importlib.import_module(PACKAGES[sampler])
+    posterior = load(name, data)
+    fit, usage = measured(lambda: SAMPLERS[sampler](posterior, seed, 1000))
+    draws = {site: value[None] for site, value in fit.draws.items()}
+    ess, errors = least_ess(draws), worst_errors(draws, reference_draws(name, data, cache))
+    costs = fit.grads / ess, (fit.early_grads + fit.grads) / ess
+    return Timing._make((*errors, *costs, *usage, ess / usage.seconds))
+
+
+def long_run_errors(sampler: str, name: str, data: Path, reference: Draws) -> np.ndarray:
+    """The accuracy targets are for four chains of 5,000 draws. 1,000 draws are too noisy."""
+    numpyro.enable_x64()
+    chains = [SAMPLERS[sampler](load(name, data), seed, 5000).draws for seed in range(4)]
+    return worst_errors(jax.tree.map(lambda *x: np.stack(x), *chains), reference)
+
+
+def plot(speeds: dict[str, dict[str, float]], file: Path) -> None:
+    figure = Figure(figsize=(8, 3.6), layout="constrained")
+    axes = figure.subplots()
+    for index, (sampler, by_name) in enumerate(speeds.items()):
+        places = np.arange(len(by_name)) + (index - (len(speeds) - 1) / 2) * 0.8 / len(speeds)
+        axes.bar(places, list(by_name.values()), 0.8 / len(speeds), label=sampler)
+    axes.set_xticks(range(len(speeds["ILA"])), list(speeds["ILA"]))
+    axes.set(yscale="log", ylabel="effective draws a second, compilation included")
+    figure.legend(loc="outside upper center", ncols=len(speeds), frameon=False)
+    file.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(file, dpi=110)
+
+
+def main() -> None:
+    options = parser(__doc__, NAMES)
+    options.set_defaults(only=DEFAULT_NAMES)
+    options.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=list(SAMPLERS))
+    options.add_argument("--plot", type=Path, default=Path("output/speed.png"))
+    args = options.parse_args()
+    speeds: dict[str, dict[str, float]] = {sampler: {} for sampler in ("ILA", *args.samplers)}
+    for sampler in speeds.keys() & PACKAGES.keys():
+        if importlib.util.find_spec(PACKAGES[sampler]) is None:
+            options.error(f"{sampler} needs pip install '.[peers]', or leave it out of --samplers.")
+    print(table_head(TITLES))
+    for name in args.only:
+        reference = reference_draws(name, args.data, args.cache)
+        for sampler in speeds:
+            runs = [
+                in_new_process(first_fit, sampler, name, args.data, args.cache, seed)
+                for seed in range(args.seeds)
+            ]
+            median, verdict = Timing._make(np.median(runs, axis=0)), "exact"
+            if sampler in UNADJUSTED:
+                errors = in_new_process(long_run_errors, sampler, name, args.data, reference)
+                verdict = "meets" if np.all(errors <= accuracy_target(name)) else "misses"
+            speed = speeds[sampler][name] = np.nan if verdict == "misses" else median.speed
+            numbers = (*median[3:7], median.peak_mib, speed, speeds["ILA"][name] / speed)
+            cells = [
+                "–" if np.isnan(x) else f"{x:,.0f}" if x >= 20 else f"{x:.1f}" for x in numbers
+            ]
+            short_errors = ", ".join(f"{error:.2f}" for error in median[:3])
+            print(table_row([name, sampler, short_errors, verdict, *cells]), flush=True)
+    plot(speeds, args.plot)
+
+
+if __name__ == "__main__":
+    exit_on_bad_data(main)
