@@ -131,7 +131,8 @@ def choose_start(
     """Return a Laplace draw or else the first guess, the :class:`Outcome` and a gradient count.
 
     A search that ran down a funnel ends with a low energy but next to no volume, often with an
-    indefinite Hessian. So that is refused, and the two candidates are compared by a lower bound on the mass around them, not by their energies.
+    indefinite Hessian. So that is refused, and the two candidates are compared by a lower bound
+    on the mass around them, not by their energies.
     """
     centres = jax.tree.map(lambda a, b: jnp.stack([a, b]), laplace.mode, guess)
     offsets = jnp.stack([laplace.preconditioner.push(noise), noise])

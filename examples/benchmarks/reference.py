@@ -24,19 +24,23 @@ _POSTERIORDB = {
 }
 
 
-def long_nuts_run(posterior: Posterior, file: Path, num_draws: int = 50_000) -> Draws:
-    """Draws of dense NUTS in float64, kept in ``file`` for the next call."""
+def long_nuts_run(posterior: Posterior, num_draws: int = 50_000) -> Draws:
+    """Draws of dense NUTS in float64."""
+    with jax.enable_x64():
+        mcmc = MCMC(
+            NUTS(posterior.model, dense_mass=True),
+            num_warmup=min(num_draws, 3000),
+            num_samples=num_draws,
+            progress_bar=False,
+        )
+        mcmc.run(jax.random.key(1000), *posterior.args)
+        return jax.device_get(mcmc.get_samples())
+
+
+def cached_nuts_run(posterior: Posterior, file: Path) -> Draws:
     if not file.exists():
-        with jax.enable_x64():
-            mcmc = MCMC(
-                NUTS(posterior.model, dense_mass=True),
-                num_warmup=min(num_draws, 3000),
-                num_samples=num_draws,
-                progress_bar=False,
-            )
-            mcmc.run(jax.random.key(1000), *posterior.args)
-            file.parent.mkdir(parents=True, exist_ok=True)
-            np.savez(file, **mcmc.get_samples())
+        file.parent.mkdir(parents=True, exist_ok=True)
+        np.savez(file, allow_pickle=False, **long_nuts_run(posterior))
     with np.load(file) as stored:
         return dict(stored)
 
@@ -44,7 +48,7 @@ def long_nuts_run(posterior: Posterior, file: Path, num_draws: int = 50_000) -> 
 def reference_draws(name: str, data: Path, cache: Path) -> Draws:
     """Draws by site, with the chains joined along the first axis."""
     if name not in _POSTERIORDB:
-        return long_nuts_run(load(name, data), cache / f"{name}.npz")
+        return cached_nuts_run(load(name, data), cache / f"{name}.npz")
     chains = read_posteriordb(data, f"reference_posteriors/draws/draws/{_POSTERIORDB[name]}")
     columns = defaultdict(list)
     for label in chains[0]:

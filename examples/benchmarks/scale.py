@@ -87,7 +87,7 @@ def _tall_fit(rows: int, jit_model_args: bool) -> str:
     numpyro.enable_x64()
     jax.block_until_ready(jax.jit(jnp.exp)(1.0))
     baseline = peak_mib()
-    X, y = simulate_logistic(rows, 50)
+    X, y = jax.block_until_ready(jax.device_put(simulate_logistic(rows, 50)))
     mcmc = MCMC(
         ILA(models.logistic),
         num_warmup=200,
@@ -104,7 +104,7 @@ def _tall_fit(rows: int, jit_model_args: bool) -> str:
 
 
 def tall() -> str:
-    """A logistic regression with d = 50. The memory includes the caller's copy of the data."""
+    """A logistic regression with d = 50. The memory includes the data, held as JAX arrays."""
     cases = [(100_000, True), (300_000, True), (1_000_000, True), (1_000_000, False)]
     return "\n".join(in_new_process(_tall_fit, *case) for case in cases)
 

@@ -12,7 +12,7 @@ from jax import Array
 from numpyro.infer import Predictive
 
 from examples.benchmarks.posteriors import Posterior, load
-from examples.benchmarks.reference import Draws, long_nuts_run, reference_draws
+from examples.benchmarks.reference import Draws, cached_nuts_run, reference_draws
 
 PAPER = {"preconditioner": None, "adapt_step_size": False}
 FIXED_STEP = {"adapt_step_size": False}
@@ -86,5 +86,5 @@ def load_trap(target: str, data: Path, cache: Path) -> tuple[Posterior, Draws]:
         rng = np.random.default_rng(0)
         X = rng.standard_normal((50, 10))
         posterior = Posterior(lasso, (X, X[:, 0] - X[:, 1] / 2 + rng.standard_normal(50)))
-        return posterior, long_nuts_run(posterior, cache / "lasso.npz")
+        return posterior, cached_nuts_run(posterior, cache / "lasso.npz")
     return load(target, data), reference_draws(target, data, cache)
