@@ -49,6 +49,10 @@ def refits(settings: Settings) -> bool:
     return settings.adapt_preconditioner and settings.kind != "fixed"
 
 
+def adapts(settings: Settings) -> bool:
+    return settings.adapt_step_size or refits(settings)
+
+
 def start_adaptation(
     settings: Settings,
     step_size: Array,
@@ -90,13 +94,20 @@ def _ceiling(settings: Settings, state: AdaptState) -> Array:
     return ceiling
 
 
+def _with_tolerable_step(settings: Settings, state: AdaptState, tolerable: Array) -> AdaptState:
+    ceiling = _ceiling(settings, state)
+    # A chain that cannot move at any step must not drive it to zero.
+    tolerable = jnp.clip(tolerable, 1e-12 * ceiling, 4 * ceiling)
+    return state._replace(step_size=jnp.minimum(tolerable, ceiling), tolerable_step=tolerable)
+
+
 def _tune_step(
     settings: Settings, state: AdaptState, i: Array, step: Transition, roughness: bias.Roughness
 ) -> AdaptState:
     """Average load / hᵖ, where a load of 1 is on target and grows as hᵖ, and solve for h."""
     h, burning_in = state.step_size, is_burning_in(state, i)
     count = state.steps_since_refit + 1
-    rate = jnp.where(burning_in, 0.25, 1.2 / (count + 10))
+    rate = jnp.where(burning_in, 0.25, 1.2 / (count + 5))
     sums = state.roughness
     if settings.adjusted:
         load, power = (1 - step.accept_prob) / (1 - _TARGET_ACCEPTANCE), 1.0
@@ -110,16 +121,10 @@ def _tune_step(
         load = bias.worst_error(roughness.energy_error, sums)
         load = jnp.minimum(load / (bias.ERROR_TARGET + allowance), _MAX_LOAD)
         load, power = jnp.where(step.diverging, _MAX_LOAD, load), 2.0
-    ceiling = _ceiling(settings, state)
     relative = load * (state.tolerable_step / h) ** power
     tolerable = state.tolerable_step * (1 - rate + rate * relative) ** (-1 / power)
-    # A chain that cannot move at any step must not drive it to zero.
-    tolerable = jnp.clip(tolerable, 1e-12 * ceiling, 4 * ceiling)
-    return state._replace(
-        step_size=jnp.minimum(tolerable, ceiling),
-        tolerable_step=tolerable,
-        steps_since_refit=jnp.where(burning_in, 0, count),
-        roughness=sums,
+    return _with_tolerable_step(settings, state, tolerable)._replace(
+        steps_since_refit=jnp.where(burning_in, 0, count), roughness=sums
     )
 
 
@@ -131,9 +136,11 @@ def _end_window(
     num_grads = jnp.zeros((), jnp.int32)
     if isinstance(new, LowRank) and isinstance(old, LowRank):
         lanczos_cost = new.lanczos_cost
+        # One point's Hessian can be flat by chance, so it may not widen much beyond what is known.
+        flattest = jnp.minimum(0.1, jnp.max(old.stretch) ** -2)
 
         def renew(carry: tuple[LowRank, Array, Array]) -> tuple[LowRank, Array, Array]:
-            fitted = carry[0].renew_directions(target, point.x, key, flattest=0.1)[0]
+            fitted = carry[0].renew_directions(target, point.x, key, flattest)[0]
             return fitted, jnp.ones_like(carry[1]), carry[2] + lanczos_cost
 
         # Directions found under a scale that was far off no longer mean much.
@@ -143,6 +150,12 @@ def _end_window(
     scale = jnp.sqrt(new.variances(1 / state.curvature))
     sound = jnp.all(jnp.isfinite(scale) & (scale > 0))
     new, scale = select(sound, (new, scale), (old, state.scale))
+    if settings.adapt_step_size and not settings.adjusted:
+        # Keep the length of a move in the rough coordinates, whatever their new scale.
+        weights = state.roughness.by_coordinate
+        shrinkage = weights @ jnp.log(state.scale / scale) / jnp.sum(weights)
+        tolerable = state.tolerable_step * jnp.exp(2 * jnp.maximum(jnp.nan_to_num(shrinkage), 0))
+        state = _with_tolerable_step(settings, state, tolerable)
     state = state._replace(
         preconditioner=new,
         scale=scale,

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from numpyro_ila import bias, proximal, transition
-from numpyro_ila.adaptation import adapt, is_burning_in, refits
+from numpyro_ila.adaptation import adapt, adapts, is_burning_in
 from numpyro_ila.control_flow import select, when
 from numpyro_ila.initialization import key_mark
 from numpyro_ila.monitor import Monitor, observe, start_monitor
@@ -25,8 +25,7 @@ def _move(
     geometry = state.adapt_state
     noise = jax.random.normal(key, (point.x.size + 1,), point.x.dtype)
     # θ = ½ does not damp a far start, so an adapting chain comes down from one with θ = 1.
-    adapts = settings.adapt_step_size or refits(settings)
-    damped = adapts & is_burning_in(geometry, state.i) & state.descending
+    damped = adapts(settings) & is_burning_in(geometry, state.i) & state.descending
     theta = jnp.where(damped & (settings.theta > 0), 1, settings.theta).astype(noise.dtype)
     problem = transition.implicit_equation(
         target,
@@ -64,7 +63,12 @@ def advance(settings: Settings, target: Target, state: ILAState) -> ILAState:
     resumed = key_mark(state.rng_key) != state.key_mark
     stale = resumed | (state.steps_in_place % _RECHECK_EVERY == _RECHECK_EVERY - 1)
     point = Point(flatten(state.z), state.potential_energy, flatten(state.z_grad))
-    point = when(stale, lambda old: target(old.x), point)
+    warming_up = state.i < state.adapt_state.num_warmup
+    jump = (
+        adapts(settings) & warming_up & (state.i == 0) & jnp.any(state.search.shortcut != point.x)
+    )
+    stale |= jump
+    point = when(stale, lambda old: target(jnp.where(jump, state.search.shortcut, old.x)), point)
 
     key, step_key = jax.random.split(state.rng_key)
     step = _move(settings, target, state, point, step_key)
@@ -73,7 +77,6 @@ def advance(settings: Settings, target: Target, state: ILAState) -> ILAState:
         step, state.error_slope, geometry.preconditioner, geometry.curvature, geometry.scale
     )
 
-    warming_up = state.i < state.adapt_state.num_warmup
     adapt_state, adapt_grads = when(
         warming_up,
         lambda carry: adapt(settings, carry[0], state.i, step, roughness, target, step_key),

@@ -18,9 +18,14 @@ LinearMap = Callable[[Array], Array]
 GRADS_PER_PRODUCT = 2
 
 
-def hessian_product(target: Target, x: Array, push: LinearMap, pull: LinearMap) -> LinearMap:
-    """The map v → Lᵀ H(x) L v, given ``push`` for L and ``pull`` for Lᵀ."""
-    width = 0.01 if jnp.finfo(x.dtype).bits == 64 else 0.05
+def hessian_product(
+    target: Target, x: Array, push: LinearMap, pull: LinearMap, width: float | None = None
+) -> LinearMap:
+    """The map v → Lᵀ H(x) L v, given ``push`` for L and ``pull`` for Lᵀ.
+
+    The differences reach ``width`` to each side. By default that is as short as rounding allows.
+    """
+    width = width or (0.01 if jnp.finfo(x.dtype).bits == 64 else 0.05)
 
     def product(v: Array) -> Array:
         step = width / jnp.max(jnp.abs(v))

@@ -10,7 +10,7 @@ from jax import Array
 
 from numpyro_ila.adaptation import start_adaptation
 from numpyro_ila.control_flow import select
-from numpyro_ila.laplace import Outcome, choose_start, first_finite, fit_laplace
+from numpyro_ila.laplace import Outcome, choose_start, first_finite, fit_laplace, widen_kinks
 from numpyro_ila.monitor import start_monitor
 from numpyro_ila.point import Target, is_finite
 from numpyro_ila.preconditioner import MAX_RANK, Dense, LowRank, Preconditioner, diagonal
@@ -83,13 +83,15 @@ def initialize(
 
     first, num_grads = first_finite(target, jittered, noise)
     unit = _unit_preconditioner(settings, root, noise)
-    laplace = fit_laplace(target, first, unit, probe_key)
+    laplace = widen_kinks(target, fit_laplace(target, first, unit, probe_key), probe_key)
     start, outcome, trial_grads = choose_start(target, first, laplace, noise)
     num_grads += laplace.num_grads + trial_grads
     usable = outcome <= Outcome.UNFINISHED
+    shortcut = start
     if keep_guess:
         given = target(draw(guess_key))
         start, num_grads = select(is_finite(given), given, first), num_grads + 1
+    far = start.energy > shortcut.energy + 2 * noise.size + 50
 
     preconditioner = select(usable, laplace.preconditioner, unit)
     curvature, extremes = jnp.ones_like(noise), jnp.ones(2, noise.dtype)
@@ -126,7 +128,9 @@ def initialize(
             settings, step_size, preconditioner, curvature, extremes, num_warmup
         ),
         rng_key=key,
-        search=Search(outcome, first.x, laplace.mode.x, laplace.mode.energy),
+        search=Search(
+            outcome, first.x, laplace.mode.x, jnp.where(usable & far, shortcut.x, start.x)
+        ),
         monitor=start_monitor(jnp.where(usable, laplace.mode.x, start.x)),
         key_mark=key_mark(key),
         steps_in_place=jnp.zeros((), jnp.int32),

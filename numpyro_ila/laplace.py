@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from numpyro_ila import curvature
 from numpyro_ila.control_flow import select
 from numpyro_ila.mode import descend, mode_tolerance
 from numpyro_ila.point import Point, Target, is_finite, unevaluated
@@ -16,6 +17,7 @@ from numpyro_ila.preconditioner import Preconditioner
 _MAX_GUESSES = 100
 _MAX_ROUNDS = 10
 _MAX_SHRINKS = 8
+_KINK_PROBES = 4
 
 
 class Outcome(enum.IntEnum):
@@ -98,6 +100,29 @@ def fit_laplace(target: Target, start: Point, unit: Preconditioner, key: Array) 
     ).laplace
 
 
+def widen_kinks(target: Target, laplace: Laplace, key: Array) -> Laplace:
+    """Lengthen the coordinates whose curvature at the mode is not there one sd away.
+
+    Short differences across a kink find a curvature that is as large as they are short.
+    """
+
+    def widen(carry: tuple[Laplace, Array, Array]) -> tuple[Laplace, Array, Array]:
+        old, kinked, rounds = carry
+        x, geometry = old.mode.x, old.preconditioner
+        product = curvature.hessian_product(target, x, geometry.push, geometry.pull, width=1)
+        norms = curvature.row_norms(product, x, key, _KINK_PROBES)
+        kinked = (norms < jnp.where(kinked, 0.7, 0.15)) & (norms > 0)
+        geometry = geometry.rescaled(jnp.where(kinked, norms, 1) ** -0.5)
+        num_grads = old.num_grads + curvature.GRADS_PER_PRODUCT * _KINK_PROBES
+        return old._replace(preconditioner=geometry, num_grads=num_grads), kinked, rounds + 1
+
+    return jax.lax.while_loop(
+        lambda carry: (carry[2] == 0) | (jnp.any(carry[1]) & (carry[2] < _MAX_ROUNDS)),
+        widen,
+        (laplace, jnp.zeros(laplace.mode.x.shape, bool), jnp.zeros((), jnp.int32)),
+    )[0]
+
+
 def try_gaussian(target: Target, centre: Point, offset: Array, shrink: Array) -> Trial:
     """Draw ``centre + s offset``, quartering s from 1 while that raises the evidence bound.
 
@@ -141,12 +166,15 @@ def choose_start(
     advantage = trials.log_evidence[0] + laplace.preconditioner.log_det() - trials.log_evidence[1]
     # The bounds come from one pair of draws each, so the mode gets the benefit of the doubt.
     margin = jnp.where(laplace.converged, 10 + 2 * noise.size**0.5, 0)
-    usable = laplace.positive & (advantage > -margin)
+    draw = jax.tree.map(lambda leaf: leaf[0], trials.draw)
+    # Down a funnel, the search stalls where the last digit of a coordinate moves the energy.
+    steepest = jnp.maximum(jnp.abs(draw.grad), jnp.abs(laplace.mode.grad))
+    resolved = jnp.max(steepest * jnp.abs(draw.x)) * jnp.finfo(noise.dtype).eps < 0.1
+    usable = laplace.positive & resolved & (advantage > -margin)
     outcome = jnp.select(
         [~is_finite(guess), usable & laplace.converged, usable, laplace.converged],
         [int(Outcome.INVALID), int(Outcome.FOUND), int(Outcome.UNFINISHED), int(Outcome.UNTYPICAL)],
         int(Outcome.NO_MODE),
     )
-    draw = jax.tree.map(lambda leaf: leaf[0], trials.draw)
     num_grads = jnp.sum(trials.num_grads, dtype=jnp.int32)
     return select(usable, draw, guess), outcome.astype(jnp.int32), num_grads

@@ -56,6 +56,9 @@ class Dense(NamedTuple):
         logs = jnp.log(jnp.stack([diagonal, sizes]))
         return Whitening(Dense(factor), jnp.max(jnp.abs(logs)), _is_positive(values))
 
+    def rescaled(self, factors: Array) -> "Dense":
+        return Dense(self.factor * factors)
+
     def log_det(self) -> Array:
         return jnp.linalg.slogdet(self.factor)[1]
 
@@ -103,7 +106,7 @@ class LowRank(NamedTuple):
         return Whitening(fitted, 4 * jnp.max(jnp.abs(logs)), positive)
 
     def renew_directions(
-        self, target: Target, x: Array, key: Array, flattest: float
+        self, target: Target, x: Array, key: Array, flattest: Array | float
     ) -> tuple["LowRank", Array]:
         """Take the directions in which the scale fits H(x) worst, and say if H(x) is positive."""
 
@@ -121,6 +124,22 @@ class LowRank(NamedTuple):
         product = curvature.hessian_product(target, x, self.push, self.pull)
         sizes = jnp.abs(curvature.lanczos(product, x, key, self.lanczos_steps)[0])
         return jnp.maximum(jnp.stack([jnp.min(sizes), jnp.max(sizes)]), _FLATTEST)
+
+    def rescaled(self, factors: Array) -> "LowRank":
+        """Multiply the scale, and turn the directions so that they mean what they did.
+
+        A stiff direction is a combination of the coordinates, and a wide one a displacement.
+        Left as it was, one with stretch 1/100 would leak a 1% change of scale into all others.
+        """
+        if not self.stretch.size:
+            return self._replace(scale=self.scale * factors)
+        powers = jnp.where(self.stretch < 1, 1, -1)
+        basis, triangle = jnp.linalg.qr((self.directions * factors ** powers[:, None]).T)
+        lengths = jnp.abs(jnp.diagonal(triangle))
+        # Rows that were never fitted are zero, and must stay so.
+        fitted = lengths > 0
+        stretch = self.stretch * jnp.where(fitted, lengths, 1) ** -powers
+        return LowRank(self.scale * factors, jnp.where(fitted[:, None], basis.T, 0), stretch)
 
     def log_det(self) -> Array:
         return jnp.sum(jnp.log(self.scale)) + jnp.sum(jnp.log(self.stretch))

@@ -19,7 +19,7 @@ _MEMORY = 12
 _MAX_BACKTRACKS = 6
 # The default rule's bounds on r / √h, which perturbs the step's standard normal noise.
 _RMS_TOLERANCE = 0.04
-_MAX_TOLERANCE = 0.16
+_MAX_TOLERANCE = 0.1
 _MAX_SLACK = 6
 
 
@@ -168,6 +168,10 @@ def solve_with(
     )  # fmt: skip
     delta, state = solver.run(problem.origin.delta)
     iterate = problem.evaluate(delta)
-    num_grads = jnp.asarray(getattr(state, "num_grad_eval", state.iter_num) + 1, jnp.int32)
+    count = getattr(state, "num_grad_eval", state.iter_num) + 1
+    if getattr(solver, "linesearch", None) == "zoom":
+        # Each zoom search counts one evaluation whose result is unused, so XLA never runs it.
+        count -= state.iter_num
+    num_grads = jnp.asarray(count, jnp.int32)
     solved = is_finite(iterate.point) & problem.is_solved(iterate, tol, num_grads)
     return Solution(iterate, solved, num_grads)

@@ -93,9 +93,7 @@ def _refit_dense(old: Dense, window: Window) -> Dense:
 def _refit_low_rank(old: LowRank, window: Window) -> LowRank:
     logs = _log_scales(window.moments)
     axes, directions = jnp.split(logs, [old.scale.size])
-    # A direction that lies along a few axes has already been corrected with them.
-    directions -= old.directions**2 @ axes
-    return LowRank(old.scale * jnp.exp(axes), old.directions, old.stretch * jnp.exp(directions))
+    return old._replace(stretch=old.stretch * jnp.exp(directions)).rescaled(jnp.exp(axes))
 
 
 def refit(old: Preconditioner, window: Window) -> Preconditioner:

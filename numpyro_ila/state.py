@@ -15,7 +15,8 @@ class Search(NamedTuple):
     outcome: Array
     guess: Array
     mode: Array
-    energy: Array
+    #: Where warm-up sets out from: a Laplace draw if ``init_params`` lie far out in a tail.
+    shortcut: Array
 
 
 class ILAState(NamedTuple):

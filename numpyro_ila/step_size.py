@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-_GRID = 256
-_REFINEMENTS = 4
+_GRID = 512
+_REFINEMENTS = 3
 #: ĥ stays this far inside the stable range, where the variance is still at most tenfold.
 _STABILITY_MARGIN = 0.9
 
@@ -54,7 +54,7 @@ def _minimise_mismatch(eigenvalues: Array, theta: float) -> Array:
         gap = ((1 - 2 * theta) * variance * spectrum - ratio**2) / spectrum
         # The loss less its value at h = 0: that constant would swamp it where h λ is small.
         loss = jnp.sum(variance * (variance - 2 / spectrum), axis=1)
-        return jnp.sum(gap * variance * ratio, axis=1), loss
+        return 2 * jnp.sum(gap * variance * ratio, axis=1), loss
 
     def refine(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         log_h = jnp.linspace(*bracket, _GRID)
@@ -62,7 +62,9 @@ def _minimise_mismatch(eigenvalues: Array, theta: float) -> Array:
         # The slope's sign locates a flat minimum; the loss only chooses between minima.
         turns = (slope[:-1] < 0) & (slope[1:] >= 0)
         turns = turns.at[-1].set(slope[-2] < 0)
-        best = jnp.argmin(jnp.where(turns, loss[1:], jnp.inf))
+        root = jnp.clip(slope[:-1] / (slope[:-1] - slope[1:]), 0, 1) * (log_h[1] - log_h[0])
+        lowest = loss[:-1] + slope[:-1] * jnp.nan_to_num(root) / 2
+        best = jnp.argmin(jnp.where(turns, lowest, jnp.inf))
         return log_h[best], log_h[best + 1]
 
     # Every term falls below h = 1/M and, short of its second root, rises beyond ĥ(m).
