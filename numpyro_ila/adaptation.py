@@ -141,7 +141,11 @@ def _end_window(
 
         def renew(carry: tuple[LowRank, Array, Array]) -> tuple[LowRank, Array, Array]:
             fitted = carry[0].renew_directions(target, point.x, key, flattest)[0]
-            return fitted, jnp.ones_like(carry[1]), carry[2] + lanczos_cost
+            return (
+                fitted,
+                fitted.extreme_eigenvalues(target, point.x, key),
+                carry[2] + 2 * lanczos_cost,
+            )
 
         # Directions found under a scale that was far off no longer mean much.
         outdated = jnp.max(jnp.abs(jnp.log(new.scale / old.scale))) > 0.7

@@ -1,7 +1,7 @@
 """The paper's two distances between sets of draws.
 
 Both take arrays of draws by coordinates, or dicts as ``MCMC.get_samples()`` returns them. They
-work in NumPy's double precision, in blocks, so memory grows only with the draws themselves.
+work in NumPy, in blocks, so memory grows only with the draws themselves.
 """
 
 from collections.abc import Mapping
@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 from jax.typing import ArrayLike
+from numpy.typing import DTypeLike
 from scipy.ndimage import gaussian_filter1d
 from scipy.spatial.distance import pdist
 
@@ -17,7 +18,7 @@ __all__ = ["MMD", "median_bandwidth", "mmd", "mmtv"]
 Draws = ArrayLike | Mapping[str, ArrayLike]
 Rule = Literal["distance", "squared_distance"]
 
-_BLOCK = 2000
+_BLOCK = 512
 _MEDIAN_DRAWS = 2000
 _CELLS_PER_BANDWIDTH = 8
 _MAX_CELLS = 2**16
@@ -114,35 +115,44 @@ def median_bandwidth(y: Draws, rule: Rule = "distance") -> float:
 
 
 def _kernel_sum(a: np.ndarray, b: np.ndarray) -> float:
-    """Σ exp(-‖aᵢ - bⱼ‖²) over all pairs."""
-    total, a_squares, b_squares = 0.0, (a * a).sum(1), (b * b).sum(1)
+    """Σ exp(-‖aᵢ - bⱼ‖²) over all pairs, or over those with i ≠ j if ``a is b``."""
+    # Two more columns put the squared norms into the matrix product.
+    left = np.column_stack([2 * a, -(a * a).sum(1), np.ones(len(a), a.dtype)])
+    right = np.column_stack([b, np.ones(len(b), b.dtype), -(b * b).sum(1)])
+    total, lowest = 0.0, np.log(np.finfo(a.dtype).tiny) + 1
     for i in range(0, len(a), _BLOCK):
         for j in range(i if a is b else 0, len(b), _BLOCK):
-            block = 2 * a[i : i + _BLOCK] @ b[j : j + _BLOCK].T
-            block -= a_squares[i : i + _BLOCK, None]
-            block -= b_squares[j : j + _BLOCK]
-            np.exp(np.minimum(block, 0, out=block), out=block)
-            total += block.sum() * (2 if a is b and j > i else 1)
+            block = left[i : i + _BLOCK] @ right[j : j + _BLOCK].T
+            np.exp(np.clip(block, lowest, 0, out=block), out=block)
+            if a is b and i == j:
+                np.fill_diagonal(block, 0)
+            total += float(block.sum()) * (2 if a is b and j > i else 1)
     return total
 
 
 def _mean_within(a: np.ndarray) -> float:
-    return (_kernel_sum(a, a) - len(a)) / (len(a) * (len(a) - 1))
+    return _kernel_sum(a, a) / (len(a) * (len(a) - 1))
 
 
 class MMD:
-    """The distance of :func:`mmd` to one reference, whose own term is computed only once."""
+    """The distance of :func:`mmd` to one reference, whose own term is computed only once.
 
-    def __init__(self, reference: Draws, bandwidth: float | Rule = "distance") -> None:
+    ``dtype=np.float32`` is faster, but cannot resolve distances below about 0.001.
+    """
+
+    def __init__(
+        self, reference: Draws, bandwidth: float | Rule = "distance", dtype: DTypeLike = float
+    ) -> None:
         sigma = median_bandwidth(reference, bandwidth) if isinstance(bandwidth, str) else bandwidth
         if not 0 < sigma < np.inf:
             raise ValueError(f"bandwidth must be a positive σ or a rule's name, but is {sigma}.")
         self._reference, self._unit = reference, np.sqrt(2) * sigma
+        self._dtype = dtype
         self._centre = _as_matrix(reference).mean(0)
         self._within = _mean_within(self._standardise(_as_matrix(reference)))
 
     def _standardise(self, draws: np.ndarray) -> np.ndarray:
-        return (draws - self._centre) / self._unit
+        return ((draws - self._centre) / self._unit).astype(self._dtype)
 
     def __call__(self, x: Draws) -> float:
         a, b = map(self._standardise, _as_matrices(x, self._reference))

@@ -94,21 +94,27 @@ def initialize(
     far = start.energy > shortcut.energy + 2 * noise.size + 50
 
     preconditioner = select(usable, laplace.preconditioner, unit)
-    curvature, extremes = jnp.ones_like(noise), jnp.ones(2, noise.dtype)
-    spectrum = None
+    curvature = jnp.ones_like(noise)
     if settings.kind == "fixed":
         root = jnp.ones_like(noise) if root is None else root.astype(noise.dtype)
-        preconditioner, curvature = _fixed_geometry(root, preconditioner)
-        spectrum, extremes = curvature, jnp.stack([jnp.min(curvature), jnp.max(curvature)])
-    elif isinstance(preconditioner, LowRank):
-        measured = preconditioner.extreme_eigenvalues(target, laplace.mode.x, guess_key)
-        extremes = jnp.where(usable, measured, extremes)
-        spectrum = log_linear_spectrum(extremes[0], extremes[1], min(noise.size, _SPECTRUM_POINTS))
+        preconditioner, measured = _fixed_geometry(root, preconditioner)
+        # Without a mode, the user's covariance is the best guess there is.
+        curvature = jnp.where(usable, measured, curvature)
+    spectrum = curvature
+    if isinstance(preconditioner, LowRank):
+        ends = preconditioner.extreme_eigenvalues(target, laplace.mode.x, guess_key)
+        m, M = jnp.where(usable, ends, 1)
         num_grads += preconditioner.lanczos_cost
+        if settings.kind == "fixed":
+            # A diagonal misses the stiff directions that decide stability.
+            spectrum = jnp.append(curvature, jnp.stack([m, M]))
+        else:
+            spectrum = log_linear_spectrum(m, M, min(noise.size, _SPECTRUM_POINTS))
+    extremes = jnp.stack([jnp.min(spectrum), jnp.max(spectrum)])
 
     if settings.step_size is not None:
         step_size = jnp.asarray(settings.step_size, noise.dtype)
-    elif spectrum is None:
+    elif settings.kind == "dense":
         step_size = jnp.asarray(identity_step_size(settings.theta), noise.dtype)
     else:
         step_size = heuristic_step_size(spectrum, settings.theta)

@@ -1,12 +1,14 @@
 """Measure a fit in a new process, so that nothing is compiled or allocated beforehand."""
 
 import multiprocessing
+import os
 import resource
 import sys
 import time
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
+from queue import SimpleQueue
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -24,6 +26,28 @@ class Usage(NamedTuple):
 def in_new_process(function: Callable[..., T], *args: Any) -> T:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *args).result()
+
+
+def in_new_processes(calls: Iterable[tuple[Any, ...]], per_core: bool) -> Iterator[Any]:
+    """Results of (function, *args) in order: one call at a time, or one on each core (Linux)."""
+    if not per_core:
+        yield from (in_new_process(*call) for call in calls)
+        return
+    free: SimpleQueue[int] = SimpleQueue()
+    for core in os.sched_getaffinity(0):
+        free.put(core)
+
+    def pinned(call: tuple[Any, ...]) -> Any:
+        core = free.get()
+        # This pins only the calling thread, and the new process inherits from it.
+        os.sched_setaffinity(0, {core})
+        try:
+            return in_new_process(*call)
+        finally:
+            free.put(core)
+
+    with ThreadPoolExecutor(free.qsize()) as threads:
+        yield from threads.map(pinned, calls)
 
 
 def peak_mib() -> float:

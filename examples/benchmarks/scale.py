@@ -19,6 +19,7 @@ from examples.benchmarks.isolation import Usage, in_new_process, measured, peak_
 from examples.benchmarks.metrics import least_ess, worst_errors
 from examples.benchmarks.posteriors import simulate_logistic
 from numpyro_ila import ILA, diagnose
+from numpyro_ila.mode import jaxopt
 
 
 def _describe(usage: Usage) -> str:
@@ -141,8 +142,20 @@ def overhead() -> str:
     return f"a step takes {np.median(ratios):.2f} times its {count / 500:.2f} gradients"
 
 
+def solvers() -> str:
+    """Gradients a step of the built-in solver and of jaxopt's L-BFGS, on a logistic regression."""
+    numpyro.enable_x64()
+    counts = []
+    for solver in (None, jaxopt.LBFGS):
+        kernel = ILA(models.logistic, solver=solver)
+        mcmc = MCMC(kernel, num_warmup=0, num_samples=1000, progress_bar=False)
+        mcmc.run(jax.random.key(0), *simulate_logistic(500, 20), extra_fields=("num_grad_evals",))
+        counts.append(mcmc.get_extra_fields()["num_grad_evals"].mean())
+    return f"built-in {counts[0]:.1f}, jaxopt {counts[1]:.1f}"
+
+
 def main() -> None:
-    cases = {case.__name__: case for case in (overhead, gaussians, wide, tall)}
+    cases = {case.__name__: case for case in (overhead, solvers, gaussians, wide, tall)}
     options = argparse.ArgumentParser(description=__doc__)
     options.add_argument("--only", nargs="+", choices=cases, default=list(cases))
     for name in options.parse_args().only:

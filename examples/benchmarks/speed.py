@@ -3,14 +3,14 @@
 import importlib
 import importlib.util
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import numpyro
 from matplotlib.figure import Figure
 
-from examples.benchmarks.isolation import in_new_process, measured
+from examples.benchmarks.isolation import in_new_processes, measured
 from examples.benchmarks.metrics import least_ess, table_head, table_row, worst_errors
 from examples.benchmarks.posteriors import NAMES, accuracy_target, load
 from examples.benchmarks.reference import Draws, reference_draws
@@ -73,23 +73,30 @@ def main() -> None:
     options.set_defaults(only=DEFAULT_NAMES)
     options.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=list(SAMPLERS))
     options.add_argument("--plot", type=Path, default=Path("output/speed.png"))
+    options.add_argument("--per-core", action="store_true", help="run one fit on each core")
     args = options.parse_args()
     speeds: dict[str, dict[str, float]] = {sampler: {} for sampler in ("ILA", *args.samplers)}
     for sampler in speeds.keys() & PACKAGES.keys():
         if importlib.util.find_spec(PACKAGES[sampler]) is None:
             options.error(f"{sampler} needs pip install '.[peers]', or leave it out of --samplers.")
-    print(table_head(TITLES))
+    calls: list[tuple[Any, ...]] = []
     for name in args.only:
         reference = reference_draws(name, args.data, args.cache)
         for sampler in speeds:
-            runs = [
-                in_new_process(first_fit, sampler, name, args.data, args.cache, seed)
-                for seed in range(args.seeds)
+            calls += [
+                (first_fit, sampler, name, args.data, args.cache, s) for s in range(args.seeds)
             ]
+            if sampler in UNADJUSTED:
+                calls.append((long_run_errors, sampler, name, args.data, reference))
+    results = in_new_processes(calls, args.per_core)
+
+    print(table_head(TITLES))
+    for name in args.only:
+        for sampler in speeds:
+            runs = [next(results) for _ in range(args.seeds)]
             median, verdict = Timing._make(np.median(runs, axis=0)), "exact"
             if sampler in UNADJUSTED:
-                errors = in_new_process(long_run_errors, sampler, name, args.data, reference)
-                verdict = "meets" if np.all(errors <= accuracy_target(name)) else "misses"
+                verdict = "meets" if np.all(next(results) <= accuracy_target(name)) else "misses"
             speed = speeds[sampler][name] = np.nan if verdict == "misses" else median.speed
             numbers = (*median[3:7], median.peak_mib, speed, speeds["ILA"][name] / speed)
             cells = [

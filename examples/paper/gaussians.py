@@ -26,13 +26,15 @@ def gaussian(kappa: float, dim: int, num_draws: int) -> Problem:
         num_draws=num_draws,
         reach=100,
         tol=None,
+        # At d = 1,000 the paper's rule gives a typical pair a kernel value of exp(-45).
+        bandwidth="squared_distance",
     )
 
 
 def main() -> None:
     args = parser(__doc__, "gaussians.png").parse_args()
     numpyro.enable_x64()
-    dim, num_draws, per_decade = (20, 300, 0.5) if args.quick else (1000, 5000, 1.5)
+    dim, num_draws, per_decade = (20, 300, 0.5) if args.quick else (1000, 5000, 1)
     figure = Figure(figsize=(10, 10), layout="constrained")
     for row, kappa in zip(figure.subplots(3, 2), (1, 100, 1e8), strict=True):
         problem = gaussian(kappa, dim, num_draws)

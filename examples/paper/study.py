@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from tqdm import tqdm
 
 from numpyro_ila import ILA, heuristic_step_size
-from numpyro_ila.discrepancy import MMD, mmtv
+from numpyro_ila.discrepancy import MMD, Rule, mmtv
 from numpyro_ila.plots import plot_discrepancy
 
 ULA, THINNED, HALF, IMPLICIT = "θ = 0", "θ = 0, thinned by 50", "θ = ½", "θ = 1"
@@ -31,6 +31,7 @@ class Problem(NamedTuple):
     #: The grid of steps begins this many times below 4/M.
     reach: float
     tol: float | None
+    bandwidth: Rule
 
 
 class Study(NamedTuple):
@@ -64,7 +65,7 @@ def _sampler(kernel: ILA, num_draws: int, thinning: int = 1) -> Callable[[Any], 
 
 
 def run_study(problem: Problem, per_decade: float, thinned: bool = False) -> Study:
-    distance, key = MMD(problem.reference), jax.random.key(0)
+    distance, key = MMD(problem.reference, problem.bandwidth, np.float32), jax.random.key(0)
 
     def score(draws: Array, grads: Array, failed: Array) -> list[float]:
         return [

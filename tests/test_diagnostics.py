@@ -1,0 +1,100 @@
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from matplotlib.colors import to_rgba
+from numpyro.infer import NUTS
+
+from examples.benchmarks import traps
+from numpyro_ila import ILA, diagnose
+from numpyro_ila.diagnostics import mixing
+from numpyro_ila.plots import plot_diagnosis
+from tests.helpers import (
+    PAPER,
+    fit,
+    kinds,
+    log_gamma_potential,
+    regression,
+    regression_data,
+    sampler,
+)
+
+
+def test_a_good_run_is_ok_in_one_line(precision):
+    report = diagnose(fit(ILA(regression), *regression_data(), draws=1000))
+    assert report.ok
+    assert report.problems == []
+    expected = "ILA diagnosis: ok (1 x 1,000 draws, step size 4, 1.0 gradients a step)"
+    assert str(report) == repr(report) == expected
+
+
+def test_bias_is_reported_where_mixing_looks_fine():
+    kernel = ILA(potential_fn=lambda z: log_gamma_potential(z["x"]), adapt_step_size=False)
+    report = diagnose(fit(kernel, draws=40_000, init_params={"x": 1.0}))
+    assert kinds(report) == {"energy_error", "stein"}
+    assert all("adjusted=True" in problem and problem.site == "x" for problem in report.problems)
+    assert pickle.loads(pickle.dumps(report)).problems == report.problems
+
+    bars = plot_diagnosis(report).patches
+    red = [bar.get_width() for bar in bars if bar.get_facecolor() == to_rgba("tab:red")]
+    assert red == pytest.approx([check.severity for check in report.checks if not check.passed])
+
+
+def test_the_papers_chain_freezes_the_spread_of_stiff_directions():
+    kernel = ILA(potential_fn=lambda x: (x[0] ** 2 + 1e5 * x[1] ** 2) / 2, **PAPER)
+    problems = diagnose(fit(kernel, init_params=jnp.array([0.0, 0.003]))).problems
+    assert ("spread_mixing", "z[1]") in [(problem.kind, problem.site) for problem in problems]
+
+
+def test_a_mode_that_every_chain_missed():
+    mcmc = fit(ILA(traps.two_modes))
+    assert diagnose(mcmc, num_searches=0).ok
+    assert kinds(diagnose(mcmc)) == {"missed_mode"}
+
+
+def test_chains_in_different_modes():
+    mcmc = sampler(ILA(traps.two_modes), num_chains=2, chain_method="vectorized")
+    mcmc.run(jax.random.key(0), init_params={"x": jnp.array([-4.0, 6.0])})
+    assert "disagreement" in kinds(diagnose(mcmc))
+
+
+@pytest.mark.parametrize(
+    ("model", "kind"), [(traps.funnel, "map_search"), (traps.heavy_tails, "spread_mixing")]
+)
+def test_hard_targets_are_not_ok(model, kind):
+    assert kind in kinds(diagnose(fit(ILA(model), draws=10_000), num_searches=0))
+
+
+def test_float32_too_coarse_for_a_coordinate():
+    mcmc = fit(ILA(potential_fn=lambda x: (x - 1e7) ** 2 / 2), init_params=1e7)
+    (problem,) = [p for p in diagnose(mcmc, num_searches=0).problems if p.kind == "rounding"]
+    assert "float64" in problem
+
+
+def test_a_chain_that_never_moves_is_not_silent():
+    kernel = ILA(potential_fn=log_gamma_potential, tol=1e-30, **PAPER)
+    report = diagnose(fit(kernel, warmup=0, draws=30, init_params=jnp.ones(20)), num_searches=0)
+    assert {"stuck", "failed_solves"} <= kinds(report)
+    assert "float64" in str(report)
+
+
+def failed_mixing_checks(draws):
+    return {(c.kind, c.site) for c in mixing.checks(draws, draws) if not c.passed}
+
+
+def test_mixing_checks_on_known_series():
+    rng = np.random.default_rng(0)
+    independent = rng.normal(size=(4, 1000, 2, 50))
+    assert failed_mixing_checks({"x": independent}) == set()
+    independent[..., 1, 7] = np.repeat(rng.normal(size=(4, 100)), 10, axis=1)
+    assert ("mixing", "x[1,7]") in failed_mixing_checks({"x": independent})
+    assert failed_mixing_checks({"x": independent[:, :5]}) == {("mixing", "x")}
+
+
+def test_refuses_what_it_cannot_read():
+    with pytest.raises(ValueError, match=r"mcmc\.run"):
+        diagnose(sampler(ILA(regression)))
+    with pytest.raises(ValueError, match="not of NUTS"):
+        diagnose(fit(NUTS(potential_fn=jnp.square), warmup=1, draws=1, init_params=1.0))
