@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from numpyro_ila import linalg
 from numpyro_ila.point import Target
 
 LinearMap = Callable[[Array], Array]
@@ -71,5 +72,5 @@ def lanczos(product: LinearMap, like: Array, key: Array, num_steps: int) -> tupl
     basis = jnp.zeros((num_steps, like.size), like.dtype)
     carry = basis, jnp.zeros((num_steps, num_steps), like.dtype), jnp.zeros_like(like)
     basis, projected, _ = jax.lax.fori_loop(0, num_steps, extend, carry)
-    values, vectors = jnp.linalg.eigh(projected, UPLO="L", symmetrize_input=False)
+    values, vectors = linalg.eigh(projected)
     return values, vectors.T @ basis

@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 from jax.typing import ArrayLike
 from numpy.typing import DTypeLike
-from scipy.ndimage import gaussian_filter1d
+from scipy.signal import convolve
 from scipy.spatial.distance import pdist
 
 __all__ = ["MMD", "median_bandwidth", "mmd", "mmtv"]
@@ -76,14 +76,15 @@ def _marginal_distance(x: np.ndarray, y: np.ndarray) -> float:
     gaps = np.minimum(np.diff(points[order]), 2 * reach)
     points[order] = reach + np.concatenate([[0], np.cumsum(gaps)])
     span = points.max() + reach
-    cell = max(min(widths) / _CELLS_PER_BANDWIDTH, span / _MAX_CELLS, max(widths) / 500)
+    cell = max(min(widths) / _CELLS_PER_BANDWIDTH, span / _MAX_CELLS, max(widths) / 200)
     size, masses = int(span / cell) + 2, []
     for places, width in zip(np.split(points / cell, [len(x)]), widths, strict=True):
         left = places.astype(int)
         counts = np.bincount(left, 1 - (places - left), size)
         counts += np.bincount(left + 1, places - left, size)
-        smooth = gaussian_filter1d(counts, max(width / cell, 1e-3), truncate=_KERNEL_REACH)
-        masses.append(smooth / len(places))
+        radius = int(_KERNEL_REACH * width / cell)
+        kernel = np.exp(-((np.arange(-radius, radius + 1) * cell / (width or 1)) ** 2) / 2)
+        masses.append(convolve(counts, kernel / kernel.sum() / len(places), mode="same"))
     return float(np.abs(masses[0] - masses[1]).sum() / 2)
 
 

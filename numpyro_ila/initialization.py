@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from numpyro_ila import linalg
 from numpyro_ila.adaptation import start_adaptation
 from numpyro_ila.control_flow import select
 from numpyro_ila.laplace import Outcome, choose_start, first_finite, fit_laplace, widen_kinks
@@ -50,10 +51,10 @@ def _fixed_geometry(root: Array, whitening: Preconditioner) -> tuple[Preconditio
     if isinstance(whitening, LowRank):
         return diagonal(root), (root / whitening.scale) ** 2
     if root.ndim == 1:
-        rotation, sds, _ = jnp.linalg.svd(whitening.factor / root[:, None])
+        rotation, sds, _ = linalg.svd(whitening.factor / root[:, None])
         return Dense(root[:, None] * rotation), sds**-2
-    relative = jax.scipy.linalg.solve_triangular(root, whitening.factor, lower=True)
-    rotation, sds, _ = jnp.linalg.svd(relative)
+    relative = linalg.solve_lower(root, whitening.factor)
+    rotation, sds, _ = linalg.svd(relative)
     return Dense(root @ rotation), sds**-2
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from numpyro_ila import curvature
+from numpyro_ila import curvature, linalg
 from numpyro_ila.point import Target
 
 MAX_RANK = 32
@@ -50,7 +50,7 @@ class Dense(NamedTuple):
         )
         diagonal = jnp.maximum(jnp.abs(jnp.diagonal(hessian)), _FLATTEST)
         scale = diagonal**-0.5
-        values, vectors = jnp.linalg.eigh(scale[:, None] * hessian * scale, symmetrize_input=False)
+        values, vectors = linalg.eigh(scale[:, None] * hessian * scale)
         sizes = jnp.maximum(jnp.abs(values), _FLATTEST)
         factor = (self.factor * scale) @ matrix_function(sizes**-0.5, vectors)
         logs = jnp.log(jnp.stack([diagonal, sizes]))
@@ -60,7 +60,7 @@ class Dense(NamedTuple):
         return Dense(self.factor * factors)
 
     def log_det(self) -> Array:
-        return jnp.linalg.slogdet(self.factor)[1]
+        return linalg.log_abs_det(self.factor)
 
     @property
     def whitening_cost(self) -> int:
@@ -134,7 +134,7 @@ class LowRank(NamedTuple):
         if not self.stretch.size:
             return self._replace(scale=self.scale * factors)
         powers = jnp.where(self.stretch < 1, 1, -1)
-        basis, triangle = jnp.linalg.qr((self.directions * factors ** powers[:, None]).T)
+        basis, triangle = linalg.qr((self.directions * factors ** powers[:, None]).T)
         lengths = jnp.abs(jnp.diagonal(triangle))
         # Rows that were never fitted are zero, and must stay so.
         fitted = lengths > 0

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from numpyro_ila import linalg
 from numpyro_ila.preconditioner import Dense, LowRank, Preconditioner, matrix_function
 
 #: Points are measured from an exponential average, which forgets the drift of a far start.
@@ -76,11 +77,11 @@ def _refit_dense(old: Dense, window: Window) -> Dense:
     # Equal ridges leave the directions that the window did not explore as they were.
     ridge = 1e-4 + _RIDGE * dim / window.length
     position, gradient = moments + ridge * jnp.eye(dim, dtype=level.dtype)
-    root = jnp.linalg.cholesky(gradient, symmetrize_input=False)
-    values, vectors = jnp.linalg.eigh(root.T @ position @ root, symmetrize_input=False)
+    root = linalg.cholesky(gradient)
+    values, vectors = linalg.eigh(root.T @ position @ root)
     values = jnp.sqrt(jnp.maximum(values, ridge**2))
     half = root @ vectors
-    precision, vectors = jnp.linalg.eigh((half / values) @ half.T, symmetrize_input=False)
+    precision, vectors = linalg.eigh((half / values) @ half.T)
     # The share of the gradient's variance that no linear map explains sets the noise.
     correlation = (window.cross / level + dim * ridge) / jnp.sum(values)
     nonlinearity = jnp.clip(1 / correlation**2 - 1, 0, 1)

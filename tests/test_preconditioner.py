@@ -57,3 +57,17 @@ def test_dense_is_refused_beyond_its_limit():
     kernel = ILA(potential_fn=lambda x: x @ x, preconditioner="dense")
     with pytest.raises(ValueError, match=r"5,000.*low_rank"):
         kernel.init(jax.random.key(0), 0, jnp.ones(5001))
+
+
+@pytest.mark.parametrize("preconditioner", ["dense", "low_rank", np.eye(3)])
+def test_vectorized_chains_batch_no_lapack_call(preconditioner):
+    """Two batched calls at once can deadlock XLA's thread pool."""
+
+    def whole_fit(key):
+        kernel = ILA(potential_fn=lambda x: x @ x, preconditioner=preconditioner)
+        mcmc = sampler(kernel, 50, 50, num_chains=2, chain_method="vectorized")
+        mcmc.run(key, init_params=jnp.ones((2, 3)))
+        return mcmc.last_state
+
+    text = jax.jit(whole_fit).lower(jax.random.key(0)).as_text()
+    assert set(re.findall(r'num_batch_dims = "(\d)"', text)) == {"0"}

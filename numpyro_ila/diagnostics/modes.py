@@ -21,15 +21,12 @@ _BUDGET = 100
 
 
 def search_checks(chains: Chains, troubled: bool) -> Iterator[Check]:
-    """Warm-up makes good an unfinished search, so that is reported only beside other trouble."""
+    """Report a failed search if it ended far from the draws, or if other checks failed too."""
     search = chains.state.search
     mean, sd = chains.moments()
     distance = np.abs(search.mode - mean) / sd
-    failed = (
-        (search.outcome == Outcome.NO_MODE)
-        | ((search.outcome == Outcome.UNTYPICAL) & (distance.max(axis=1) > _FAR))
-        | ((search.outcome != Outcome.FOUND) & troubled)
-    )
+    astray = (search.outcome != Outcome.UNFINISHED) & (distance.max(axis=1) > _FAR)
+    failed = (search.outcome != Outcome.FOUND) & (astray | troubled)
     # A collapsing scale squeezes other sds to nothing, but it alone goes far in absolute terms.
     site = chains.worst(distance * np.minimum(sd, 1) * failed[:, None])[0]
     message = (
