@@ -74,7 +74,18 @@ def main() -> None:
     options.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=list(SAMPLERS))
     options.add_argument("--plot", type=Path, default=Path("output/speed.png"))
     options.add_argument("--per-core", action="store_true", help="run one fit on each core")
+    options.add_argument(
+        "--short",
+        action="store_true",
+        help="skip the long accuracy runs, and give default NUTS one seed where it takes minutes",
+    )
     args = options.parse_args()
+    checked = () if args.short else UNADJUSTED
+
+    def seeds(name: str, sampler: str) -> range:
+        slow = sampler == "NUTS" and name in ("diamonds", "big_logistic")
+        return range(1 if args.short and slow else args.seeds)
+
     speeds: dict[str, dict[str, float]] = {sampler: {} for sampler in ("ILA", *args.samplers)}
     for sampler in speeds.keys() & PACKAGES.keys():
         if importlib.util.find_spec(PACKAGES[sampler]) is None:
@@ -84,18 +95,19 @@ def main() -> None:
         reference = reference_draws(name, args.data, args.cache)
         for sampler in speeds:
             calls += [
-                (first_fit, sampler, name, args.data, args.cache, s) for s in range(args.seeds)
+                (first_fit, sampler, name, args.data, args.cache, s) for s in seeds(name, sampler)
             ]
-            if sampler in UNADJUSTED:
+            if sampler in checked:
                 calls.append((long_run_errors, sampler, name, args.data, reference))
     results = in_new_processes(calls, args.per_core)
 
     print(table_head(TITLES))
     for name in args.only:
         for sampler in speeds:
-            runs = [next(results) for _ in range(args.seeds)]
-            median, verdict = Timing._make(np.median(runs, axis=0)), "exact"
-            if sampler in UNADJUSTED:
+            runs = [next(results) for _ in seeds(name, sampler)]
+            median = Timing._make(np.median(runs, axis=0))
+            verdict = "not run" if sampler in UNADJUSTED else "exact"
+            if sampler in checked:
                 verdict = "meets" if np.all(next(results) <= accuracy_target(name)) else "misses"
             speed = speeds[sampler][name] = np.nan if verdict == "misses" else median.speed
             numbers = (*median[3:7], median.peak_mib, speed, speeds["ILA"][name] / speed)
