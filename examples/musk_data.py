@@ -32,6 +32,8 @@ def _read_lines(path: Path) -> list[str]:
 
 def _parse_row(line: str) -> list[float]:
     fields = next(csv.reader([line], delimiter=max(",;\t", key=line.count), skipinitialspace=True))
+    while len(fields) > NUM_FEATURES + 3 and not fields[-1].strip():
+        fields.pop()
     if len(fields) != NUM_FEATURES + 3:
         raise ValueError(
             f"found {len(fields)} columns, not {NUM_FEATURES + 3} "

@@ -26,7 +26,7 @@ def musk_like_text():
 
 @pytest.mark.parametrize(
     ("encoding", "newline", "separator"),
-    [("ascii", "\n", ","), ("utf-8-sig", "\r\n", ";"), ("utf-16", "\r", "\t")],
+    [("ascii", "\n", ","), ("utf-8-sig", ";\r\n", ";"), ("utf-16", "\r", "\t")],
 )
 def test_musk_reader(tmp_path, encoding, newline, separator):
     text = musk_like_text()
