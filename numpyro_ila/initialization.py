@@ -1,23 +1,33 @@
 """A chain's first state: the mode, the preconditioner, ĥ and a start. Pure JAX."""
 
 from collections.abc import Callable
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from numpyro_ila import linalg
-from numpyro_ila.adaptation import start_adaptation
+from numpyro_ila.adaptation import AdaptState, start_adaptation
+from numpyro_ila.compilation import jit_briefly
 from numpyro_ila.control_flow import select
-from numpyro_ila.laplace import Outcome, choose_start, first_finite, fit_laplace, widen_kinks
+from numpyro_ila.laplace import (
+    Laplace,
+    Outcome,
+    choose_start,
+    first_finite,
+    fit_laplace,
+    widen_kinks,
+)
 from numpyro_ila.monitor import start_monitor
-from numpyro_ila.point import Target, is_finite
+from numpyro_ila.point import Point, Target, is_finite
 from numpyro_ila.preconditioner import MAX_RANK, Dense, LowRank, Preconditioner, diagonal
 from numpyro_ila.settings import FULL_SPECTRUM_DIM, Settings
 from numpyro_ila.state import ILAState, Search
 from numpyro_ila.step_size import heuristic_step_size, identity_step_size, log_linear_spectrum
+
+_Root = Array | np.ndarray | None
 
 _JITTER = 1e-3
 # ĥ hardly depends on how finely the log-linear spectrum is drawn.
@@ -28,7 +38,7 @@ def key_mark(key: Array) -> Array:
     return jax.random.key_data(key)[-1]
 
 
-def _unit_preconditioner(settings: Settings, root: Array | None, like: Array) -> Preconditioner:
+def _unit_preconditioner(settings: Settings, root: _Root, like: Array) -> Preconditioner:
     """The identity, in the form that the search for the mode should fit."""
     dim = like.size
     if settings.kind == "low_rank":
@@ -58,21 +68,60 @@ def _fixed_geometry(root: Array, whitening: Preconditioner) -> tuple[Preconditio
     return Dense(root @ rotation), sds**-2
 
 
-@partial(jax.jit, static_argnames=["settings", "keep_guess"])
-def initialize(
-    key: Array,
-    guess: Callable[[Array], Array] | Array,
-    target: Target,
-    unflatten: Callable[[Array], Any],
-    root: Array | None,
-    num_warmup: Array,
+def _first_geometry(
     settings: Settings,
-    keep_guess: bool,
-) -> ILAState:
-    """Search for the mode from ``guess``: a flat start, or a function from a key to one.
+    root: _Root,
+    target: Target,
+    laplace: Laplace,
+    usable: Array,
+    num_warmup: Array,
+    key: Array,
+) -> tuple[AdaptState, int]:
+    """The preconditioner and ĥ that warm-up begins with, and the gradients that they took."""
+    mode, num_grads = laplace.mode.x, 0
+    unit = _unit_preconditioner(settings, root, mode)
+    preconditioner = select(usable, laplace.preconditioner, unit)
+    curvature = jnp.ones_like(mode)
+    if settings.kind == "fixed":
+        factor = jnp.ones_like(mode) if root is None else jnp.asarray(root, mode.dtype)
+        preconditioner, measured = _fixed_geometry(factor, preconditioner)
+        # Without a mode, the user's covariance is the best guess there is.
+        curvature = jnp.where(usable, measured, curvature)
+    spectrum = curvature
+    if isinstance(preconditioner, LowRank):
+        m, M = jnp.where(usable, preconditioner.extreme_eigenvalues(target, mode, key), 1)
+        num_grads = preconditioner.lanczos_cost
+        if settings.kind == "fixed":
+            # A diagonal misses the stiff directions that decide stability.
+            spectrum = jnp.append(curvature, jnp.stack([m, M]))
+        else:
+            spectrum = log_linear_spectrum(m, M, min(mode.size, _SPECTRUM_POINTS))
+    extremes = jnp.stack([jnp.min(spectrum), jnp.max(spectrum)])
 
-    The functions must be staged. ``root`` is the square root of a fixed preconditioner.
-    """
+    if settings.step_size is not None:
+        step_size = jnp.asarray(settings.step_size, mode.dtype)
+    elif settings.kind == "dense":
+        step_size = jnp.asarray(identity_step_size(settings.theta), mode.dtype)
+    else:
+        step_size = heuristic_step_size(spectrum, settings.theta)
+    geometry = start_adaptation(
+        settings, step_size, preconditioner, curvature, extremes, num_warmup
+    )
+    return geometry, num_grads
+
+
+class _Beginning(NamedTuple):
+    chain_key: Array
+    probe_key: Array
+    spectrum_key: Array
+    noise: Array
+    #: The first guess that is finite, a little off the one given.
+    first: Point
+    num_grads: Array
+
+
+@jit_briefly(optimise=False)
+def _begin(key: Array, guess: Callable[[Array], Array] | Array, target: Target) -> _Beginning:
     key, guess_key, noise_key, probe_key = jax.random.split(key, 4)
     draw = guess if callable(guess) else lambda _: guess
     spec = jax.eval_shape(draw, guess_key)
@@ -82,43 +131,38 @@ def initialize(
         # Gradients can be wrong at exactly zero, as that of Bernoulli(logits=0) is.
         return draw(jax.random.fold_in(guess_key, attempt)) + _JITTER * 0.8**attempt * noise
 
-    first, num_grads = first_finite(target, jittered, noise)
-    unit = _unit_preconditioner(settings, root, noise)
-    laplace = widen_kinks(target, fit_laplace(target, first, unit, probe_key), probe_key)
-    start, outcome, trial_grads = choose_start(target, first, laplace, noise)
-    num_grads += laplace.num_grads + trial_grads
+    return _Beginning(key, probe_key, guess_key, noise, *first_finite(target, jittered, noise))
+
+
+@jit_briefly("settings", optimise=True)
+def _search_mode(
+    target: Target, first: Point, root: _Root, key: Array, settings: Settings
+) -> Laplace:
+    return fit_laplace(target, first, _unit_preconditioner(settings, root, first.x), key)
+
+
+def _first_state(
+    beginning: _Beginning,
+    laplace: Laplace,
+    given: Array | None,
+    target: Target,
+    unflatten: Callable[[Array], Any],
+    root: _Root,
+    num_warmup: Array,
+    settings: Settings,
+) -> ILAState:
+    key, probe_key, spectrum_key, noise, first, num_grads = beginning
+    laplace = widen_kinks(target, laplace, probe_key)
+    shortcut, outcome, trial_grads = choose_start(target, first, laplace, noise)
     usable = outcome <= Outcome.UNFINISHED
-    shortcut = start
-    if keep_guess:
-        given = target(draw(guess_key))
-        start, num_grads = select(is_finite(given), given, first), num_grads + 1
+    start = shortcut
+    if given is not None:
+        point = target(given)
+        start, num_grads = select(is_finite(point), point, first), num_grads + 1
     far = start.energy > shortcut.energy + 2 * noise.size + 50
-
-    preconditioner = select(usable, laplace.preconditioner, unit)
-    curvature = jnp.ones_like(noise)
-    if settings.kind == "fixed":
-        root = jnp.ones_like(noise) if root is None else root.astype(noise.dtype)
-        preconditioner, measured = _fixed_geometry(root, preconditioner)
-        # Without a mode, the user's covariance is the best guess there is.
-        curvature = jnp.where(usable, measured, curvature)
-    spectrum = curvature
-    if isinstance(preconditioner, LowRank):
-        ends = preconditioner.extreme_eigenvalues(target, laplace.mode.x, guess_key)
-        m, M = jnp.where(usable, ends, 1)
-        num_grads += preconditioner.lanczos_cost
-        if settings.kind == "fixed":
-            # A diagonal misses the stiff directions that decide stability.
-            spectrum = jnp.append(curvature, jnp.stack([m, M]))
-        else:
-            spectrum = log_linear_spectrum(m, M, min(noise.size, _SPECTRUM_POINTS))
-    extremes = jnp.stack([jnp.min(spectrum), jnp.max(spectrum)])
-
-    if settings.step_size is not None:
-        step_size = jnp.asarray(settings.step_size, noise.dtype)
-    elif settings.kind == "dense":
-        step_size = jnp.asarray(identity_step_size(settings.theta), noise.dtype)
-    else:
-        step_size = heuristic_step_size(spectrum, settings.theta)
+    geometry, spectrum_grads = _first_geometry(
+        settings, root, target, laplace, usable, num_warmup, spectrum_key
+    )
 
     zero = jnp.zeros((), noise.dtype)
     return ILAState(
@@ -127,13 +171,11 @@ def initialize(
         z_grad=unflatten(start.grad),
         potential_energy=start.energy,
         diverging=outcome == Outcome.INVALID,
-        num_grad_evals=num_grads,
+        num_grad_evals=num_grads + laplace.num_grads + trial_grads + spectrum_grads,
         solver_residual=zero,
         energy_error=zero,
         accept_prob=zero,
-        adapt_state=start_adaptation(
-            settings, step_size, preconditioner, curvature, extremes, num_warmup
-        ),
+        adapt_state=geometry,
         rng_key=key,
         search=Search(
             outcome, first.x, laplace.mode.x, jnp.where(usable & far, shortcut.x, start.x)
@@ -141,7 +183,33 @@ def initialize(
         monitor=start_monitor(jnp.where(usable, laplace.mode.x, start.x)),
         key_mark=key_mark(key),
         steps_in_place=jnp.zeros((), jnp.int32),
-        descending=(outcome != Outcome.FOUND) | keep_guess,
+        descending=(outcome != Outcome.FOUND) | (given is not None),
         carry=jnp.zeros_like(noise),
         error_slope=jnp.zeros_like(noise),
     )
+
+
+_finish = jit_briefly("settings", optimise=False)(_first_state)
+# Lanczos takes too many gradients to run them unoptimised.
+_finish_with_lanczos = jit_briefly("settings", optimise=True)(_first_state)
+
+
+def initialize(
+    key: Array,
+    guess: Callable[[Array], Array] | Array,
+    target: Target,
+    unflatten: Callable[[Array], Any],
+    root: _Root,
+    num_warmup: int,
+    settings: Settings,
+) -> ILAState:
+    """Search from ``guess``, which is a flat start to keep or a function from a key to one.
+
+    The functions must be staged. ``root`` is the square root of a fixed preconditioner.
+    """
+    beginning = _begin(key, guess, target)
+    laplace = _search_mode(target, beginning.first, root, beginning.probe_key, settings)
+    finish = _finish_with_lanczos if isinstance(laplace.preconditioner, LowRank) else _finish
+    given = None if callable(guess) else guess
+    warmup = jax.device_put(np.int32(num_warmup))
+    return finish(beginning, laplace, given, target, unflatten, root, warmup, settings)

@@ -146,10 +146,7 @@ class ILA(MCMCKernel):
                 )
             else:
                 guess = potential.flatten(z)
-            return initialize(
-                key, guess, target, unflatten, self._root, np.int32(num_warmup), chain_settings,
-                keep_guess=z is not None,
-            )  # fmt: skip
+            return initialize(key, guess, target, unflatten, self._root, num_warmup, chain_settings)
 
         state = (jax.vmap(init_chain) if vectorized else init_chain)(rng_key, params)
         # Under a JAX transformation nothing can be raised, and diagnose reads the state instead.

@@ -1,0 +1,45 @@
+"""``jax.jit`` with less effort spent on code that runs only once for each chain.
+
+XLA takes some 20 ms for each fused operation, which makes compiling most of a small fit. The
+options here belong to single functions. They leave JAX's settings and the sampling loop alone.
+"""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# Where XLA still has its older code generator, that one is quicker and its code as fast.
+_QUICK = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+_UNOPTIMISED = {"xla_backend_optimization_level": 0}
+
+
+def _is_top_level(args: Any) -> bool:
+    # device_put is traced whenever a jit is active, even one whose arguments never reach us.
+    values = jax.tree.leaves((args, jax.device_put(0)))
+    return not any(isinstance(value, jax.core.Tracer) for value in values)
+
+
+def jit_briefly(
+    *static_argnames: str, optimise: bool
+) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Without ``optimise`` a gradient runs several times slower, so take only a few."""
+    options = _QUICK | ({} if optimise else _UNOPTIMISED)
+
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        # JAX refuses compiler options on a jit within another transformation.
+        nested = jax.jit(function, static_argnames=static_argnames)
+        alone = jax.jit(function, static_argnames=static_argnames, compiler_options=options)
+
+        @wraps(function)
+        def call(*args: P.args, **kwargs: P.kwargs) -> T:
+            quick = jax.default_backend() == "cpu" and _is_top_level((args, kwargs))
+            return (alone if quick else nested)(*args, **kwargs)
+
+        return call
+
+    return decorate
