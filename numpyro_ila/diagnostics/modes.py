@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from numpyro_ila.compilation import jit_briefly
 from numpyro_ila.diagnostics.chains import Chains
 from numpyro_ila.diagnostics.report import Check
 from numpyro_ila.laplace import Outcome
@@ -36,7 +37,7 @@ def search_checks(chains: Chains, troubled: bool) -> Iterator[Check]:
     yield Check("map_search", site, np.inf if failed.any() else 0, message)
 
 
-@jax.jit
+@jit_briefly(optimise=True)
 def _descend_from(
     target: Target, starts: Array, preconditioner: Preconditioner
 ) -> tuple[Array, Array, Array]:
