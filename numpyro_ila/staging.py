@@ -21,7 +21,8 @@ def _content(value: Any) -> Hashable:
         return object()
     if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
         value = jax.random.key_data(value)
-    return hashlib.blake2b(np.asarray(value).tobytes()).digest()
+    # A view, because newer JAX keeps even a large data set inside the jaxpr.
+    return hashlib.blake2b(np.ravel(value).view(np.uint8).data).digest()
 
 
 def _unprinted(item: Any) -> Iterator[Hashable]:
