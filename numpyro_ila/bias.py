@@ -59,7 +59,7 @@ def measure(
 
 def worst_error(squared_error: Array, average: Roughness) -> Array:
     """The worst coordinate's part of the error: 1/d if all are alike, all if it is alone."""
-    shares = average.by_coordinate / average.total
+    shares = jnp.divide(average.by_coordinate, average.total)
     # A self-weighted mean: it follows a coordinate that stands out, but not the noise of a maximum.
     share = jnp.nan_to_num(shares @ shares / jnp.sum(shares), nan=1)
     return squared_error * jnp.clip(share, 1 / shares.size, 1)

@@ -28,6 +28,8 @@ def test_a_good_run_is_ok_in_one_line(precision):
     assert report.problems == []
     expected = "ILA diagnosis: ok (1 x 1,000 draws, step size 4, 1.0 gradients a step)"
     assert str(report) == repr(report) == expected
+    assert "Check(kind='map_search'" in repr(report.checks)
+    assert all("passed=True" in repr(c) and c.message not in repr(c) for c in report.checks)
 
 
 def test_bias_is_reported_where_mixing_looks_fine():
@@ -73,11 +75,22 @@ def test_float32_too_coarse_for_a_coordinate():
     assert "float64" in problem
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_a_chain_that_never_moves_is_not_silent():
     kernel = ILA(potential_fn=log_gamma_potential, tol=1e-30, **PAPER)
-    report = diagnose(fit(kernel, warmup=0, draws=30, init_params=jnp.ones(20)), num_searches=0)
+    report = diagnose(fit(kernel, warmup=0, draws=30, init_params=jnp.ones(20)))
     assert {"stuck", "failed_solves"} <= kinds(report)
-    assert "float64" in str(report)
+    assert "missed_mode" not in kinds(report)
+    assert "restart Python" in report.problems[0]
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_an_exploded_chain_is_not_blamed_on_the_posterior():
+    kernel = ILA(regression, theta=0, step_size=6.0, adapt_step_size=False)
+    with pytest.warns(UserWarning, match="unstable"):
+        report = diagnose(fit(kernel, *regression_data()))
+    assert report.problems[0].kind == "unstable"
+    assert kinds(report) <= {"unstable", "failed_solves", "stuck", "rounding"}
 
 
 def failed_mixing_checks(draws):

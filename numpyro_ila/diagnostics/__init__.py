@@ -65,12 +65,18 @@ def diagnose(mcmc: MCMC, *, num_searches: int = 16) -> Report:
     if not all(np.all(c.state.i > c.state.adapt_state.num_warmup) for c in blocks):
         raise ValueError("This MCMC has only warmed up. Call mcmc.run(...) before diagnose.")
 
-    checks = [check for c in blocks for check in (*failures.checks(c), *accuracy.checks(c))]
+    checks = [check for chains in blocks for check in failures.checks(chains)]
+    failed = {check.kind for check in checks if not check.passed}
+    # The draws of an exploded chain say nothing about the posterior.
+    if "unstable" in failed:
+        return Report.of(summary, checks)
+    checks += [check for chains in blocks for check in accuracy.checks(chains)]
     checks += mixing.checks(mcmc.get_samples(group_by_chain=True), state.z)
     # A Gibbs block searched one conditional density, which says little about the posterior.
     if alone:
         troubled = not all(check.passed for check in checks)
         checks = [*modes.search_checks(blocks[0], troubled), *checks]
-        if num_searches > 0:
+        # Modes are told apart by the spread of the draws, and a stuck chain has none.
+        if num_searches > 0 and "stuck" not in failed:
             checks.append(modes.missed_modes(blocks[0], mcmc._args, mcmc._kwargs, num_searches))
     return Report.of(summary, checks)

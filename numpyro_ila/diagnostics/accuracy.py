@@ -42,8 +42,8 @@ def _energy_error(chains: Chains) -> Check:
     error, site = float(bias.worst_error(roughness.energy_error, roughness)), chains.roughest_site()
     message = (
         f"The step is too long for how far {site} is from Gaussian, so expect bias (energy error "
-        f"{error:.2g}, limit {_MAX_ENERGY_ERROR}). Use adjusted=True, a smaller step_size, a "
-        "non-centred form, or NUTS."
+        f"{error:.2g}, limit {_MAX_ENERGY_ERROR}). Use adjusted=True, a smaller step_size, "
+        "NUTS, or the non-centred form if the model is a centred hierarchy."
     )
     return Check("energy_error", site, error / _MAX_ENERGY_ERROR, message)
 

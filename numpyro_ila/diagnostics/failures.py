@@ -14,6 +14,8 @@ _MAX_FAILURE_RATE = 0.001
 _MIN_MOVE_RATE = 0.05
 #: The rounding of an energy, or of a coordinate in sds, that the other checks can live with.
 _MAX_ROUNDING = 0.1
+#: JAX keeps the float32 copies that it made of NumPy data, so switching midway is not enough.
+_FLOAT64 = "float64 (restart Python and call numpyro.enable_x64() first)"
 
 
 def invalid_start(chains: Chains, args: Args, kwargs: Kwargs) -> Check:
@@ -31,7 +33,7 @@ def _failed_steps(chains: Chains) -> Check:
     elif settings.tol is not None:
         remedy = f"a larger tol or max_iter, {remedy}"
     if monitor.centre.dtype != np.float64:
-        remedy = f"float64 (numpyro.enable_x64()), {remedy}"
+        remedy = f"{_FLOAT64}, {remedy}"
     message = f"{rate:.1%} of {what}, and the chain stayed in place. Suspect {site}. Use {remedy}."
     return Check("failed_solves", site, rate / _MAX_FAILURE_RATE, message)
 
@@ -64,7 +66,7 @@ def _rounding(chains: Chains) -> Check:
     energy = eps * np.abs(state.potential_energy).max()
     what = f"the values of {site}" if coarseness > energy else "the log density"
     double = state.potential_energy.dtype == np.float64
-    remedy = "Centre and scale the data." if double else "Use float64 (numpyro.enable_x64())."
+    remedy = "Centre and scale the data." if double else f"Use {_FLOAT64}."
     message = f"{state.potential_energy.dtype} is too coarse for {what}. {remedy}"
     return Check("rounding", site, max(coarseness, energy) / _MAX_ROUNDING, message)
 

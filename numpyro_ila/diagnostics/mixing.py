@@ -13,6 +13,7 @@ from numpyro_ila.diagnostics.report import Check
 _MAX_R_HAT = 1.05
 _MIN_DRAWS = 10
 _BLOCK_SIZE = 2_000_000
+_OTHER_REMEDY = "use NUTS, or the non-centred form if the model is a centred hierarchy"
 
 
 def _needed_ess(num_draws: int) -> float:
@@ -76,7 +77,7 @@ def checks(samples: Any, z: Any) -> Iterator[Check]:
     who = "The chains" if num_chains > 1 else "The chain's halves"
     message = (
         f"{who} disagree about {site} (R-hat {r_hat:.2f}). Take more draws and warm-up. If that "
-        "does not help, suspect several modes, or use a non-centred form or NUTS."
+        f"does not help, suspect several modes, or {_OTHER_REMEDY}."
     )
     limit = _r_hat_limit(num_chains, length, sum(x[0, 0].size for x in draws.values()))
     yield Check("disagreement", site, (r_hat - 1) / (limit - 1), message)
@@ -88,6 +89,6 @@ def checks(samples: Any, z: Any) -> Iterator[Check]:
         message = (
             f"The {moment} of {site} mixes poorly: it rests on {-badness:.0f} effective draws, "
             f"and needs {needed:.0f}. Take more draws"
-            f"{', or use a non-centred form or NUTS' if -badness < needed / 4 else ''}."
+            f"{f', or {_OTHER_REMEDY}' if -badness < needed / 4 else ''}."
         )
         yield Check(kind, site, needed / max(-badness, 1e-9), message)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from numpyro_ila.compilation import jit_briefly
 from numpyro_ila.diagnostics.chains import Chains
@@ -39,7 +40,7 @@ def search_checks(chains: Chains, troubled: bool) -> Iterator[Check]:
 
 @jit_briefly(optimise=True)
 def _descend_from(
-    target: Target, starts: Array, preconditioner: Preconditioner
+    target: Target, starts: ArrayLike, preconditioner: Preconditioner
 ) -> tuple[Array, Array, Array]:
     def search(x: Array) -> tuple[Array, Array, Array]:
         end: Point = descend(target, target(x), preconditioner, _BUDGET)[0]

@@ -19,6 +19,12 @@ class Check(NamedTuple):
     def passed(self) -> bool:
         return bool(self.severity <= 1)
 
+    def __repr__(self) -> str:
+        return (
+            f"Check(kind={self.kind!r}, site={self.site!r}, passed={self.passed}, "
+            f"severity={self.severity:.3g})"
+        )
+
 
 class Problem(str):
     """A failed check's message, which names the site and the remedy."""
