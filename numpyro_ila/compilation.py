@@ -4,8 +4,8 @@ XLA takes some 20 ms for each fused operation, which makes compiling most of a s
 options here belong to single functions. They leave JAX's settings and the sampling loop alone.
 """
 
-from collections.abc import Callable
-from functools import wraps
+from collections.abc import Callable, Hashable
+from functools import lru_cache, wraps
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -16,6 +16,9 @@ T = TypeVar("T")
 # Where XLA still has its older code generator, that one is quicker and its code as fast.
 _QUICK = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
+#: How many compilations of a function to keep. Each holds hundreds of memory mappings, and
+#: Linux allows a process 65,530, so a loop over data sets would run out.
+_KEPT = 8
 
 
 def _is_top_level(args: Any) -> bool:
@@ -31,14 +34,20 @@ def jit_briefly(
     options = _QUICK | ({} if optimise else _UNOPTIMISED)
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
-        # JAX refuses compiler options on a jit within another transformation.
-        nested = jax.jit(function, static_argnames=static_argnames)
-        alone = jax.jit(function, static_argnames=static_argnames, compiler_options=options)
+        @lru_cache(_KEPT)
+        def jitted(quick: bool, *_: Hashable) -> Callable[P, T]:
+            # JAX keeps compiled code as long as its function lives, so each entry has its own.
+            own = wraps(function)(lambda *args, **kwargs: function(*args, **kwargs))
+            chosen = options if quick else None
+            return jax.jit(own, static_argnames=static_argnames, compiler_options=chosen)
 
         @wraps(function)
         def call(*args: P.args, **kwargs: P.kwargs) -> T:
-            quick = jax.default_backend() == "cpu" and _is_top_level((args, kwargs))
-            return (alone if quick else nested)(*args, **kwargs)
+            leaves, structure = jax.tree.flatten((args, kwargs))
+            # JAX refuses compiler options on a jit within another transformation.
+            quick = jax.default_backend() == "cpu" and _is_top_level(leaves)
+            kinds = (getattr(leaf, "shape", leaf) for leaf in leaves)
+            return jitted(quick, structure, *kinds)(*args, **kwargs)
 
         return call
 

@@ -15,8 +15,8 @@ def main() -> None:
     options.add_argument("--adjusted", action="store_true")
     args = options.parse_args()
     numpyro.enable_x64(not args.float32)
-    titles = ["posterior", "mean", "sd", "quantile", "accurate", "cost", "target", "step", "ok"]
-    print(table_head(titles))
+    titles = ["mean", "sd", "quantile", "accurate", "cost", "cost target", "step", "ok"]
+    print(table_head(["posterior", *titles]))
     for name in args.only:
         posterior, reference = load(name, args.data), reference_draws(name, args.data, args.cache)
         runs = [judge(posterior, reference, s, adjusted=args.adjusted) for s in range(args.seeds)]
