@@ -1,5 +1,6 @@
 """Accuracy and gradients per effective draw of ILA(model) on the benchmark posteriors."""
 
+import jax
 import numpy as np
 import numpyro
 
@@ -18,6 +19,8 @@ def main() -> None:
     titles = ["mean", "sd", "quantile", "accurate", "cost", "cost target", "step", "ok"]
     print(table_head(["posterior", *titles]))
     for name in args.only:
+        # NumPyro keeps each compiled loop, and a hundred use up a process's memory mappings.
+        jax.clear_caches()
         posterior, reference = load(name, args.data), reference_draws(name, args.data, args.cache)
         runs = [judge(posterior, reference, s, adjusted=args.adjusted) for s in range(args.seeds)]
         errors = np.array([run.errors for run in runs])

@@ -1,5 +1,6 @@
 """Does diagnose flag every run that misses the looser accuracy targets?"""
 
+import jax
 import numpy as np
 import numpyro
 
@@ -17,6 +18,8 @@ def main() -> None:
     numpyro.enable_x64()
     print(table_head(["case", "worst errors", "wrong", "flagged", "wrong but ok", "problems"]))
     for name in args.only:
+        # NumPyro keeps each compiled loop, and a hundred use up a process's memory mappings.
+        jax.clear_caches()
         posterior, reference = load_trap(cases[name].target, args.data, args.cache)
         runs = [
             judge(posterior, reference, seed, args.draws, **cases[name].options)

@@ -50,8 +50,6 @@ def judge(
     posterior: Posterior, reference: Draws, seed: int, num_samples: int = 5000, **options: Any
 ) -> Result:
     """Run four chains after 1,000 steps of warm-up, and compare them with the reference."""
-    # NumPyro keeps each compiled loop, and a hundred of them use up a process's memory mappings.
-    jax.clear_caches()
     mcmc = MCMC(
         ILA(posterior.model, **options),
         num_warmup=1000,
