@@ -81,6 +81,7 @@ def test_a_chain_that_never_moves_is_not_silent():
     report = diagnose(fit(kernel, warmup=0, draws=30, init_params=jnp.ones(20)))
     assert {"stuck", "failed_solves"} <= kinds(report)
     assert "missed_mode" not in kinds(report)
+    assert "float64" in str(report)
     assert "restart Python" in report.problems[0]
 
 
