@@ -6,15 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from numpyro_ila import bias, proximal, transition
-from numpyro_ila.adaptation import adapt, adapts, is_burning_in
-from numpyro_ila.control_flow import select, when
-from numpyro_ila.initialization import key_mark
-from numpyro_ila.monitor import Monitor, observe, start_monitor
-from numpyro_ila.point import Point, Target
-from numpyro_ila.potential import flatten, unflattener
-from numpyro_ila.settings import Settings
-from numpyro_ila.state import ILAState
+from numpyro_ila.chain_state import ILAState
+from numpyro_ila.jax_tools.control_flow import select, when
+from numpyro_ila.model.potential import flatten, unflattener
+from numpyro_ila.options import Settings
+from numpyro_ila.step import bias, proximal
+from numpyro_ila.step import theta as transition
+from numpyro_ila.step.monitor import Monitor, observe, start_monitor
+from numpyro_ila.target import Point, Target
+from numpyro_ila.warmup.adaptation import adapt, adapts, is_burning_in
+from numpyro_ila.warmup.first_state import key_mark
 
 _RECHECK_EVERY = 25
 

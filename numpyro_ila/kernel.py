@@ -15,15 +15,16 @@ from numpyro.infer import init_to_uniform
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import identity, is_prng_key
 
-from numpyro_ila import chain, gibbs, potential, settings
-from numpyro_ila import init_params as starts
-from numpyro_ila.initialization import initialize
-from numpyro_ila.laplace import Outcome
-from numpyro_ila.model import Args, Kwargs, Model, bind, read_sites
-from numpyro_ila.source import Source
-from numpyro_ila.staging import run_compiled, stage
-from numpyro_ila.state import ILAState
-from numpyro_ila.step_size import check_theta, stability_limit
+from numpyro_ila import chain
+from numpyro_ila import options as settings
+from numpyro_ila.chain_state import ILAState
+from numpyro_ila.jax_tools.staging import run_compiled, stage
+from numpyro_ila.model import gibbs, potential, starts
+from numpyro_ila.model.posterior import Source
+from numpyro_ila.model.sites import Args, Kwargs, Model, bind, read_sites
+from numpyro_ila.step.size import check_theta, stability_limit
+from numpyro_ila.warmup.first_state import initialize
+from numpyro_ila.warmup.laplace import Outcome
 
 #: Raise this, and migrate in ``__setstate__``, when what a pickle holds changes.
 FORMAT_VERSION = 1

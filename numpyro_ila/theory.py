@@ -15,11 +15,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from numpyro_ila import step_size as _step_size
-from numpyro_ila.laplace import fit_laplace
-from numpyro_ila.potential import flat_target
-from numpyro_ila.preconditioner import Dense
-from numpyro_ila.step_size import check_theta
+from numpyro_ila.geometry.interface import Dense
+from numpyro_ila.model.potential import flat_target
+from numpyro_ila.step import size as _step_size
+from numpyro_ila.step.size import check_theta
+from numpyro_ila.warmup.laplace import fit_laplace
 
 __all__ = [
     "Contraction",

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 from numpyro_ila import ILA, diagnose
-from numpyro_ila.mode import jaxopt
+from numpyro_ila.warmup.descent import jaxopt
 from tests.helpers import assert_regression, regression, regression_data, sampler
 
 DATA = regression_data()

@@ -19,7 +19,7 @@ from examples.benchmarks.isolation import Usage, in_new_process, measured, peak_
 from examples.benchmarks.metrics import least_ess, worst_errors
 from examples.benchmarks.posteriors import simulate_logistic
 from numpyro_ila import ILA, diagnose
-from numpyro_ila.mode import jaxopt
+from numpyro_ila.warmup.descent import jaxopt
 
 
 def _describe(usage: Usage) -> str:

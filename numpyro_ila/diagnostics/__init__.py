@@ -11,7 +11,7 @@ from numpyro_ila.diagnostics import accuracy, failures, mixing, modes
 from numpyro_ila.diagnostics.chains import Chains
 from numpyro_ila.diagnostics.report import Check, Problem, Report
 from numpyro_ila.kernel import ILA
-from numpyro_ila.laplace import Outcome
+from numpyro_ila.warmup.laplace import Outcome
 
 __all__ = ["Check", "Problem", "Report", "diagnose"]
 

@@ -6,10 +6,10 @@ import jax
 import numpy as np
 from scipy import stats
 
-from numpyro_ila import bias
 from numpyro_ila.diagnostics.chains import Chains
 from numpyro_ila.diagnostics.report import Check
-from numpyro_ila.monitor import BATCH_LENGTH
+from numpyro_ila.step import bias
+from numpyro_ila.step.monitor import BATCH_LENGTH
 
 _MAX_ENERGY_ERROR = 0.2
 _MAX_THETA_BIAS = 0.04

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 
 from numpyro_ila.kernel import ILA
-from numpyro_ila.monitor import BATCH_LENGTH
-from numpyro_ila.settings import Settings
-from numpyro_ila.source import Source
+from numpyro_ila.model.posterior import Source
+from numpyro_ila.options import Settings
+from numpyro_ila.step.monitor import BATCH_LENGTH
 
 
 def named_leaves(tree: Any) -> dict[str, Any]:

@@ -6,9 +6,9 @@ import numpy as np
 
 from numpyro_ila.diagnostics.chains import Chains
 from numpyro_ila.diagnostics.report import Check
-from numpyro_ila.laplace import Outcome
-from numpyro_ila.model import Args, Kwargs
-from numpyro_ila.step_size import stability_limit
+from numpyro_ila.model.sites import Args, Kwargs
+from numpyro_ila.step.size import stability_limit
+from numpyro_ila.warmup.laplace import Outcome
 
 _MAX_FAILURE_RATE = 0.001
 _MIN_MOVE_RATE = 0.05

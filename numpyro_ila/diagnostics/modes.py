@@ -8,14 +8,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from numpyro_ila.compilation import jit_briefly
 from numpyro_ila.diagnostics.chains import Chains
 from numpyro_ila.diagnostics.report import Check
-from numpyro_ila.laplace import Outcome
-from numpyro_ila.mode import descend
-from numpyro_ila.model import Args, Kwargs
-from numpyro_ila.point import Point, Target
-from numpyro_ila.preconditioner import Preconditioner
+from numpyro_ila.geometry.interface import Preconditioner
+from numpyro_ila.jax_tools.compilation import jit_briefly
+from numpyro_ila.model.sites import Args, Kwargs
+from numpyro_ila.target import Point, Target
+from numpyro_ila.warmup.descent import descend
+from numpyro_ila.warmup.laplace import Outcome
 
 #: A point this many sds from a chain's mean, in some coordinate, is one it does not visit.
 _FAR = 4.0

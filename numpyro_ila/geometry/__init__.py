@@ -1,0 +1,1 @@
+"""Curvature, and one file for each preconditioner."""

@@ -1,0 +1,76 @@
+"""Hessians and their products, from differences of gradients.
+
+Second derivatives are missing for some models that NUTS handles (``odeint``, ``custom_vjp``)
+and wrong for others (``betaln``). Differences always exist, and need the memory of one gradient.
+Callers work in coordinates where the posterior's scale is near 1, and repeat until it is.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from numpyro_ila.jax_tools import linalg
+from numpyro_ila.target import Target
+
+LinearMap = Callable[[Array], Array]
+
+GRADS_PER_PRODUCT = 2
+
+
+def hessian_product(
+    target: Target, x: Array, push: LinearMap, pull: LinearMap, width: float | None = None
+) -> LinearMap:
+    """The map v → Lᵀ H(x) L v, given ``push`` for L and ``pull`` for Lᵀ.
+
+    The differences reach ``width`` to each side. By default that is as short as rounding allows.
+    """
+    width = width or (0.01 if jnp.finfo(x.dtype).bits == 64 else 0.05)
+
+    def product(v: Array) -> Array:
+        step = width / jnp.max(jnp.abs(v))
+        offset = push(step * v)
+        ends = jax.lax.map(lambda y: target(y).grad, jnp.stack([x + offset, x - offset]))
+        result = pull(ends[0] - ends[1]) / (2 * step)
+        # An overflow means that this direction is far too long. Callers shorten a direction by the
+        # size of its curvature, and distrust a negative one.
+        return jnp.where(jnp.all(jnp.isfinite(result)), result, -1e4 * v)
+
+    return product
+
+
+def dense_matrix(product: LinearMap, like: Array) -> Array:
+    """The symmetric matrix of a map on vectors shaped ``like``."""
+    columns = jax.lax.map(product, jnp.eye(like.size, dtype=like.dtype))
+    return (columns + columns.T) / 2
+
+
+def row_norms(product: LinearMap, like: Array, key: Array, num_probes: int) -> Array:
+    """Estimate the norm of each row. Exact for a diagonal matrix, and never negative."""
+
+    def add_probe(i: Array, total: Array) -> Array:
+        probe = jax.random.rademacher(jax.random.fold_in(key, i), like.shape, like.dtype)
+        return jnp.hypot(total, product(probe))
+
+    return jax.lax.fori_loop(0, num_probes, add_probe, jnp.zeros_like(like)) / num_probes**0.5
+
+
+def lanczos(product: LinearMap, like: Array, key: Array, num_steps: int) -> tuple[Array, Array]:
+    """Ascending Ritz values, with their vectors as rows. Both ends of the spectrum come first."""
+
+    def extend(i: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        basis, projected, v = carry
+        # The noise restarts the iteration where the Krylov space closes, as it does for H = I.
+        noise = jax.random.rademacher(jax.random.fold_in(key, i), like.shape, like.dtype)
+        v = v / jnp.maximum(jnp.max(jnp.abs(v)), 1e-30) + 1e-5 * noise
+        v = jax.lax.fori_loop(0, 2, lambda _, w: w - (basis @ w) @ basis, v)
+        v = v / jnp.linalg.norm(v)
+        basis, image = basis.at[i].set(v), product(v)
+        return basis, projected.at[i].set(basis @ image), image
+
+    basis = jnp.zeros((num_steps, like.size), like.dtype)
+    carry = basis, jnp.zeros((num_steps, num_steps), like.dtype), jnp.zeros_like(like)
+    basis, projected, _ = jax.lax.fori_loop(0, num_steps, extend, carry)
+    values, vectors = linalg.eigh(projected)
+    return values, vectors.T @ basis

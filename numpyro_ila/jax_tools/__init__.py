@@ -1,0 +1,1 @@
+"""Staging, compiler options, control flow and factorisations."""

@@ -1,0 +1,1 @@
+"""The θ-step, its solve, its exact form, and ĥ."""

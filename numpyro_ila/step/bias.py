@@ -1,0 +1,65 @@
+"""How far a step is from exact. Warm-up steers by this measure, and the diagnosis reports it.
+
+The energy error e is zero for a Gaussian. Two corrections turn e² into a guide to the bias of the
+worst coordinate, whatever the dimension:
+
+* The part of e that is linear in the move is dropped. The determinant in the transition density
+  cancels it, and in a hierarchical model it is most of e.
+* What remains is multiplied by the worst coordinate's share of the nonlinearity.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from numpyro_ila.geometry.interface import Preconditioner
+from numpyro_ila.step.theta import Transition
+from numpyro_ila.target import rounding_error
+
+#: The mean of :func:`worst_error` that warm-up aims for. It keeps sds within about 5%.
+ERROR_TARGET = 0.07
+
+
+class Roughness(NamedTuple):
+    """The squares that one step contributes, or their sums or averages over steps."""
+
+    energy_error: Array
+    #: The change in gradient that the curvature did not predict, as a move in sds.
+    by_coordinate: Array
+    #: The same in preconditioned coordinates, summed.
+    total: Array
+
+
+def no_roughness(like: Array) -> Roughness:
+    zero = jnp.zeros((), like.dtype)
+    return Roughness(zero, jnp.zeros_like(like), zero)
+
+
+def measure(
+    step: Transition, slope: Array, preconditioner: Preconditioner, curvature: Array, scale: Array
+) -> tuple[Roughness, Array]:
+    """Return the step's roughness, and an update of ``slope``, the regression of e on the move."""
+    start, end = step.start, step.end
+    move = jnp.sqrt(curvature) * end.delta
+    size = jnp.maximum(jnp.mean(move**2), 1e-12)
+    error = jnp.where(step.diverging, 0, step.energy_error - size * (slope @ move))
+    # Normalised least mean squares. The clip keeps one wild step from lingering in the slope.
+    bound = move.size**0.5
+    gain = min(0.01, 0.5 / move.size)
+    slope += gain * jnp.clip(error / size**1.5, -bound, bound) * move / jnp.sqrt(size)
+    surprise = (end.pulled - start.pulled) / curvature - end.delta
+    roughness = Roughness(
+        jnp.maximum(error**2 - rounding_error(start.point.energy) ** 2, 0),
+        (preconditioner.push(surprise) / scale) ** 2,
+        curvature @ surprise**2,
+    )
+    return roughness, slope
+
+
+def worst_error(squared_error: Array, average: Roughness) -> Array:
+    """The worst coordinate's part of the error: 1/d if all are alike, all if it is alone."""
+    shares = jnp.divide(average.by_coordinate, average.total)
+    # A self-weighted mean: it follows a coordinate that stands out, but not the noise of a maximum.
+    share = jnp.nan_to_num(shares @ shares / jnp.sum(shares), nan=1)
+    return squared_error * jnp.clip(share, 1 / shares.size, 1)

@@ -1,0 +1,1 @@
+"""The mode, the first state, and adaptation."""

@@ -1,0 +1,114 @@
+"""Bad input gets an error that names the cause and the remedy."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+
+from numpyro_ila import ILA, diagnose
+from numpyro_ila.warmup.descent import jaxopt
+from tests.helpers import fit, regression, regression_data, sampler
+
+KEY = jax.random.key(0)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        *(({"theta": x}, r"theta must lie in \[0, 1\].*Use") for x in (-0.1, 1.1, np.nan)),
+        *(({"step_size": x}, "step_size must be.*None") for x in (-1, 0, np.nan, np.inf, "auto")),
+        *(({"tol": x}, "tol must be.*None") for x in (-1, np.nan)),
+        *(({"max_iter": x}, "max_iter must be") for x in (0, 2.5)),
+        ({"potential_fn": abs}, "exactly one"),
+        ({"model": None}, "exactly one"),
+        ({"preconditioner": "diag"}, "Unknown preconditioner.*low_rank"),
+        *(({"preconditioner": x}, "shape") for x in (2.0, np.ones((2, 3)), np.ones((2, 2, 2)))),
+        *(
+            ({"preconditioner": x}, "positive definite. Pass")
+            for x in ([1, 0], [1, np.nan], [[1, 2], [2, 1]], [[1, 0.5], [0, 1]])
+        ),
+        *(({"solver": x}, "jaxopt.LBFGS") for x in ("lbfgs", jaxopt.ScipyMinimize)),
+    ],
+)
+def test_bad_arguments_raise_at_construction(options, message):
+    with pytest.raises(ValueError, match=message):
+        ILA(**{"model": regression, **options})
+
+
+def no_latent():
+    numpyro.sample("y", dist.Normal(), obs=1.0)
+
+
+def unbounded_discrete():
+    numpyro.sample("count", dist.Poisson(numpyro.sample("rate", dist.Exponential())))
+
+
+def subsampled():
+    with numpyro.plate("rows", 100, subsample_size=10):
+        numpyro.sample("x", dist.Normal())
+
+
+def delta():
+    numpyro.sample("copy", dist.Delta(numpyro.sample("x", dist.Normal())))
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (no_latent, "no continuous latent site"),
+        (unbounded_discrete, "'count' cannot be enumerated"),
+        (subsampled, "'rows' is subsampled"),
+        (delta, "'copy' is a Delta"),
+    ],
+)
+def test_models_that_cannot_be_sampled(model, message):
+    with pytest.raises(ValueError, match=message):
+        fit(ILA(model))
+
+
+@pytest.mark.parametrize("start", [{"beta": np.zeros(2)}, {"b": np.zeros(3)}, np.zeros(3), {}])
+def test_init_params_of_the_wrong_shape(start):
+    with pytest.raises(ValueError, match=r"init_params.*'beta': \(3,\)"):
+        fit(ILA(regression), *regression_data(), init_params=start)
+
+
+def test_a_preconditioner_of_the_wrong_size():
+    with pytest.raises(ValueError, match="for 2 parameters, but the target has 3"):
+        fit(ILA(regression, preconditioner=np.ones(2)), *regression_data())
+
+
+@pytest.mark.parametrize(
+    ("potential", "start", "message"),
+    [
+        (jnp.sum, None, "init_params="),
+        (jnp.square, np.ones(2), "must return a scalar"),
+        (jnp.log, -1.0, "NaN or infinite at init_params"),
+    ],
+)
+def test_bad_potentials(potential, start, message):
+    with pytest.raises(ValueError, match=message):
+        fit(ILA(potential_fn=potential), init_params=start)
+
+
+@pytest.mark.parametrize(
+    ("argument", "message"),
+    [(0, "argument 0 holds NaN"), (1, "'y' has NaN in its observed data")],
+)
+def test_nan_in_the_data(argument, message):
+    data = regression_data()
+    data[argument][3] = np.nan
+    with pytest.raises(ValueError, match=message):
+        fit(ILA(regression), *data)
+
+
+def test_nan_in_the_data_under_tracing_is_flagged_and_explained():
+    X, y = regression_data()
+    y[3] = np.nan
+    mcmc = sampler(ILA(regression), 20, 20, num_chains=2, chain_method="parallel")
+    mcmc.run(KEY, X, y)
+    assert mcmc.get_extra_fields()["diverging"].all()
+    assert np.isfinite(mcmc.get_samples()["beta"]).all()
+    (problem,) = diagnose(mcmc).problems
+    assert "'y' has NaN in its observed data" in problem
