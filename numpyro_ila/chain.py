@@ -1,109 +1,123 @@
-"""Advance a chain by one step, and adapt or monitor it. Pure JAX."""
+"""One draw: move, then adapt or observe. Pure JAX."""
 
-from functools import partial
-
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from numpyro_ila.chain_state import ILAState
+from numpyro_ila.chain_state import Cursor, ILAState, key_mark
+from numpyro_ila.coordinates import Coordinates
 from numpyro_ila.jax_tools.control_flow import select, when
-from numpyro_ila.model.potential import flatten, unflattener
-from numpyro_ila.options import Settings
-from numpyro_ila.step import bias, proximal
-from numpyro_ila.step import theta as transition
+from numpyro_ila.options import Options
+from numpyro_ila.step import bias
+from numpyro_ila.step.draw import Draw, take_draw
+from numpyro_ila.step.frame import Frame
 from numpyro_ila.step.monitor import Monitor, observe, start_monitor
-from numpyro_ila.target import Point, Target
-from numpyro_ila.warmup.adaptation import adapt, adapts, is_burning_in
-from numpyro_ila.warmup.first_state import key_mark
+from numpyro_ila.target import Point, flatten, unflattener
+from numpyro_ila.warmup.adaptation import Adapted, adapt, decided, pace
 
+#: New data under an old key show only as a run of rejections. This many prompt a fresh look.
 _RECHECK_EVERY = 25
+#: The weight of each warm-up draw in the origin of the monitor's sums.
+_CENTRE_RATE = 0.05
 
 
-def _move(
-    settings: Settings, target: Target, state: ILAState, point: Point, key: Array
-) -> transition.Transition:
-    geometry = state.adapt_state
-    noise = jax.random.normal(key, (point.x.size + 1,), point.x.dtype)
-    # θ = ½ does not damp a far start, so an adapting chain comes down from one with θ = 1.
-    damped = adapts(settings) & is_burning_in(geometry, state.i) & state.descending
-    theta = jnp.where(damped & (settings.theta > 0), 1, settings.theta).astype(noise.dtype)
-    problem = transition.implicit_equation(
-        target,
-        geometry.preconditioner,
-        geometry.curvature,
-        point,
-        geometry.step_size,
-        theta,
-        noise[1:],
+def advance(options: Options, coordinates: Coordinates, state: ILAState) -> ILAState:
+    plan, cursor = decided(options, state.adapt_state), state.cursor
+    warming_up = state.i < plan.num_warmup
+    resumed = key_mark(state.rng_key) != cursor.key_mark
+    point, reevaluated = _current_point(options, coordinates, state, resumed)
+
+    frame = Frame.at(coordinates.target(plan.pseudo), plan.preconditioner, plan.curvature, point)
+    draw = take_draw(options, frame, pace(options, plan), cursor.carry, state.rng_key)
+    roughness, error_slope = bias.measure(frame, draw, cursor.error_slope, plan.scale)
+
+    adapted = Adapted(plan, jnp.zeros((), jnp.int32), jnp.zeros((), bool))
+    if options.adapts:
+        adapted = when(
+            warming_up,
+            lambda _: adapt(options, coordinates, plan, state.i, frame.origin, draw, roughness),
+            adapted,
+        )
+    restart = resumed | (state.i == plan.num_warmup)
+    monitor = _monitored(state, point, draw, roughness, warming_up, restart)
+
+    move = draw.move
+    mean_accept_prob = jnp.where(restart, 0, state.mean_accept_prob)
+    state = state._replace(
+        i=state.i + 1,
+        diverging=move.diverging,
+        num_grad_evals=move.num_grads + adapted.num_grads + reevaluated,
+        solver_residual=move.residual,
+        energy_error=move.energy_error,
+        accept_prob=move.accept_prob,
+        adapt_state=adapted.state,
+        rng_key=draw.key,
+        energy=move.hamiltonian,
+        mean_accept_prob=mean_accept_prob
+        + (move.accept_prob - mean_accept_prob) / monitor.num_draws,
+        num_steps=draw.num_steps,
+        monitor=monitor,
+        cursor=Cursor(
+            point=None,
+            stale=adapted.recentred,
+            key_mark=key_mark(draw.key),
+            draws_in_place=jnp.where(jnp.any(draw.delta != 0), 0, cursor.draws_in_place + 1),
+            carry=move.carry,
+            error_slope=error_slope,
+        ),
     )
-    if settings.adjusted:
-        return transition.adjusted_step(problem, jax.scipy.special.ndtr(noise[0]), damped)
-    if settings.theta == 0:
-        return transition.theta_step(problem, transition.solve_explicit)
-    if settings.tol is None:
-        problem = problem._replace(shift=problem.shift + state.carry)
-    solve = proximal.solve
-    if settings.make_solver is not None:
-        solve = partial(proximal.solve_with, settings.make_solver)
-    return transition.theta_step(
-        problem, partial(solve, tol=settings.tol, max_iter=settings.max_iter)
-    )
+    return with_point(state, move.end.point)
 
 
 def with_point(state: ILAState, point: Point) -> ILAState:
-    unflatten = unflattener(state.z)
+    unflatten, seen = unflattener(state.z), point.in_model
+    own = None if point.original is None else point._replace(original=None)
     return state._replace(
-        z=unflatten(point.x), z_grad=unflatten(point.grad), potential_energy=point.energy
+        z=unflatten(seen.x),
+        z_grad=unflatten(seen.grad),
+        potential_energy=seen.energy,
+        cursor=state.cursor._replace(point=own),
     )
 
 
-def advance(settings: Settings, target: Target, state: ILAState) -> ILAState:
-    # A resumed run may bring new data, under which the stored energy and gradient are stale.
-    # If it kept the key, a stale energy shows as a run of rejections.
-    resumed = key_mark(state.rng_key) != state.key_mark
-    stale = resumed | (state.steps_in_place % _RECHECK_EVERY == _RECHECK_EVERY - 1)
-    point = Point(flatten(state.z), state.potential_energy, flatten(state.z_grad))
-    warming_up = state.i < state.adapt_state.num_warmup
-    jump = (
-        adapts(settings) & warming_up & (state.i == 0) & jnp.any(state.search.shortcut != point.x)
-    )
-    stale |= jump
-    point = when(stale, lambda old: target(jnp.where(jump, state.search.shortcut, old.x)), point)
-
-    key, step_key = jax.random.split(state.rng_key)
-    step = _move(settings, target, state, point, step_key)
-    geometry = state.adapt_state
-    roughness, error_slope = bias.measure(
-        step, state.error_slope, geometry.preconditioner, geometry.curvature, geometry.scale
+def evaluate_at(coordinates: Coordinates, state: ILAState, z: Array) -> Point:
+    """The point at the model's flat position z, which stays exactly as it is."""
+    pseudo = state.adapt_state.pseudo
+    point = coordinates.evaluate(pseudo, coordinates.from_model(pseudo, z))
+    return (
+        point if point.original is None else point._replace(original=point.original._replace(x=z))
     )
 
-    adapt_state, adapt_grads = when(
-        warming_up,
-        lambda carry: adapt(settings, carry[0], state.i, step, roughness, target, step_key),
-        (state.adapt_state, jnp.zeros((), jnp.int32)),
-    )
-    # The sums restart with each run. Their origin follows the chain until sampling begins.
-    monitor: Monitor = state.monitor
-    centre = monitor.centre + jnp.where(warming_up, 0.05 * (point.x - monitor.centre), 0)
-    restart = resumed | (state.i == state.adapt_state.num_warmup)
-    monitor = select(restart, start_monitor(centre), monitor._replace(centre=centre))
-    moved = jnp.any(step.end.delta != 0)
-    # Damping must end with the descent: it shrinks the spread, which drags a scale into its funnel.
-    steep = point.energy - step.end.point.energy > point.x.size + 10
-    return with_point(state, step.end.point)._replace(
-        i=state.i + 1,
-        diverging=step.diverging,
-        num_grad_evals=step.num_grads + adapt_grads + stale,
-        solver_residual=step.residual,
-        energy_error=step.energy_error,
-        accept_prob=step.accept_prob,
-        adapt_state=adapt_state,
-        rng_key=key,
-        monitor=observe(monitor, step, roughness, geometry),
-        key_mark=key_mark(key),
-        steps_in_place=jnp.where(moved, 0, state.steps_in_place + 1),
-        descending=jnp.where(moved, steep, state.descending),
-        carry=step.carry,
-        error_slope=error_slope,
-    )
+
+def _current_point(
+    options: Options, coordinates: Coordinates, state: ILAState, resumed: Array
+) -> tuple[Point, Array]:
+    """Where this draw sets out from, and whether that took a gradient.
+
+    A resumed run may bring new data, and warm-up new coordinates, under which the stored point
+    is stale. The first draw of an adapting warm-up leaves a far start for the search's.
+    """
+    cursor, z = state.cursor, flatten(state.z)
+    stored = Point(z, state.potential_energy, flatten(state.z_grad))
+    if cursor.point is not None:
+        stored = cursor.point._replace(original=stored)
+    first = options.adapts & (state.i == 0) & (state.adapt_state.num_warmup > 0)
+    start = jnp.where(first, state.search.shortcut, z)
+    stuck = cursor.draws_in_place % _RECHECK_EVERY == _RECHECK_EVERY - 1
+    stale = resumed | cursor.stale | stuck | jnp.any(start != z)
+    return when(stale, lambda _: evaluate_at(coordinates, state, start), stored), stale
+
+
+def _monitored(
+    state: ILAState,
+    start: Point,
+    draw: Draw,
+    roughness: bias.Roughness,
+    warming_up: Array,
+    restart: Array,
+) -> Monitor:
+    """The sums restart with each run. Their origin follows the chain until sampling begins."""
+    monitor, plan = state.monitor, state.adapt_state
+    centre = monitor.centre + jnp.where(warming_up, _CENTRE_RATE * (start.x - monitor.centre), 0)
+    monitor = select(restart, start_monitor(centre, start.x), monitor._replace(centre=centre))
+    force = plan.preconditioner.push(draw.move.end.pulled / plan.curvature)
+    return observe(monitor, draw, roughness, force, plan.scale)

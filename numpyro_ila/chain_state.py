@@ -1,22 +1,40 @@
-"""The chain's state. Users pickle it, so a field here or in its parts is never moved or dropped."""
+"""The chain's state. ``storage`` decides how it is pickled, so its private parts may change."""
 
 from typing import Any, NamedTuple
 
+import jax
 from jax import Array
 
 from numpyro_ila.step.monitor import Monitor
+from numpyro_ila.target import Point
 from numpyro_ila.warmup.adaptation import AdaptState
 
 
 class Search(NamedTuple):
-    """What the search for the mode found."""
+    """What the search for the mode found. Positions are flat, in the model's coordinates."""
 
-    #: A :class:`numpyro_ila.warmup.laplace.Outcome`.
+    #: A :class:`numpyro_ila.warmup.start.Outcome`.
     outcome: Array
     guess: Array
     mode: Array
     #: Where warm-up sets out from: a Laplace draw if ``init_params`` lie far out in a tail.
     shortcut: Array
+
+
+class Cursor(NamedTuple):
+    """What one draw leaves for the next."""
+
+    #: The position in the sampler's coordinates, or None if those are the model's.
+    point: Point | None
+    #: Whether the position must be evaluated anew.
+    stale: Array
+    #: A word of ``rng_key``. ``MCMC`` replaces the key when it resumes, and this shows it.
+    key_mark: Array
+    draws_in_place: Array
+    #: What the next θ-step must add to make up for the last one's inexact solve.
+    carry: Array
+    #: The part of the energy error that is linear in the move. See :mod:`numpyro_ila.step.bias`.
+    error_slope: Array
 
 
 class ILAState(NamedTuple):
@@ -33,14 +51,13 @@ class ILAState(NamedTuple):
     accept_prob: Array
     adapt_state: AdaptState
     rng_key: Array
+    energy: Array
+    mean_accept_prob: Array
+    num_steps: Array
     search: Search
     monitor: Monitor
-    #: A word of ``rng_key``. ``MCMC`` replaces the key when it resumes, and this shows it.
-    key_mark: Array
-    steps_in_place: Array
-    #: Whether the chain is still falling from a far start.
-    descending: Array
-    #: What the next step must add to make up for this one's inexact solve.
-    carry: Array
-    #: The part of the energy error that is linear in the move. See :mod:`numpyro_ila.step.bias`.
-    error_slope: Array
+    cursor: Cursor
+
+
+def key_mark(key: Array) -> Array:
+    return jax.random.key_data(key)[-1]

@@ -2,10 +2,11 @@
 
 import copy
 import math
+import time
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -15,37 +16,51 @@ from numpyro.infer import init_to_uniform
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import identity, is_prng_key
 
-from numpyro_ila import chain
-from numpyro_ila import options as settings
+from numpyro_ila import chain, options, storage
 from numpyro_ila.chain_state import ILAState
-from numpyro_ila.jax_tools.staging import run_compiled, stage
+from numpyro_ila.coordinates import Coordinates
+from numpyro_ila.geometry import choice
+from numpyro_ila.jax_tools.compilation import run_briefly
+from numpyro_ila.jax_tools.control_flow import is_traced, map_chains
+from numpyro_ila.jax_tools.staging import stage
 from numpyro_ila.model import gibbs, potential, starts
-from numpyro_ila.model.posterior import Source
-from numpyro_ila.model.sites import Args, Kwargs, Model, bind, read_sites
+from numpyro_ila.model.posterior import Posterior
+from numpyro_ila.model.sites import Args, Kwargs, Model, read_sites
 from numpyro_ila.step.size import check_theta, stability_limit
-from numpyro_ila.warmup.first_state import initialize
-from numpyro_ila.warmup.laplace import Outcome
+from numpyro_ila.target import flatten, unflattener
+from numpyro_ila.warmup.first_state import empty_state
+from numpyro_ila.warmup.setup import Setup, Shared
+from numpyro_ila.warmup.start import Outcome
 
-#: Raise this, and migrate in ``__setstate__``, when what a pickle holds changes.
-FORMAT_VERSION = 1
+#: Reading the state waits for the draw in hand, so the progress bar does it only this often.
+_PROGRESS_SECONDS = 0.1
+
+
+def _dimension(z: Any) -> int:
+    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(z))
 
 
 class ILA(MCMCKernel):
     """The implicit Langevin algorithm of Hodgkinson, Salomone and Roosta.
 
     Use it where you would use ``NUTS(model)``, and check the run with
-    :func:`~numpyro_ila.diagnose`: unless ``adjusted``, it is exact only for Gaussians.
+    :func:`~numpyro_ila.diagnose`.
     ``ILA(model, preconditioner=None, adapt_step_size=False)`` is the paper's chain.
 
     :param model: a NumPyro model. Give this or ``potential_fn``.
     :param potential_fn: the negative log density of a pytree. It needs ``init_params``.
     :param theta: how implicit the step is, in [0, 1]. 0 is the unadjusted Langevin algorithm.
     :param step_size: h in preconditioned coordinates (drift h/2, noise √h). None is the paper's ĥ.
-    :param adapt_step_size: whether warm-up may lower the step, to keep the bias small.
-    :param preconditioner: ``"dense"``, ``"low_rank"``, ``"auto"`` to choose by dimension, None,
+    :param adapt_step_size: whether warm-up may lower the step. If not, it chooses neither
+        ``adjusted`` nor ``steps_per_draw``, which are then False and 1 unless given.
+    :param preconditioner: ``"dense"``, ``"sparse"``, ``"low_rank"``, ``"auto"`` to choose, None,
         or a covariance (vector or matrix) of the flattened unconstrained parameters.
     :param adapt_preconditioner: whether warm-up may refit it. None and arrays stay as given.
-    :param adjusted: whether to add a Metropolis correction, which is exact in the limit.
+    :param adjusted: whether to run trajectories with a Metropolis test, which are exact.
+        ``"auto"`` does so unless warm-up finds the bias of the paper's step negligible.
+    :param recenter: whether to sample hierarchical sites in fitted coordinates. It needs a
+        fitted preconditioner.
+    :param steps_per_draw: the steps behind each draw. None makes draws nearly independent.
     :param tol: the paper's ε, a bound on ‖∇F‖ in each solve. None is a scale-free rule.
     :param max_iter: the most solver iterations in a step. A solve that needs more fails.
     :param solver: a jaxopt solver, such as ``jaxopt.LBFGS``, in place of the built-in one.
@@ -63,37 +78,48 @@ class ILA(MCMCKernel):
         adapt_step_size: bool = True,
         preconditioner: str | ArrayLike | None = "auto",
         adapt_preconditioner: bool = True,
-        adjusted: bool = False,
+        adjusted: bool | Literal["auto"] = "auto",
+        recenter: bool = True,
+        steps_per_draw: int | None = None,
         tol: float | None = None,
         max_iter: int = 200,
         solver: Any = None,
         init_strategy: Callable[..., Any] = init_to_uniform,
         forward_mode_differentiation: bool = False,
+        **unknown: Any,
     ) -> None:
+        options.refuse_unknown(unknown)
         if (model is None) == (potential_fn is None) or not callable(model or potential_fn):
             raise ValueError(
                 "Give exactly one function, `model` or `potential_fn`: "
                 "ILA(model) or ILA(potential_fn=f)."
             )
-        kind, self._root = settings.check_preconditioner(preconditioner)
-        self._settings = settings.Settings(
+        kind, self._root = options.check_preconditioner(preconditioner)
+        if steps_per_draw is not None:
+            steps_per_draw = options.check_count("steps_per_draw", steps_per_draw)
+        self._options = options.Options(
             theta=check_theta(theta),
-            step_size=settings.check_positive("step_size", step_size),
+            step_size=options.check_positive("step_size", step_size),
             adapt_step_size=bool(adapt_step_size),
             kind=kind,
             adapt_preconditioner=bool(adapt_preconditioner),
-            adjusted=bool(adjusted),
-            tol=settings.check_positive("tol", tol),
-            max_iter=settings.check_max_iter(max_iter),
-            make_solver=settings.check_solver(solver),
-        )
-        self._source = Source(model, potential_fn, bool(forward_mode_differentiation))
+            adjusted=options.check_adjusted(adjusted),
+            tol=options.check_positive("tol", tol),
+            max_iter=options.check_count("max_iter", max_iter),
+            make_solver=options.check_solver(solver),
+            recenter=bool(recenter),
+            steps_per_draw=steps_per_draw,
+        ).settled()
+        self._posterior = Posterior(model, potential_fn, bool(forward_mode_differentiation))
         self._init_strategy = init_strategy
-        self._format_version = FORMAT_VERSION
+
+    # Caches. A pickle leaves them out.
+    _shared: Shared | None = None
+    _progress = (-math.inf, "")
 
     @property
     def model(self) -> Model | None:
-        return self._source.model
+        return self._posterior.model
 
     @property
     def sample_field(self) -> str:
@@ -108,10 +134,14 @@ class ILA(MCMCKernel):
         # MCMC reruns init on resume if this is None. The state alone is enough to go on.
         return self.sample
 
-    def _settings_for(self, z: Any) -> settings.Settings:
-        dim = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(z))
-        kind = settings.resolve_kind(self._settings.kind, self._root, dim)
-        return self._settings._replace(kind=kind)
+    def _checked(self, args: Args, kwargs: Kwargs, anew: bool = False) -> Posterior:
+        if anew or self._posterior.fixed is None:
+            self._posterior = self._posterior.checked(args, kwargs, self._init_strategy)
+        return self._posterior
+
+    def _coordinates(self, state: ILAState, args: Args, kwargs: Kwargs) -> Coordinates:
+        recentred = state.adapt_state.pseudo is not None
+        return self._checked(args, kwargs).coordinates(state.z, args, kwargs, recentred)
 
     def init(
         self,
@@ -121,37 +151,34 @@ class ILA(MCMCKernel):
         model_args: Args = (),
         model_kwargs: Kwargs = None,
     ) -> ILAState:
-        vectorized = not is_prng_key(rng_key)
-        batch = rng_key.shape[:1] if vectorized else ()
-        params = starts.as_floats(init_params)
-        in_gibbs = gibbs.is_block(model_kwargs)
+        batch = () if is_prng_key(rng_key) else rng_key.shape[:1]
+        posterior = self._checked(model_args, model_kwargs, anew=True)
+        params, guess = starts.as_floats(init_params), None
         if self.model is None:
             like = starts.shapes_for_potential(params, batch)
         else:
-            model = bind(self.model, model_args, model_kwargs)
+            model = posterior.bind(model_args, model_kwargs)
             like = read_sites(model).shapes
-            if in_gibbs:
-                gibbs.check_supports(self.model, model_args, model_kwargs or {}, like)
+            if not _dimension(like):
+                return map_chains(lambda key: empty_state(key, like, num_warmup), batch, rng_key)
+            if gibbs.is_block(model_kwargs):
+                gibbs.check_supports(posterior, model_args, model_kwargs or {}, like)
                 params = params and potential.unconstrain(model, params)
-            if params is not None:
-                params = starts.check_against_model(params, like, batch)
-        chain_settings = self._settings_for(like)
-        target = self._source.target(like, model_args, model_kwargs)
-        unflatten = stage(potential.unflattener(like), jax.eval_shape(potential.flatten, like))
-
-        def init_chain(key: Array, z: Any) -> ILAState:
-            guess: Callable[[Array], Array] | Array
-            if z is None:
-                guess = stage(
-                    partial(potential.initial_guess, model, like, self._init_strategy), key
-                )
+            if params is None:
+                guess = starts.guesser(model, like, self._init_strategy, rng_key)
             else:
-                guess = potential.flatten(z)
-            return initialize(key, guess, target, unflatten, self._root, num_warmup, chain_settings)
+                params = starts.check_against_model(params, like, batch)
 
-        state = (jax.vmap(init_chain) if vectorized else init_chain)(rng_key, params)
+        coordinates = posterior.coordinates(like, model_args, model_kwargs, self._options.recenter)
+        unit = choice.choose(self._options.kind, self._root, _dimension(like))
+        unflatten = stage(unflattener(like), jax.eval_shape(flatten, like))
+        setup = Setup(self._options, coordinates, unit, unflatten, self._root, guess)
+        survey, self._shared = setup.survey(rng_key, self._shared)
+        state = map_chains(
+            lambda key, z: setup.chain(key, z, survey, num_warmup), batch, rng_key, params
+        )
         # Under a JAX transformation nothing can be raised, and diagnose reads the state instead.
-        if not isinstance(state.search.outcome, jax.core.Tracer):
+        if not is_traced(state.search.outcome):
             self._report_start(state, like, model_args, model_kwargs)
         return state
 
@@ -159,9 +186,9 @@ class ILA(MCMCKernel):
         invalid = np.ravel(state.search.outcome) == Outcome.INVALID
         if invalid.any():
             guess = state.search.guess.reshape(invalid.size, -1)[invalid.argmax()]
-            raise ValueError(self._source.explain_invalid(like, guess, args, kwargs))
-        theta, step = self._settings.theta, self._settings.step_size
-        if step is not None and theta < 0.5 and not self._settings.adjusted:
+            raise ValueError(self._posterior.explain_invalid(like, guess, args, kwargs))
+        theta, step = self._options.theta, self._options.step_size
+        if step is not None and theta < 0.5 and not np.all(state.adapt_state.adjusted):
             limit = float(stability_limit(np.asarray(state.adapt_state.extremes).max(), theta))
             if step >= limit:
                 warnings.warn(
@@ -171,35 +198,47 @@ class ILA(MCMCKernel):
                 )
 
     def sample(self, state: ILAState, model_args: Args, model_kwargs: Kwargs) -> ILAState:
+        if not _dimension(state.z):
+            return state._replace(i=state.i + 1)
+
         def advance(state: ILAState) -> ILAState:
-            target = self._source.target(state.z, model_args, model_kwargs)
-            return chain.advance(self._settings_for(state.z), target, state)
+            coordinates = self._coordinates(state, model_args, model_kwargs)
+            return chain.advance(self._options, coordinates, state)
 
         return (jax.vmap(advance) if state.i.ndim else advance)(state)
 
     def postprocess_fn(self, model_args: Args, model_kwargs: Kwargs) -> Callable[[Any], Any]:
         if self.model is None:
             return identity
-        constrain = partial(potential.constrain, bind(self.model, model_args, model_kwargs))
+        model = self._checked(model_args, model_kwargs).bind(model_args, model_kwargs)
+        constrain = partial(potential.constrain_batch, model, read_sites(model))
         # MCMC calls this once outside jit, where each operation would compile on its own.
-        return lambda z: run_compiled(stage(constrain, z), z)
+        return lambda z: run_briefly(stage(constrain, z), z)
 
     def get_diagnostics_str(self, state: ILAState) -> str:
-        mean = float(state.monitor.num_grads) / max(int(state.monitor.num_steps), 1)
-        return f"step size {float(state.adapt_state.step_size):.2e}, {mean:.1f} gradients a step"
+        if time.monotonic() > self._progress[0] + _PROGRESS_SECONDS:
+            mean = float(state.monitor.num_grads) / max(int(state.monitor.num_draws), 1)
+            text = (
+                f"step size {float(state.adapt_state.step_size):.2e}, {mean:.1f} gradients a draw"
+            )
+            self._progress = time.monotonic(), text
+        return self._progress[1]
 
     def refresh(self, state: ILAState, model_args: Args, model_kwargs: Kwargs) -> ILAState:
-        target = self._source.target(state.z, model_args, model_kwargs)
-        return chain.with_point(state, target(potential.flatten(state.z)))
+        if not _dimension(state.z):
+            return state
+        coordinates = self._coordinates(state, model_args, model_kwargs)
+        return chain.with_point(state, chain.evaluate_at(coordinates, state, flatten(state.z)))
 
     def wrap_model(self, wrapper: Callable[[Model], Model]) -> "ILA":
         if self.model is None:
             raise ValueError("A kernel built from a potential_fn has no model. Use ILA(model).")
         kernel = copy.copy(self)
-        kernel._source = self._source._replace(model=wrapper(self.model))
+        kernel._posterior = self._posterior._replace(model=wrapper(self.model), fixed=None)
         return kernel
 
+    def __getstate__(self) -> dict[str, Any]:
+        return storage.pack_kernel(self.__dict__)
+
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        if stored["_format_version"] > FORMAT_VERSION:
-            raise ValueError("This ILA was stored by a later numpyro-ila. Upgrade to open it.")
-        self.__dict__.update(stored)
+        self.__dict__.update(storage.unpack_kernel(stored))

@@ -9,26 +9,76 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-#: "auto" is dense up to this dimension, where a refit takes about a second.
-AUTO_DENSE_DIM = 1_000
-#: A fixed preconditioner gets the Hessian's full spectrum up to this dimension.
-FULL_SPECTRUM_DIM = 2_000
-#: At this dimension each matrix takes 200 MB in float64, and the state holds three.
-MAX_DENSE_DIM = 5_000
+from numpyro_ila.geometry import choice
 
-Kind = Literal["auto", "dense", "low_rank", "fixed"]
+#: What to tell a user who left one of NUTS's arguments in the call.
+_INSTEAD = {
+    "target_accept_prob": "Leave it out: warm-up sets the step and retries unstable trajectories. "
+    "For more care pass adjusted=True, or a smaller step_size.",
+    "dense_mass": "Leave it out, or pass preconditioner='dense'. The default is dense up to "
+    f"{choice.AUTO_DENSE_DIM:,} parameters.",
+    "max_tree_depth": "Leave it out, or pass steps_per_draw to fix the work behind a draw.",
+    "num_steps": "Pass steps_per_draw instead, or leave it out.",
+    "trajectory_length": "Pass steps_per_draw instead, or leave it out.",
+    "inverse_mass_matrix": "Pass it as preconditioner: a vector or matrix over the flattened sites.",
+    "adapt_mass_matrix": "Pass adapt_preconditioner instead.",
+    "regularize_mass_matrix": "Leave it out: each refit of the preconditioner is regularised.",
+    "find_heuristic_step_size": "Leave it out: step_size=None takes the step from the Hessian.",
+    "kinetic_fn": "Leave it out, and pass a covariance as preconditioner to shape the momentum.",
+}
 
 
-class Settings(NamedTuple):
+class Options(NamedTuple):
     theta: float
     step_size: float | None
     adapt_step_size: bool
-    kind: Kind
+    #: One of ``choice.NAMES``, or "fixed" for None or an array.
+    kind: str
     adapt_preconditioner: bool
-    adjusted: bool
+    adjusted: bool | Literal["auto"]
     tol: float | None
     max_iter: int
     make_solver: Callable[..., Any] | None
+    recenter: bool
+    steps_per_draw: int | None
+
+    @property
+    def fits_preconditioner(self) -> bool:
+        return self.kind != "fixed"
+
+    @property
+    def refits(self) -> bool:
+        return self.adapt_preconditioner and self.fits_preconditioner
+
+    @property
+    def adapts(self) -> bool:
+        return self.adapt_step_size or self.refits
+
+    def settled(self) -> "Options":
+        """Without an adapted step nothing is chosen, and only fitted coordinates are recentred."""
+        options = self._replace(recenter=self.recenter and self.fits_preconditioner)
+        if self.adapt_step_size:
+            return options
+        return options._replace(
+            adjusted=self.adjusted is True, steps_per_draw=self.steps_per_draw or 1
+        )
+
+
+def refuse_unknown(arguments: dict[str, Any]) -> None:
+    for name in arguments:
+        if name not in _INSTEAD:
+            raise TypeError(f"ILA() got an unexpected keyword argument {name!r}. See help(ILA).")
+    if arguments:
+        advice = (f"{name} belongs to NUTS, not ILA. {_INSTEAD[name]}" for name in arguments)
+        raise TypeError("\n".join(advice))
+
+
+def check_adjusted(adjusted: Any) -> bool | Literal["auto"]:
+    if not isinstance(adjusted, str):
+        return bool(adjusted)
+    if adjusted != "auto":
+        raise ValueError(f"Unknown adjusted={adjusted!r}. Use 'auto', True or False.")
+    return "auto"
 
 
 def check_positive(name: str, value: Any) -> float | None:
@@ -42,22 +92,22 @@ def check_positive(name: str, value: Any) -> float | None:
     return float(value)
 
 
-def check_max_iter(max_iter: Any) -> int:
-    if not isinstance(max_iter, numbers.Integral) or max_iter < 1:
+def check_count(name: str, value: Any) -> int:
+    if not isinstance(value, numbers.Integral) or value < 1:
         raise ValueError(
-            f"max_iter must be a whole number of at least 1, but is {max_iter!r}. "
+            f"{name} must be a whole number of at least 1, but is {value!r}. "
             "Leave it out to use the default."
         )
-    return int(max_iter)
+    return int(value)
 
 
-def check_preconditioner(preconditioner: Any) -> tuple[Kind, np.ndarray | None]:
+def check_preconditioner(preconditioner: Any) -> tuple[str, np.ndarray | None]:
     """Return its kind and, for a covariance array, a square root: sds or a Cholesky factor."""
-    choices = "Use 'auto', 'dense', 'low_rank', None, or a covariance: a vector or square matrix."
+    choices = f"Use one of {choice.NAMES}, None, or a covariance: a vector or square matrix."
     if preconditioner is None:
         return "fixed", None
-    if isinstance(preconditioner, str) and preconditioner in ("auto", "dense", "low_rank"):
-        return preconditioner, None  # type: ignore[return-value]
+    if isinstance(preconditioner, str) and preconditioner in choice.NAMES:
+        return preconditioner, None
     try:
         cov = np.asarray(preconditioner, float)
     except (TypeError, ValueError):
@@ -98,20 +148,3 @@ def check_solver(solver: Any) -> Callable[..., Any] | None:
             "fun=None, or leave it out to use the built-in solver."
         )
     return make
-
-
-def resolve_kind(kind: Kind, root: np.ndarray | None, dim: int) -> Kind:
-    """Check the preconditioner against the model's dimension, and settle "auto"."""
-    if root is not None and len(root) != dim:
-        raise ValueError(
-            f"The preconditioner is for {len(root)} parameters, but the target has {dim}. Give "
-            "one row for each unconstrained coordinate, with sites in alphabetical order."
-        )
-    if kind == "dense" and dim > MAX_DENSE_DIM:
-        raise ValueError(
-            f"preconditioner='dense' is limited to {MAX_DENSE_DIM:,} parameters, and the target "
-            f"has {dim:,}. Use preconditioner='low_rank' or 'auto'."
-        )
-    if kind == "auto":
-        return "dense" if dim <= AUTO_DENSE_DIM else "low_rank"
-    return kind

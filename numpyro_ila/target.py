@@ -1,10 +1,14 @@
 """What the numerical modules know of a target: a flat vector, its energy and its gradient."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
+
+PyTree = Any
 
 
 class Point(NamedTuple):
@@ -13,6 +17,12 @@ class Point(NamedTuple):
     x: Array
     energy: Array
     grad: Array
+    #: The same point as the model sees it, if the sampler has coordinates of its own.
+    original: Any = None
+
+    @property
+    def in_model(self) -> "Point":
+        return self if self.original is None else self.original
 
 
 #: Evaluates the potential and its gradient. Every call counts as one gradient.
@@ -23,11 +33,50 @@ def is_finite(point: Point) -> Array:
     return jnp.isfinite(point.energy) & jnp.all(jnp.isfinite(point.x) & jnp.isfinite(point.grad))
 
 
-def unevaluated(x: Array) -> Point:
+def unevaluated(target: Target, x: Array) -> Point:
     """A placeholder that lets a loop make the first evaluation, so the model compiles once."""
-    return Point(x, jnp.full((), jnp.inf, x.dtype), jnp.zeros_like(x))
+    blank = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(lambda: target(x)))
+    return blank._replace(x=x, energy=jnp.full((), jnp.inf, x.dtype))
 
 
 def rounding_error(energy: Array) -> Array:
     """How far rounding alone may move a difference of two energies of this size."""
     return 4 * jnp.finfo(energy.dtype).eps * jnp.abs(energy)
+
+
+def flatten(z: PyTree) -> Array:
+    flat = ravel_pytree(z)[0]
+    return flat.astype(flat.dtype)
+
+
+def unflattener(like: PyTree) -> Callable[[Array], PyTree]:
+    """The inverse of :func:`flatten` for pytrees shaped ``like``. Only the shapes are kept."""
+    leaves, treedef = jax.tree.flatten(like)
+    specs = [(leaf.size, leaf.shape, leaf.dtype) for leaf in leaves]
+
+    def unflatten(x: Array) -> PyTree:
+        parts, start = [], 0
+        for size, shape, dtype in specs:
+            parts.append(x[start : start + size].reshape(shape).astype(dtype))
+            start += size
+        return jax.tree.unflatten(treedef, parts)
+
+    return unflatten
+
+
+def flat_target(potential: Callable[[PyTree], Array], like: PyTree, forward_mode: bool) -> Target:
+    unflatten = unflattener(like)
+
+    def energy(x: Array) -> tuple[Array, Array]:
+        value = jnp.asarray(potential(unflatten(x)))
+        if value.shape != ():
+            raise ValueError(
+                f"The potential must return a scalar, but returned shape {value.shape}. Sum it."
+            )
+        return (value.astype(x.dtype),) * 2
+
+    def target(x: Array) -> Point:
+        grad, value = (jax.jacfwd if forward_mode else jax.grad)(energy, has_aux=True)(x)
+        return Point(x, value, grad)
+
+    return target

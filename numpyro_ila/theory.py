@@ -15,11 +15,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from numpyro_ila.geometry.interface import Dense
-from numpyro_ila.model.potential import flat_target
+from numpyro_ila.coordinates import Coordinates
+from numpyro_ila.geometry.dense import Dense
 from numpyro_ila.step import size as _step_size
 from numpyro_ila.step.size import check_theta
-from numpyro_ila.warmup.laplace import fit_laplace
+from numpyro_ila.target import flat_target
+from numpyro_ila.warmup.laplace import MAX_ROUNDS, fit_laplace
+from numpyro_ila.warmup.search import no_survey
 
 __all__ = [
     "Contraction",
@@ -179,8 +181,11 @@ def large_step_map(potential_fn: Potential, x: ArrayLike, theta: float = 0.5) ->
     x = _vector(x)
     slope = (1 - 1 / theta) * jax.grad(potential_fn)(x)
     tilted = flat_target(lambda y: potential_fn(y) - slope @ y, x, forward_mode=False)
-    unit = Dense(jnp.eye(x.size, dtype=x.dtype))
-    found = fit_laplace(tilted, tilted(x), unit, jax.random.key(0))
+    coordinates = Coordinates(lambda _, y: tilted(y))
+    blank = no_survey(coordinates, Dense.identity(x), x)
+    found = fit_laplace(
+        coordinates, x, blank.best, blank.valid, MAX_ROUNDS, jax.random.key(0)
+    ).laplace
     # The search stops within about 1e-4 sds. One Newton step takes that to rounding.
     polished = found.mode.x - found.preconditioner.push(found.preconditioner.pull(found.mode.grad))
     return jnp.where(found.converged, polished, jnp.nan)

@@ -8,20 +8,20 @@ from jax import Array
 from numpyro.distributions import constraints
 
 
-def _flat(
+def flat(
     name: str, shape: tuple[int, ...] = (), support: constraints.Constraint = constraints.real
 ) -> Array:
     return jnp.asarray(numpyro.sample(name, dist.ImproperUniform(support, (), shape)))
 
 
 def linear(X: Array, y: Array) -> None:
-    beta = _flat("beta", (X.shape[1],))
-    sigma = _flat("sigma", support=constraints.positive)
+    beta = flat("beta", (X.shape[1],))
+    sigma = flat("sigma", support=constraints.positive)
     numpyro.sample("y", dist.Normal(X @ beta, sigma), obs=y)
 
 
 def kidiq(X: Array, y: Array) -> None:
-    beta = _flat("beta", (X.shape[1],))
+    beta = flat("beta", (X.shape[1],))
     sigma = numpyro.sample("sigma", dist.HalfCauchy(2.5))
     numpyro.sample("y", dist.Normal(X @ beta, sigma), obs=y)
 
@@ -29,7 +29,7 @@ def kidiq(X: Array, y: Array) -> None:
 def kilpisjarvi(x: Array, y: Array, prior_mean: Array, prior_sd: Array) -> None:
     alpha = numpyro.sample("alpha", dist.Normal(prior_mean[0], prior_sd[0]))
     beta = numpyro.sample("beta", dist.Normal(prior_mean[1], prior_sd[1]))
-    sigma = _flat("sigma", support=constraints.positive)
+    sigma = flat("sigma", support=constraints.positive)
     numpyro.sample("y", dist.Normal(alpha + beta * x, sigma), obs=y)
 
 
@@ -53,10 +53,10 @@ def logistic(X: Array, y: Array, prior_sd: float = 1.0) -> None:
 
 
 def garch(y: Array, first_sd: float) -> None:
-    mu = _flat("mu")
-    alpha0 = _flat("alpha0", support=constraints.positive)
-    alpha1 = _flat("alpha1", support=constraints.unit_interval)
-    beta1 = _flat("beta1", support=constraints.interval(0.0, 1 - alpha1))
+    mu = flat("mu")
+    alpha0 = flat("alpha0", support=constraints.positive)
+    alpha1 = flat("alpha1", support=constraints.unit_interval)
+    beta1 = flat("beta1", support=constraints.interval(0.0, 1 - alpha1))
 
     def step(variance: Array, previous: Array) -> tuple[Array, Array]:
         return alpha0 + alpha1 * (previous - mu) ** 2 + beta1 * variance, variance

@@ -3,17 +3,20 @@
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
 from numpyro.infer import MCMC
 
-from numpyro_ila.diagnostics import accuracy, failures, mixing, modes
+from numpyro_ila.diagnostics import accuracy, continuity, failures, mixing, modes
 from numpyro_ila.diagnostics.chains import Chains
-from numpyro_ila.diagnostics.report import Check, Problem, Report
+from numpyro_ila.diagnostics.report import SYMPTOMS, Check, Problem, Report
+from numpyro_ila.jax_tools.control_flow import is_traced
 from numpyro_ila.kernel import ILA
-from numpyro_ila.warmup.laplace import Outcome
+from numpyro_ila.warmup.start import Outcome
 
 __all__ = ["Check", "Problem", "Report", "diagnose"]
+
+#: Short of this severity, a symptom needs more draws and not a deeper cause.
+_TROUBLED = 2
 
 
 def _ila_chains(kernel: Any, state: Any, num_chains: int) -> Iterator[Chains]:
@@ -27,27 +30,57 @@ def _summary(mcmc: MCMC, blocks: list[Chains]) -> str:
     states = [chains.state for chains in blocks]
     steps = np.concatenate([state.adapt_state.step_size for state in states])
     span = " to ".join(dict.fromkeys(f"{h:.2g}" for h in (steps.min(), steps.max())))
-    grads = sum(s.monitor.num_grads.sum() / s.monitor.num_steps.sum() for s in states)
+    grads = sum(s.monitor.num_grads.sum() / max(s.monitor.num_draws.sum(), 1) for s in states)
+    adjusted = np.concatenate([chains.adjusted for chains in blocks])
+    kind = f"{adjusted.sum()} Metropolis-adjusted and {(~adjusted).sum()} unadjusted"
+    if adjusted.all() or not adjusted.any():
+        kind = "Metropolis-adjusted" if adjusted.all() else "unadjusted"
     return (
-        f"{mcmc.num_chains} x {mcmc.num_samples // mcmc.thinning:,} draws, "
-        f"step size {span}, {grads:.1f} gradients a step"
+        f"{mcmc.num_chains} x {mcmc.num_samples // mcmc.thinning:,} draws, {kind}, "
+        f"step size {span}, {grads:.1f} gradients a draw"
     )
 
 
+def _failed(checks: list[Check]) -> set[str]:
+    return {check.kind for check in checks if not check.passed}
+
+
+def _with_causes(checks: list[Check], chains: Chains, mcmc: MCMC, num_searches: int) -> list[Check]:
+    """Add the checks that evaluate the model, and those that only explain a failure."""
+    if num_searches > 0:
+        first = chains.chain(0)
+        coordinates = chains.posterior.coordinates(
+            first.z, mcmc._args, mcmc._kwargs, first.adapt_state.pseudo is not None
+        )
+        for check, inside in continuity.findings(chains, coordinates):
+            if chains.adjusted.all():
+                # Stein's identities hold only where the gradient tells the whole story.
+                checks = [c for c in checks if c.kind != "stein"]
+            harmful = check.kind == "rounding" or (inside and not chains.adjusted.all())
+            if (harmful or _failed(checks)) and check.kind not in _failed(checks):
+                checks = [*checks, check]
+        # Modes are told apart by the spread of the draws, and a stuck chain has none.
+        if "stuck" not in _failed(checks):
+            checks = [*checks, modes.missed_modes(chains, coordinates, num_searches)]
+    troubled = any(check.severity > _TROUBLED for check in checks if check.kind in SYMPTOMS)
+    return [*checks, modes.failed_search(chains, troubled)]
+
+
 def diagnose(mcmc: MCMC, *, num_searches: int = 16) -> Report:
-    """Check a finished run for failed solves, poor mixing, missed modes and bias.
+    """Check a finished run for failed steps, poor mixing, missed modes, jumps and bias.
 
     It needs no ``extra_fields``. R-hat and ESS cannot see the bias of an unadjusted chain,
     so call this after every fit.
 
     :param mcmc: an ``MCMC`` that has run with :class:`~numpyro_ila.ILA`, alone or in ``Gibbs``.
     :param num_searches: how many searches to make for modes that the chains missed. Each takes
-        at most about 100 gradients. With 0 the model is not evaluated.
+        at most about 100 gradients. With 0 the model is not evaluated, so jumps are not
+        sought either.
     """
     state = getattr(mcmc, "last_state", None)
     if state is None:
         raise ValueError("diagnose needs an MCMC that has run. Call mcmc.run(...) first.")
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(state)):
+    if is_traced(state):
         raise ValueError(
             "diagnose cannot read an MCMC that ran inside jax.jit or jax.vmap. Run it outside, "
             "or return mcmc.get_extra_fields()['diverging'] to see failed steps."
@@ -58,7 +91,10 @@ def diagnose(mcmc: MCMC, *, num_searches: int = 16) -> Report:
             f"diagnose reads runs of ILA, not of {type(mcmc.sampler).__name__}. "
             "Use mcmc.print_summary() or ArviZ for that."
         )
-    summary, alone = _summary(mcmc, blocks), isinstance(mcmc.sampler, ILA)
+    blocks = [chains for chains in blocks if chains.state.search.mode.size]
+    if not blocks:
+        return Report.of("no continuous latent site, so nothing was sampled", [])
+    summary = _summary(mcmc, blocks)
     for chains in blocks:
         if np.any(chains.state.search.outcome == Outcome.INVALID):
             return Report.of(summary, [failures.invalid_start(chains, mcmc._args, mcmc._kwargs)])
@@ -66,17 +102,15 @@ def diagnose(mcmc: MCMC, *, num_searches: int = 16) -> Report:
         raise ValueError("This MCMC has only warmed up. Call mcmc.run(...) before diagnose.")
 
     checks = [check for chains in blocks for check in failures.checks(chains)]
-    failed = {check.kind for check in checks if not check.passed}
     # The draws of an exploded chain say nothing about the posterior.
-    if "unstable" in failed:
+    if "unstable" in _failed(checks):
         return Report.of(summary, checks)
     checks += [check for chains in blocks for check in accuracy.checks(chains)]
-    checks += mixing.checks(mcmc.get_samples(group_by_chain=True), state.z)
-    # A Gibbs block searched one conditional density, which says little about the posterior.
-    if alone:
-        troubled = not all(check.passed for check in checks)
-        checks = [*modes.search_checks(blocks[0], troubled), *checks]
-        # Modes are told apart by the spread of the draws, and a stuck chain has none.
-        if num_searches > 0 and "stuck" not in failed:
-            checks.append(modes.missed_modes(blocks[0], mcmc._args, mcmc._kwargs, num_searches))
+    advice = mixing.Advice(
+        mcmc.num_samples, blocks[0].hard_target_remedy(), blocks[0].slow_remedy()
+    )
+    checks += mixing.checks(mcmc.get_samples(group_by_chain=True), state.z, advice)
+    # A Gibbs block knows one conditional density, which says little about the posterior.
+    if isinstance(mcmc.sampler, ILA):
+        checks = _with_causes(checks, blocks[0], mcmc, num_searches)
     return Report.of(summary, checks)

@@ -21,7 +21,7 @@ _MIN_BATCHES = 4
 
 def _theta_bias(chains: Chains) -> Check:
     """On a Gaussian, θ divides the variance along eigenvalue λ by 1 + h (θ - ½) λ / 2."""
-    theta, errors = chains.settings.theta, []
+    theta, errors = chains.options.theta, []
     for index in range(len(chains.state.i)):
         geometry = chains.chain(index).adapt_state
         factor = np.maximum(1 + geometry.step_size * (theta - 0.5) * geometry.curvature / 2, 1e-9)
@@ -38,12 +38,11 @@ def _theta_bias(chains: Chains) -> Check:
 
 def _energy_error(chains: Chains) -> Check:
     monitor = chains.state.monitor
-    roughness = jax.tree.map(lambda x: x.sum(0) / monitor.num_steps.sum(), monitor.roughness)
+    roughness = jax.tree.map(lambda x: x.sum(0) / monitor.num_draws.sum(), monitor.roughness)
     error, site = float(bias.worst_error(roughness.energy_error, roughness)), chains.roughest_site()
     message = (
         f"The step is too long for how far {site} is from Gaussian, so expect bias (energy error "
-        f"{error:.2g}, limit {_MAX_ENERGY_ERROR}). Use adjusted=True, a smaller step_size, "
-        "NUTS, or the non-centred form if the model is a centred hierarchy."
+        f"{error:.2g}, limit {_MAX_ENERGY_ERROR}). Use adjusted=True, or a smaller step_size."
     )
     return Check("energy_error", site, error / _MAX_ENERGY_ERROR, message)
 
@@ -63,22 +62,20 @@ def _stein(chains: Chains) -> Check:
     site, severity = chains.worst(np.abs(mean) / (_STEIN_LIMITS / 2 + np.maximum(
         _STEIN_LIMITS / 2, critical * standard_error
     )))  # fmt: skip
-    if chains.settings.adjusted:
-        cause, remedy = "the chain misses a tail", "more draws, a smaller step_size"
-    else:
-        cause, remedy = "a sign of bias", "adjusted=True, a smaller step_size"
+    cause = "the chain misses a tail" if chains.adjusted.all() else "a sign of bias"
     message = (
         f"The draws of {site} do not match the posterior's gradient: {cause}. "
-        f"Use {remedy}, or NUTS."
+        f"Use a smaller step_size, {chains.hard_target_remedy()}."
     )
     return Check("stein", site, severity, message)
 
 
 def checks(chains: Chains) -> Iterator[Check]:
-    if not chains.settings.adjusted:
-        if chains.settings.theta != 0.5:
-            yield _theta_bias(chains)
-        yield _energy_error(chains)
+    if not chains.adjusted.all():
+        unadjusted = chains.only(~chains.adjusted)
+        if chains.options.theta != 0.5:
+            yield _theta_bias(unadjusted)
+        yield _energy_error(unadjusted)
     if chains.num_batches >= _MIN_BATCHES:
         with np.errstate(all="ignore"):
             stein = _stein(chains)

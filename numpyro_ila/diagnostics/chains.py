@@ -6,9 +6,12 @@ import jax
 import numpy as np
 
 from numpyro_ila.kernel import ILA
-from numpyro_ila.model.posterior import Source
-from numpyro_ila.options import Settings
+from numpyro_ila.model.posterior import Posterior
+from numpyro_ila.options import Options
 from numpyro_ila.step.monitor import BATCH_LENGTH
+
+#: ``CircularReparam`` adds a site of this name, whose density repeats every 2π.
+CIRCULAR_SUFFIX = "_unwrapped"
 
 
 def named_leaves(tree: Any) -> dict[str, Any]:
@@ -24,9 +27,13 @@ def label(name: str, shape: tuple[int, ...], index: int) -> str:
     return f"{name}[{','.join(str(i) for i in np.unravel_index(index, shape))}]"
 
 
+def wrapped(angle: np.ndarray) -> np.ndarray:
+    return (angle + np.pi) % (2 * np.pi) - np.pi
+
+
 class Chains(NamedTuple):
-    source: Source
-    settings: Settings
+    posterior: Posterior
+    options: Options
     #: An ILAState of NumPy arrays, each with a leading axis of chains.
     state: Any
 
@@ -36,31 +43,70 @@ class Chains(NamedTuple):
             return np.asarray(leaf) if num_chains > 1 else np.asarray(leaf)[None]
 
         host = jax.tree.map(to_host, state._replace(rng_key=None))
-        return cls(kernel._source, kernel._settings, host)
+        return cls(kernel._posterior, kernel._options, host)
 
     def chain(self, index: int) -> Any:
         return jax.tree.map(lambda leaf: leaf[index], self.state)
 
+    def only(self, chosen: np.ndarray) -> "Chains":
+        return self._replace(state=jax.tree.map(lambda leaf: leaf[chosen], self.state))
+
+    @property
+    def adjusted(self) -> np.ndarray:
+        chosen = self.state.adapt_state.adjusted
+        return (
+            chosen
+            if self.options.adjusted == "auto"
+            else np.full_like(chosen, self.options.adjusted)
+        )
+
+    def name(self, index: int) -> str:
+        """A recentred coordinate has the name of the element that it stands for."""
+        for name, leaf in named_leaves(self.state.z).items():
+            if index < leaf[0].size:
+                return label(name, leaf.shape[1:], index)
+            index -= leaf[0].size
+        raise AssertionError("more values than coordinates")
+
     def worst(self, values: np.ndarray) -> tuple[str, float]:
         """Name and value of the largest of ``values``, whose last axis is the flat coordinates."""
         values = np.nan_to_num(values, nan=0, posinf=np.inf).reshape(-1, values.shape[-1]).max(0)
-        index = int(np.argmax(values))
-        for name, leaf in named_leaves(self.state.z).items():
-            if index < leaf[0].size:
-                return label(name, leaf.shape[1:], index), float(values.max())
-            index -= leaf[0].size
-        raise AssertionError("more values than coordinates")
+        return self.name(int(np.argmax(values))), float(values.max())
 
     def roughest_site(self) -> str:
         return self.worst(self.state.monitor.roughness.by_coordinate)[0]
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each chain's mean and sd of the unconstrained coordinates."""
+        """Each chain's mean and sd, in the sampler's coordinates."""
         monitor, scale = self.state.monitor, self.state.adapt_state.scale
-        means = (monitor.totals + monitor.batch).astype(float) / monitor.num_steps[:, None, None]
+        means = (monitor.totals + monitor.batch).astype(float) / monitor.num_draws[:, None, None]
         variance = np.maximum(means[:, 1] - means[:, 0] ** 2, 1e-12)
         return monitor.centre + scale * means[:, 0], scale * np.sqrt(variance)
 
+    def difference(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """a - b, the short way round for an angle."""
+        leaves = named_leaves(self.state.z).items()
+        circular = [np.full(leaf[0].size, name.endswith(CIRCULAR_SUFFIX)) for name, leaf in leaves]
+        return np.where(np.concatenate(circular), wrapped(a - b), a - b)
+
     @property
     def num_batches(self) -> int:
-        return int(self.state.monitor.num_steps.min()) // BATCH_LENGTH
+        return int(self.state.monitor.num_draws.min()) // BATCH_LENGTH
+
+    def hard_target_remedy(self) -> str:
+        """What is left to try on a posterior whose shape defeats the chain."""
+        remedies = [] if self.adjusted.all() else ["adjusted=True"]
+        if self.posterior.model and self.options.fits_preconditioner and not self.options.recenter:
+            remedies.append("recenter=True")
+        if self.state.adapt_state.pseudo is None:
+            remedies.append("the non-centred form if the model is a centred hierarchy")
+        return ", ".join([*remedies, "a firmer prior there", "or NUTS"])
+
+    def slow_remedy(self) -> str:
+        """Which of the user's own settings may be holding the chain back, as sentences."""
+        remedies = []
+        if self.options.steps_per_draw is not None and self.options.adapt_step_size:
+            remedies.append("Leave steps_per_draw to warm-up, or raise it.")
+        if not self.adjusted.all():
+            remedies.append("More draws do not remove bias, and adjusted=True does.")
+        return " ".join(remedies)

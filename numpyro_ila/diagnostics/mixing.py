@@ -1,22 +1,42 @@
 """Whether the chains agree, and hold enough effective draws for means and for spreads."""
 
+import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from scipy import stats
 
-from numpyro_ila.diagnostics.chains import label, named_leaves
+from numpyro_ila.diagnostics.chains import CIRCULAR_SUFFIX, label, named_leaves, wrapped
 from numpyro_ila.diagnostics.report import Check
 
 _MAX_R_HAT = 1.05
 _MIN_DRAWS = 10
 _BLOCK_SIZE = 2_000_000
-_OTHER_REMEDY = "use NUTS, or the non-centred form if the model is a centred hierarchy"
+#: An sd may err by half as much again as a mean, and a Gaussian's is known √2 times as well. So
+#: it needs this many times fewer effective draws, or the second where heavy tails are counted in.
+_SPREAD_ALLOWANCE, _TAIL_ALLOWANCE = 1.5, 5
+#: Beyond this severity, more draws are unlikely to be enough.
+_HOPELESS = 4
 
 
-def _needed_ess(num_draws: int) -> float:
+class Advice(NamedTuple):
+    num_samples: int
+    #: A list of remedies for a hard target, and sentences on settings that slow the chain.
+    hard_target: str
+    settings: str
+
+    def more_draws(self, severity: float) -> str:
+        """With a margin, since the next estimate is as noisy as this one."""
+        wanted = self.num_samples * min(1.3 * severity, 1000)
+        unit = 10 ** max(int(np.log10(wanted)) - 1, 0)
+        hard = f" If that is too many, use {self.hard_target}." if severity > _HOPELESS else ""
+        more = f"Take more draws: num_samples={math.ceil(wanted / unit) * unit}."
+        return f"{more}{hard} {self.settings}".strip()
+
+
+def _needed_ess(num_draws: float) -> float:
     """1,000 keeps a mean within 0.1 sd. A short run that mixes well may stop at the usual 400."""
     return float(np.clip(num_draws / 4, 400, 1000))
 
@@ -43,7 +63,9 @@ def _statistics(draws: np.ndarray) -> np.ndarray:
         x = (x - mean) / sd
         r_hat = np.maximum(split_gelman_rubin(x), split_gelman_rubin(np.abs(x)))
         # As many independent Gaussian draws would fix the sd as well. Heavy tails need more.
-        spread = _ess(x**2) * 2 / np.maximum(np.var(x**2, axis=(0, 1)), 2)
+        spread = _ess(x**2) * np.minimum(
+            _SPREAD_ALLOWANCE, _TAIL_ALLOWANCE * 2 / np.var(x**2, axis=(0, 1))
+        )
         found = np.stack([r_hat, _ess(x), spread])
     found = np.where(np.isnan(found), np.c_[[np.inf, 0, 0]], found)
     return np.where(fixed, np.c_[[1, np.inf, np.inf]], found)
@@ -53,15 +75,18 @@ def _latent_draws(samples: Any, z: Any) -> dict[str, np.ndarray]:
     if isinstance(samples, dict) and isinstance(z, dict):
         samples = {name: value for name, value in samples.items() if name in z}
     draws = {name: np.asarray(leaf) for name, leaf in named_leaves(samples).items()}
+    for name, x in draws.items():
+        if name.endswith(CIRCULAR_SUFFIX):
+            draws[name] = wrapped(x - np.angle(np.exp(1j * x).mean((0, 1)))).astype(x.dtype)
     return {name: x if x.dtype.kind == "f" else x * 1.0 for name, x in draws.items() if x.size}
 
 
-def checks(samples: Any, z: Any) -> Iterator[Check]:
+def checks(samples: Any, z: Any, advice: Advice) -> Iterator[Check]:
     """``samples`` are grouped by chain. Of a model's sites, only those in ``z`` are latent."""
     draws = _latent_draws(samples, z)
     num_chains, length = next(iter(draws.values())).shape[:2] if draws else (0, 0)
     if length < _MIN_DRAWS:
-        message = "There are too few draws of the latent sites to judge. Take more draws."
+        message = "There are too few draws of the latent sites to judge. Take more draws: num_samples=1000."
         yield Check("mixing", next(iter(draws), ""), np.inf, message)
         return
     worst = [("", -np.inf)] * 3
@@ -73,22 +98,30 @@ def checks(samples: Any, z: Any) -> Iterator[Check]:
             if badness.max() >= worst[row][1]:
                 worst[row] = label(name, x.shape[2:], int(badness.argmax())), badness.max()
 
+    total = num_chains * length
+    needed, least = _needed_ess(total), max(-max(worst[1][1], worst[2][1]), 1e-9)
+    # The bar rises with the length of a run, so the advice aims at where it will then be.
+    more = advice.more_draws(needed / least if least > total / 4 else _needed_ess(math.inf) / least)
+
     site, r_hat = worst[0]
     who = "The chains" if num_chains > 1 else "The chain's halves"
     message = (
-        f"{who} disagree about {site} (R-hat {r_hat:.2f}). Take more draws and warm-up. If that "
-        f"does not help, suspect several modes, or {_OTHER_REMEDY}."
+        f"{who} disagree about {site} (R-hat {r_hat:.2f}). Plot the traces. If they keep apart, "
+        f"there are several modes: identify the model with a prior or an ordering. {more}"
     )
     limit = _r_hat_limit(num_chains, length, sum(x[0, 0].size for x in draws.values()))
     yield Check("disagreement", site, (r_hat - 1) / (limit - 1), message)
 
-    needed = _needed_ess(num_chains * length)
-    for kind, moment, (site, badness) in zip(
-        ("mixing", "spread_mixing"), ("mean", "spread"), worst[1:], strict=True
-    ):
-        message = (
-            f"The {moment} of {site} mixes poorly: it rests on {-badness:.0f} effective draws, "
-            f"and needs {needed:.0f}. Take more draws"
-            f"{f', or {_OTHER_REMEDY}' if -badness < needed / 4 else ''}."
-        )
-        yield Check(kind, site, needed / max(-badness, 1e-9), message)
+    site, ess = worst[1][0], -worst[1][1]
+    message = (
+        f"The mean of {site} mixes poorly: it rests on {ess:.0f} effective draws, and needs "
+        f"{needed:.0f}. {more}"
+    )
+    yield Check("mixing", site, needed / max(ess, 1e-9), message)
+
+    site, ess = worst[2][0], -worst[2][1]
+    message = (
+        f"The sd of {site} is poorly known: it mixes slowly, or has tails so heavy that only "
+        f"quantiles should be reported. {more}"
+    )
+    yield Check("spread_mixing", site, needed / max(ess, 1e-9), message)

@@ -1,77 +1,98 @@
 """Whether the search for the mode failed, and whether there are modes that no chain visited."""
 
-from collections.abc import Iterator
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike
 
+from numpyro_ila.coordinates import Coordinates
 from numpyro_ila.diagnostics.chains import Chains
 from numpyro_ila.diagnostics.report import Check
-from numpyro_ila.geometry.interface import Preconditioner
-from numpyro_ila.jax_tools.compilation import jit_briefly
-from numpyro_ila.model.sites import Args, Kwargs
-from numpyro_ila.target import Point, Target
-from numpyro_ila.warmup.descent import descend
-from numpyro_ila.warmup.laplace import Outcome
+from numpyro_ila.target import Point
+from numpyro_ila.warmup.laplace import MAX_ROUNDS, Laplace
+from numpyro_ila.warmup.search import Survey, search
+from numpyro_ila.warmup.setup import OWN_MODE, effort, num_guesses
+from numpyro_ila.warmup.start import Outcome
 
 #: A point this many sds from a chain's mean, in some coordinate, is one it does not visit.
 _FAR = 4.0
-_BUDGET = 100
+#: A descent has reached a mode if no whitened slope exceeds this.
+_LEVEL = 0.01
+#: A wider mode can hold more mass at a higher energy, by up to about this much.
+_ENERGY_MARGIN = 5
+#: Weighing a mode takes Hessians, so only the lowest few are weighed.
+_MAX_WEIGHED = 3
 
 
-def search_checks(chains: Chains, troubled: bool) -> Iterator[Check]:
-    """Report a failed search if it ended far from the draws, or if other checks failed too."""
-    search = chains.state.search
+def failed_search(chains: Chains, troubled: bool) -> Check:
+    """A search that ended far from the draws matters only to a troubled or unadjusted run."""
+    found, pseudo = chains.state.search, chains.state.adapt_state.pseudo
     mean, sd = chains.moments()
-    distance = np.abs(search.mode - mean) / sd
-    astray = (search.outcome != Outcome.UNFINISHED) & (distance.max(axis=1) > _FAR)
-    failed = (search.outcome != Outcome.FOUND) & (astray | troubled)
+    distance = np.abs(chains.difference(found.mode, mean)) / sd
+    if pseudo is not None:
+        distance[(pseudo.precision != 0) | (pseudo.slope != 0) | pseudo.unused] = 0
+    astray = distance.max(axis=1) > _FAR
+    matters = troubled | (~chains.adjusted & (found.outcome != Outcome.UNFINISHED))
+    failed = (found.outcome != Outcome.FOUND) & astray & matters
+    failed |= (found.outcome == Outcome.NO_MODE) & troubled
     # A collapsing scale squeezes other sds to nothing, but it alone goes far in absolute terms.
     site = chains.worst(distance * np.minimum(sd, 1) * failed[:, None])[0]
     message = (
         f"The MAP search found no usable mode: it ran off along {site}. The posterior may be a "
-        "funnel, or improper. Use a non-centred form or a firmer prior there, or NUTS."
+        f"funnel, or improper. Use {chains.hard_target_remedy()}."
     )
-    yield Check("map_search", site, np.inf if failed.any() else 0, message)
+    return Check("map_search", site, np.inf if failed.any() else 0, message)
 
 
-@jit_briefly(optimise=True)
-def _descend_from(
-    target: Target, starts: ArrayLike, preconditioner: Preconditioner
-) -> tuple[Array, Array, Array]:
-    def search(x: Array) -> tuple[Array, Array, Array]:
-        end: Point = descend(target, target(x), preconditioner, _BUDGET)[0]
-        return end.x, end.energy, jnp.max(jnp.abs(preconditioner.pull(end.grad)))
+def _search_from(coordinates: Coordinates, plan: Any, z: np.ndarray, rounds: int) -> Survey:
+    """The kernel's own search, in a chain's coordinates. Its compiled code is still at hand."""
+    z, no = z.astype(plan.scale.dtype), np.False_
+    nowhere = Point(z, z.dtype.type(np.inf), z)
+    if plan.pseudo is not None:
+        nowhere = nowhere._replace(original=nowhere)
+    laplace = Laplace(nowhere, plan.preconditioner, plan.pseudo, no, no)
+    known = Survey(laplace, z.dtype.type(0), z, no, np.int32(0))  # type: ignore[arg-type]
+    guesses = np.tile(z, (num_guesses(z.size), 1))
+    arguments = jax.device_put((guesses, known, known, effort(1, 1, rounds, 0, False)))
+    return jax.device_get(search(coordinates, *arguments, np.zeros(2, np.uint32))[1])
 
-    return jax.lax.map(search, starts)
+
+def _starts(chains: Chains, count: int) -> np.ndarray:
+    """The chains' positions, then points around the origin and far around the draws."""
+    leaves = jax.tree.leaves(chains.state.z)
+    own = np.concatenate([leaf.reshape(len(leaf), -1) for leaf in leaves], axis=1)
+    starts = np.random.default_rng(0).uniform(-2, 2, (count, own.shape[1]))
+    reach = np.geomspace(4, 40, count // 2)[:, None]
+    starts[1::2] = own[0] + reach * chains.moments()[1][0] * starts[1::2]
+    return np.concatenate([own, starts])
 
 
-def missed_modes(chains: Chains, args: Args, kwargs: Kwargs, num_searches: int) -> Check:
-    """Search from around the origin and from far around the draws. All chains can miss a mode."""
-    mean, sd = chains.moments()
-    first, rng = chains.chain(0), np.random.default_rng(0)
-    starts = rng.uniform(-2, 2, (num_searches, mean.shape[1]))
-    reach = np.geomspace(4, 40, num_searches // 2)[:, None]
-    starts[1::2] = mean[0] + reach * sd[0] * starts[1::2]
-    ends, energies, slopes = jax.device_get(
-        _descend_from(
-            chains.source.target(first.z, args, kwargs),
-            starts.astype(first.search.mode.dtype),
-            first.adapt_state.preconditioner,
+def missed_modes(chains: Chains, coordinates: Coordinates, num_searches: int) -> Check:
+    """All chains can miss a mode. One that the draws themselves descend to is not missed."""
+    (mean, sd), plan = chains.moments(), chains.chain(0).adapt_state
+    ends = [_search_from(coordinates, plan, z, 0).best.mode for z in _starts(chains, num_searches)]
+    seen = [end.x for end in ends[: len(mean)]]
+    ceiling = max(end.energy for end in ends[: len(mean)]) + mean.shape[1] / 2 + _ENERGY_MARGIN
+
+    def is_new(end: Point) -> bool:
+        known = np.abs(chains.difference(end.x, np.array(seen))) / sd.max(0)
+        level = np.abs(plan.preconditioner.pull(end.grad)).max() < _LEVEL
+        return bool(level and end.energy < ceiling and known.max(axis=1).min() > 1)
+
+    def log_mass(end: Point) -> float:
+        return float(
+            _search_from(coordinates, plan, np.asarray(end.in_model.x), MAX_ROUNDS).log_mass
         )
-    )
-    # A wider mode can hold more mass at a higher energy, hence the margin.
-    low = energies < chains.state.potential_energy.max() + 5
+
     severity, site = 0.0, ""
-    for end in ends[low & (slopes < 0.01)]:
-        known = np.max(np.abs(end - chains.state.search.mode) / sd, axis=1).min() < 1
-        distances = np.abs(end - mean) / sd
+    for end in sorted(ends[len(mean) :], key=lambda end: np.nan_to_num(end.energy, nan=np.inf)):
+        distances = np.abs(chains.difference(end.x, mean)) / sd
         name, distance = chains.worst(distances[distances.max(axis=1).argmin()])
-        if not known and distance / _FAR > severity:
-            severity, site = distance / _FAR, name
+        if distance > _FAR and len(seen) < len(mean) + _MAX_WEIGHED and is_new(end):
+            seen.append(end.x)
+            if log_mass(end) > log_mass(ends[0]) - OWN_MODE:
+                severity, site = distance / _FAR, name
+                break
     message = (
         f"There is another mode that no chain visited, {severity * _FAR:.0f} sds away in {site}. "
         "ILA and NUTS both stay near one mode. Identify the model with a prior or an ordering, "

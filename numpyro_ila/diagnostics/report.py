@@ -4,6 +4,25 @@ import textwrap
 from dataclasses import dataclass
 from typing import NamedTuple
 
+#: Every kind of problem, likeliest cause first. Each explains those after it better than they
+#: explain it.
+CAUSES = (
+    "invalid_start", "unstable", "rounding", "jump", "wrong_gradient", "missed_mode", "map_search",
+    "batch_noise", "theta_bias",
+)  # fmt: skip
+#: These follow from any problem before them, and are printed under the first, in these words.
+SYMPTOMS = {
+    "failed_solves": "failed steps",
+    "stuck": "a stuck chain",
+    "energy_error": "a large energy error",
+    "disagreement": "chains that disagree",
+    "stein": "draws that do not match the gradient",
+    "mixing": "a slowly mixing mean",
+    "spread_mixing": "a slowly mixing spread",
+}
+_ORDER = [*CAUSES, *SYMPTOMS]
+_MAX_PRINTED = 3
+
 
 class Check(NamedTuple):
     """One test, at the coordinate where it came out worst."""
@@ -42,7 +61,8 @@ class Report:
 
     @classmethod
     def of(cls, summary: str, checks: list[Check]) -> "Report":
-        return cls(summary, tuple(c._replace(severity=float(c.severity)) for c in checks))
+        ordered = sorted(checks, key=lambda check: _ORDER.index(check.kind))
+        return cls(summary, tuple(c._replace(severity=float(c.severity)) for c in ordered))
 
     @property
     def problems(self) -> list[Problem]:
@@ -59,12 +79,18 @@ class Report:
         return not self.problems
 
     def __repr__(self) -> str:
-        count = len(self.problems)
-        verdict = "ok" if self.ok else f"{count} problem{'s' if count > 1 else ''}"
-        lines = [
-            textwrap.fill(
-                problem, 99, initial_indent="- ", subsequent_indent="  ", break_on_hyphens=False
-            )
-            for problem in self.problems
-        ]
+        if self.ok:
+            return f"ILA diagnosis: ok ({self.summary})"
+        first, *rest = self.problems
+        causes = [first, *(problem for problem in rest if problem.kind not in SYMPTOMS)]
+        lines = [_paragraph(cause, "- ") for cause in causes[:_MAX_PRINTED]]
+        if symptoms := [f"{SYMPTOMS[p.kind]} ({p.site})" for p in rest if p.kind in SYMPTOMS]:
+            lines.insert(1, _paragraph(f"It also shows as {', '.join(symptoms)}.", "  "))
+        verdict = f"{len(causes)} problem{'s' if len(causes) > 1 else ''}"
         return "\n".join([f"ILA diagnosis: {verdict} ({self.summary})", *lines])
+
+
+def _paragraph(text: str, bullet: str) -> str:
+    return textwrap.fill(
+        text, 99, initial_indent=bullet, subsequent_indent="  ", break_on_hyphens=False
+    )

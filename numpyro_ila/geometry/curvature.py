@@ -19,6 +19,11 @@ LinearMap = Callable[[Array], Array]
 GRADS_PER_PRODUCT = 2
 
 
+def least_width(x: Array) -> float:
+    """The shortest difference, in sds, that rounding allows."""
+    return 0.01 if jnp.finfo(x.dtype).bits == 64 else 0.05
+
+
 def hessian_product(
     target: Target, x: Array, push: LinearMap, pull: LinearMap, width: float | None = None
 ) -> LinearMap:
@@ -26,7 +31,7 @@ def hessian_product(
 
     The differences reach ``width`` to each side. By default that is as short as rounding allows.
     """
-    width = width or (0.01 if jnp.finfo(x.dtype).bits == 64 else 0.05)
+    width = width or least_width(x)
 
     def product(v: Array) -> Array:
         step = width / jnp.max(jnp.abs(v))

@@ -6,9 +6,11 @@ options here belong to single functions. They leave JAX's settings and the sampl
 
 from collections.abc import Callable, Hashable
 from functools import lru_cache, wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
+
+from numpyro_ila.jax_tools.control_flow import is_top_level
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -19,12 +21,6 @@ _UNOPTIMISED = {"xla_backend_optimization_level": 0}
 #: How many compilations of a function to keep. Each holds hundreds of memory mappings, and
 #: Linux allows a process 65,530, so a loop over data sets would run out.
 _KEPT = 8
-
-
-def _is_top_level(args: Any) -> bool:
-    # device_put is traced whenever a jit is active, even one whose arguments never reach us.
-    values = jax.tree.leaves((args, jax.device_put(0)))
-    return not any(isinstance(value, jax.core.Tracer) for value in values)
 
 
 def jit_briefly(
@@ -45,10 +41,16 @@ def jit_briefly(
         def call(*args: P.args, **kwargs: P.kwargs) -> T:
             leaves, structure = jax.tree.flatten((args, kwargs))
             # JAX refuses compiler options on a jit within another transformation.
-            quick = jax.default_backend() == "cpu" and _is_top_level(leaves)
+            quick = jax.default_backend() == "cpu" and is_top_level(leaves)
             kinds = (getattr(leaf, "shape", leaf) for leaf in leaves)
             return jitted(quick, structure, *kinds)(*args, **kwargs)
 
         return call
 
     return decorate
+
+
+@jit_briefly(optimise=False)
+def run_briefly(function: Callable[..., T], *args: object) -> T:
+    """Call a staged function as one compiled program."""
+    return function(*args)

@@ -6,50 +6,41 @@ result is a pytree that compares by what it computes: chains and runs share one 
 and a change to the model or its data is never missed.
 """
 
-import hashlib
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import jax
-import numpy as np
-from jax.extend.core import JaxprEqn, Literal
+from jax.interpreters.partial_eval import dce_jaxpr
+
+from numpyro_ila.jax_tools.identity import jaxpr_key
 
 
-def _content(value: Any) -> Hashable:
-    if isinstance(value, jax.core.Tracer):
-        return object()
-    if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
-        value = jax.random.key_data(value)
-    # A view, because newer JAX keeps even a large data set inside the jaxpr.
-    return hashlib.blake2b(np.ravel(value).view(np.uint8).data).digest()
-
-
-def _unprinted(item: Any) -> Iterator[Hashable]:
-    """What a jaxpr's text leaves out: embedded arrays and host callbacks."""
-    if isinstance(item, tuple | list):
-        for part in item:
-            yield from _unprinted(part)
-    elif hasattr(item, "eqns"):
-        yield from map(_content, getattr(item, "consts", ()))
-        yield from _unprinted(item.eqns)
-    elif isinstance(item, JaxprEqn):
-        yield from (_content(v.val) for v in item.invars if isinstance(v, Literal))
-        yield item.params.get("callback")
-        yield from _unprinted(list(item.params.values()))
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Computation:
-    fingerprint: Hashable
+    jaxpr: Any
     out_tree: Any
-    jaxpr: Any = field(compare=False)
+
+    @cached_property
+    def key(self) -> tuple[int, Hashable]:
+        key = self.out_tree, jaxpr_key(self.jaxpr)
+        return hash(key), key
+
+    def __hash__(self) -> int:
+        return self.key[0]
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, _Computation) and self.key == other.key)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Staged:
-    """A traced function, whose leaves are the arrays that it closed over."""
+    """A traced function, whose leaves are the arrays that it closed over.
+
+    Differentiate it before it goes into ``jax.jit``, not inside: see :func:`jaxpr_key`.
+    """
 
     data: list[Any]
     computation: _Computation = field(metadata={"static": True})
@@ -60,12 +51,20 @@ class Staged:
 
 
 def stage(function: Callable[..., Any], *example_args: Any) -> Staged:
+    """Trace ``function``, and drop whatever its result does not need."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*example_args)
-    jaxpr = closed.jaxpr
-    fingerprint = (str(jaxpr), *_unprinted(jaxpr.eqns))
-    return Staged(list(closed.consts), _Computation(fingerprint, jax.tree.structure(shapes), jaxpr))
+    jaxpr = dce_jaxpr(closed.jaxpr, [True] * len(closed.jaxpr.outvars), instantiate=True)[0]
+    return Staged(list(closed.consts), _Computation(jaxpr, jax.tree.structure(shapes)))
 
 
-@jax.jit
-def run_compiled(function: Staged, *args: Any) -> Any:
-    return function(*args)
+def dependencies(
+    function: Callable[[dict[str, Any]], dict[str, Any]], inputs: dict[str, Any]
+) -> dict[str, set[str]]:
+    """For each entry of the result, the names of the input arrays that it is computed from."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(inputs)
+    owners = [name for name in sorted(shapes) for _ in jax.tree.leaves(shapes[name])]
+    found = {}
+    for name in shapes:
+        used = dce_jaxpr(closed.jaxpr, [owner == name for owner in owners])[1]
+        found[name] = {key for key, is_used in zip(sorted(inputs), used, strict=True) if is_used}
+    return found

@@ -2,29 +2,28 @@
 
 from typing import Any
 
-import jax
-from jax.interpreters.partial_eval import dce_jaxpr
 from numpyro.infer.gibbs import GIBBS_SITES_KWARG
 
+from numpyro_ila.jax_tools.staging import dependencies
+from numpyro_ila.model.posterior import Posterior
 from numpyro_ila.model.potential import constrain
-from numpyro_ila.model.sites import Model, bind
+from numpyro_ila.model.sites import Args
 
 
 def is_block(kwargs: dict[str, Any] | None) -> bool:
     return GIBBS_SITES_KWARG in (kwargs or {})
 
 
-def check_supports(model: Model, args: tuple[Any, ...], kwargs: dict[str, Any], like: Any) -> None:
+def check_supports(posterior: Posterior, args: Args, kwargs: dict[str, Any], like: Any) -> None:
     """Refuse a support that depends on another block: ``Gibbs`` constrains blocks in isolation."""
-
-    def own_values(others: dict[str, Any], z: dict[str, Any]) -> list[Any]:
-        values = constrain(bind(model, args, {**kwargs, GIBBS_SITES_KWARG: others}), z)
-        return [values[name] for name in z]
-
     others = kwargs[GIBBS_SITES_KWARG]
-    jaxpr = jax.make_jaxpr(own_values)(others, like).jaxpr
-    _, used = dce_jaxpr(jaxpr, [True] * len(like))
-    culprits = [name for name, is_used in zip(sorted(others), used, strict=False) if is_used]
+
+    def own_values(given: dict[str, Any]) -> dict[str, Any]:
+        model = posterior.bind(args, {**kwargs, GIBBS_SITES_KWARG: {k: given[k] for k in others}})
+        values = constrain(model, {name: given[name] for name in like})
+        return {"block": [values[name] for name in like]}
+
+    culprits = sorted(dependencies(own_values, like | others)["block"] & others.keys())
     if culprits:
         raise ValueError(
             f"A support in the block {sorted(like)} depends on {culprits}, which another block "

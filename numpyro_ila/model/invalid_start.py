@@ -1,5 +1,6 @@
 """Find out why a model's potential is not finite. This runs eagerly, and only after a failure."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,7 +12,8 @@ from jax import Array
 from numpyro import handlers
 
 from numpyro_ila.model.potential import constrain
-from numpyro_ila.model.sites import Args, Kwargs, Model, Site, bind, with_placeholders
+from numpyro_ila.model.sites import Args, Kwargs, Model, Site, with_placeholders
+from numpyro_ila.target import Point, is_finite
 
 
 def _holds_nan(argument: Any) -> bool:
@@ -31,17 +33,24 @@ def _site_fault(site: Site) -> str | None:
 
 
 def explain(model: Model, args: Args, kwargs: Kwargs, z: dict[str, Array]) -> str:
-    """Name the arguments and the first site at fault, at the unconstrained values ``z``."""
+    """Name the arguments and the first site of the bound model at fault, at the unconstrained values ``z``."""
     causes = [
         f"model argument {label!r} holds NaN or infinity"
         for label, argument in (*enumerate(args), *(kwargs or {}).items())
         if _holds_nan(argument)
     ]
-    bound = bind(model, args, kwargs)
     with numpyro.validation_enabled(False):
-        fixed = handlers.substitute(with_placeholders(bound, z), constrain(bound, z))
+        fixed = handlers.substitute(with_placeholders(model, z), constrain(model, z))
         for name, site in handlers.trace(fixed).get_trace().items():
             if site["type"] == "sample" and (fault := _site_fault(site)):
                 causes.append(f"the site '{name}' {fault}")
                 break
     return " and ".join(causes) or "the gradient is NaN or infinite"
+
+
+def is_valid(evaluate: Callable[[], Point]) -> bool:
+    """Whether a point can be evaluated and is finite. Not every model has forward derivatives."""
+    try:
+        return bool(is_finite(evaluate()))
+    except (TypeError, ValueError, NotImplementedError, MemoryError, jax.errors.JaxRuntimeError):
+        return False

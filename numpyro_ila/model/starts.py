@@ -1,10 +1,23 @@
-"""Check the starting values that a user or ``Gibbs`` hands to the kernel."""
+"""Where the search begins: at given values, or at guesses from an ``init_to_*`` strategy."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
+from numpyro import handlers
+from numpyro.infer import init_to_uniform
 from numpyro.infer.util import ParamInfo
+from numpyro.util import is_prng_key
+
+from numpyro_ila.jax_tools.staging import Staged, stage
+from numpyro_ila.model.sites import Model, unconstrained_values
+from numpyro_ila.target import flatten
+
+#: How many guesses to draw one by one from a strategy that cannot be traced.
+_EAGER_GUESSES = 8
 
 
 def as_floats(params: Any) -> Any:
@@ -15,7 +28,7 @@ def as_floats(params: Any) -> Any:
 
 def check_against_model(
     params: Any, shapes: dict[str, jax.ShapeDtypeStruct], batch: tuple[int, ...]
-) -> dict[str, jax.Array]:
+) -> dict[str, Array]:
     expected = {name: batch + spec.shape for name, spec in shapes.items()}
     found = jax.tree.map(jnp.shape, params)
     if not isinstance(params, dict) or dict(found) != expected:
@@ -39,3 +52,28 @@ def shapes_for_potential(params: Any, batch: tuple[int, ...]) -> Any:
     if any(leaf.shape[: len(batch)] != batch for leaf in leaves):
         raise ValueError(f"Every array in init_params needs a leading axis of {batch[0]} chains.")
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[len(batch) :], x.dtype), params)
+
+
+def _draw(model: Model, like: Any, strategy: Callable[..., Any], key: Array) -> Array:
+    seeded = handlers.substitute(handlers.seed(model, key), substitute_fn=strategy)
+    values = unconstrained_values(handlers.trace(seeded).get_trace())
+    return flatten(
+        {k: jnp.broadcast_to(values[k], v.shape).astype(v.dtype) for k, v in like.items()}
+    )
+
+
+def guesser(model: Model, like: Any, strategy: Callable[..., Any], key: Array) -> Staged:
+    """A function from a key, like those in ``key``, to a flat unconstrained guess."""
+    key = jax.eval_shape(lambda k: k if is_prng_key(k) else k[0], key)
+    if getattr(strategy, "func", strategy) is init_to_uniform:
+        # One draw for all sites compiles faster, and cannot saturate a transform.
+        options = init_to_uniform().keywords | getattr(strategy, "keywords", {})
+        flat, radius = jax.eval_shape(flatten, like), options["radius"]
+        return stage(lambda k: jax.random.uniform(k, flat.shape, flat.dtype, -radius, radius), key)
+    draw = partial(_draw, model, like, strategy)
+    try:
+        return stage(draw, key)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+        with jax.ensure_compile_time_eval():
+            table = jnp.stack([draw(jax.random.key(seed)) for seed in range(_EAGER_GUESSES)])
+        return stage(lambda k: jax.random.choice(k, table), key)

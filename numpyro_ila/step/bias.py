@@ -13,8 +13,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from numpyro_ila.geometry.interface import Preconditioner
-from numpyro_ila.step.theta import Transition
+from numpyro_ila.step.draw import Draw
+from numpyro_ila.step.frame import Frame
 from numpyro_ila.target import rounding_error
 
 #: The mean of :func:`worst_error` that warm-up aims for. It keeps sds within about 5%.
@@ -36,11 +36,9 @@ def no_roughness(like: Array) -> Roughness:
     return Roughness(zero, jnp.zeros_like(like), zero)
 
 
-def measure(
-    step: Transition, slope: Array, preconditioner: Preconditioner, curvature: Array, scale: Array
-) -> tuple[Roughness, Array]:
-    """Return the step's roughness, and an update of ``slope``, the regression of e on the move."""
-    start, end = step.start, step.end
+def measure(frame: Frame, draw: Draw, slope: Array, scale: Array) -> tuple[Roughness, Array]:
+    """The last move's roughness, and an update of ``slope``, the regression of e on the move."""
+    step, start, end, curvature = draw.move, draw.start, draw.move.end, frame.curvature
     move = jnp.sqrt(curvature) * end.delta
     size = jnp.maximum(jnp.mean(move**2), 1e-12)
     error = jnp.where(step.diverging, 0, step.energy_error - size * (slope @ move))
@@ -51,7 +49,7 @@ def measure(
     surprise = (end.pulled - start.pulled) / curvature - end.delta
     roughness = Roughness(
         jnp.maximum(error**2 - rounding_error(start.point.energy) ** 2, 0),
-        (preconditioner.push(surprise) / scale) ** 2,
+        (frame.preconditioner.push(surprise) / scale) ** 2,
         curvature @ surprise**2,
     )
     return roughness, slope

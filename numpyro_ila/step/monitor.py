@@ -1,4 +1,4 @@
-"""Running sums over the steps after warm-up, from which ``diagnose`` judges bias.
+"""Running sums over the draws after warm-up, from which ``diagnose`` judges bias.
 
 They take O(d) memory in the state, so a diagnosis needs no extra fields and survives thinning.
 """
@@ -10,16 +10,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from numpyro_ila.step import bias
-from numpyro_ila.step.theta import Transition
-from numpyro_ila.warmup.adaptation import AdaptState
+from numpyro_ila.step.draw import Draw
 
 BATCH_LENGTH = 50
+#: How many positions to keep, and how many draws apart.
+NUM_KEPT, KEPT_EVERY = 8, 16
 
 
 class Monitor(NamedTuple):
-    num_steps: Array
+    num_draws: Array
     num_failures: Array
-    num_moves: Array
+    num_moved: Array
     num_grads: Array
     roughness: bias.Roughness
     #: The origin of the standardised coordinates t.
@@ -29,6 +30,8 @@ class Monitor(NamedTuple):
     totals: Array
     #: The sum of squares of the closed batches' sums, for standard errors.
     total_squares: Array
+    #: Some recent positions, between which the diagnosis looks for jumps.
+    kept: Array
 
 
 def _statistics(t: Array, force: Array) -> Array:
@@ -36,29 +39,29 @@ def _statistics(t: Array, force: Array) -> Array:
     return jnp.stack([t, t**2, t * force - 1, t * (t * force - 2), t**2 * (t * force - 3)])
 
 
-def start_monitor(centre: Array) -> Monitor:
+def start_monitor(centre: Array, x: Array) -> Monitor:
     count, zero = jnp.zeros((), jnp.int32), jnp.zeros((), centre.dtype)
-    sums = jnp.zeros_like(_statistics(centre, centre))
-    return Monitor(count, count, count, zero, bias.no_roughness(centre), centre, sums, sums, sums)
+    sums, kept = jnp.zeros_like(_statistics(centre, centre)), jnp.tile(x, (NUM_KEPT, 1))
+    return Monitor(count, count, count, zero, bias.no_roughness(x), centre, sums, sums, sums, kept)
 
 
 def observe(
-    monitor: Monitor, step: Transition, roughness: bias.Roughness, geometry: AdaptState
+    monitor: Monitor, draw: Draw, roughness: bias.Roughness, force: Array, scale: Array
 ) -> Monitor:
-    preconditioner, curvature, scale = geometry.preconditioner, geometry.curvature, geometry.scale
-    t = (step.end.point.x - monitor.centre) / scale
-    # The Laplace covariance times the gradient: equal to t for a Gaussian centred at the origin.
-    force = preconditioner.push(step.end.pulled / curvature) / scale
-    batch = monitor.batch + _statistics(t, force)
-    closed = jnp.where((monitor.num_steps + 1) % BATCH_LENGTH == 0, batch, 0)
+    """``force`` is the Laplace covariance times the gradient. For a Gaussian it is x - mean."""
+    x = draw.move.end.point.x
+    batch = monitor.batch + _statistics((x - monitor.centre) / scale, force / scale)
+    closed = jnp.where((monitor.num_draws + 1) % BATCH_LENGTH == 0, batch, 0)
+    slot = jnp.arange(NUM_KEPT)[:, None] == monitor.num_draws // KEPT_EVERY % NUM_KEPT
     return Monitor(
-        num_steps=monitor.num_steps + 1,
-        num_failures=monitor.num_failures + step.diverging,
-        num_moves=monitor.num_moves + jnp.any(step.end.point.x != step.start.point.x),
-        num_grads=monitor.num_grads + step.num_grads,
+        num_draws=monitor.num_draws + 1,
+        num_failures=monitor.num_failures + draw.move.diverging,
+        num_moved=monitor.num_moved + jnp.any(draw.delta != 0),
+        num_grads=monitor.num_grads + draw.move.num_grads,
         roughness=jax.tree.map(jnp.add, monitor.roughness, roughness),
         centre=monitor.centre,
         batch=batch - closed,
         totals=monitor.totals + closed,
         total_squares=monitor.total_squares + closed**2,
+        kept=jnp.where(slot, x, monitor.kept),
     )

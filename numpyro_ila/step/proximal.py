@@ -11,11 +11,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from numpyro_ila.geometry.interface import Preconditioner
 from numpyro_ila.jax_tools.control_flow import select
-from numpyro_ila.target import Point, Target, is_finite, rounding_error
+from numpyro_ila.step.frame import Frame, Iterate
+from numpyro_ila.target import is_finite, rounding_error
 
+#: BFGS updates to keep. A solve that needs more starts again from the curvature.
 _MEMORY = 12
+#: Backtracks shorten a step to 0.3 of itself, so this many reach a thousandth.
 _MAX_BACKTRACKS = 6
 # The default rule's bounds on r / √h, which perturbs the step's standard normal noise.
 _RMS_TOLERANCE = 0.04
@@ -23,34 +25,18 @@ _MAX_TOLERANCE = 0.1
 _MAX_SLACK = 6
 
 
-class Iterate(NamedTuple):
-    """A displacement δ, the point x + L δ, and Lᵀ∇f there."""
-
-    delta: Array
-    point: Point
-    pulled: Array
-
-
 class Problem(NamedTuple):
-    target: Target
-    preconditioner: Preconditioner
-    #: A diagonal estimate of Lᵀ H L.
-    curvature: Array
-    origin: Iterate
+    frame: Frame
     step_size: Array
     weight: Array
     shift: Array
-
-    def evaluate(self, delta: Array) -> Iterate:
-        point = self.target(self.origin.point.x + self.preconditioner.push(delta))
-        return Iterate(delta, point, self.preconditioner.pull(point.grad))
 
     def residual(self, iterate: Iterate) -> Array:
         return iterate.delta + self.weight * iterate.pulled - self.shift
 
     def objective(self, iterate: Iterate) -> Array:
         """Φ, less its value at δ = 0."""
-        rise = iterate.point.energy - self.origin.point.energy
+        rise = iterate.point.energy - self.frame.origin.point.energy
         return self.weight * rise + iterate.delta @ (iterate.delta / 2 - self.shift)
 
     def gradient_norm(self, iterate: Iterate) -> Array:
@@ -91,12 +77,12 @@ def solve(problem: Problem, tol: float | None, max_iter: int) -> Solution:
 
     The first inverse Hessian comes from the curvature, so one iteration solves a Gaussian.
     """
-    first_inverse = 1 / (1 + problem.weight * problem.curvature)
+    first_inverse = 1 / (1 + problem.weight * problem.frame.curvature)
 
     def iterate(search: _Search) -> _Search:
         old, num_grads = search.solution.iterate, search.solution.num_grads + 1
         step = -(0.3 ** search.backtracks.astype(old.delta.dtype)) * search.newton
-        new = problem.evaluate(old.delta + step)
+        new = problem.frame.evaluate(old.delta + step)
         before, after = problem.residual(old), problem.residual(new)
         finite = is_finite(new.point)
         solved = finite & problem.is_solved(new, tol, num_grads)
@@ -140,9 +126,14 @@ def solve(problem: Problem, tol: float | None, max_iter: int) -> Solution:
 
     zero = jnp.zeros((), jnp.int32)
     memory = jnp.zeros((_MEMORY, problem.shift.size), problem.shift.dtype)
-    newton = first_inverse * problem.residual(problem.origin)
+    newton = first_inverse * problem.residual(problem.frame.origin)
     first = _Search(
-        Solution(problem.origin, jnp.zeros((), bool), zero), newton, zero, memory, memory, zero
+        Solution(problem.frame.origin, jnp.zeros((), bool), zero),
+        newton,
+        zero,
+        memory,
+        memory,
+        zero,
     )
     return jax.lax.while_loop(unfinished, iterate, first).solution
 
@@ -153,7 +144,7 @@ def solve_with(
     """Minimise Φ with a jaxopt solver, and judge its answer by the same rule as :func:`solve`."""
 
     def objective(delta: Array) -> tuple[Array, Array]:
-        iterate = problem.evaluate(delta)
+        iterate = problem.frame.evaluate(delta)
         return problem.objective(iterate), problem.residual(iterate)
 
     h, dim = problem.step_size, problem.shift.size
@@ -166,8 +157,8 @@ def solve_with(
         fun=objective, value_and_grad=True, has_aux=False, tol=bound / 2, maxiter=max_iter,
         implicit_diff=False, jit=True, unroll=False,
     )  # fmt: skip
-    delta, state = solver.run(problem.origin.delta)
-    iterate = problem.evaluate(delta)
+    delta, state = solver.run(problem.frame.origin.delta)
+    iterate = problem.frame.evaluate(delta)
     count = getattr(state, "num_grad_eval", state.iter_num) + 1
     if getattr(solver, "linesearch", None) == "zoom":
         # Each zoom search counts one evaluation whose result is unused, so XLA never runs it.

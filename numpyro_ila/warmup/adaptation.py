@@ -1,33 +1,55 @@
-"""Warm-up: when to refit the preconditioner, and how far to lower the step."""
+"""Warm-up's schedule: what it learns from each draw, and what it changes when a window ends."""
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from numpyro_ila.geometry.interface import LowRank, Preconditioner
-from numpyro_ila.geometry.window import Window, empty_window, record, refit
+from numpyro_ila.coordinates import Coordinates, PseudoData
+from numpyro_ila.geometry.interface import Preconditioner
+from numpyro_ila.geometry.window import Window, empty_window, record, with_walls
 from numpyro_ila.jax_tools.control_flow import select, when
-from numpyro_ila.options import Settings
+from numpyro_ila.jax_tools.moments import Moments
+from numpyro_ila.options import Options
 from numpyro_ila.step import bias
-from numpyro_ila.step.size import identity_step_size
-from numpyro_ila.step.theta import Transition
-from numpyro_ila.target import Point, Target
+from numpyro_ila.step.draw import Draw, Pace
+from numpyro_ila.step.frame import Iterate
+from numpyro_ila.target import Point
+from numpyro_ila.warmup import pacing, tuning
 
-# Fractions of warm-up. What follows the last window tunes the step alone.
-_WINDOW_ENDS = (0.02, 0.04, 0.08, 0.14, 0.22, 0.36, 0.65)
+# The schedule, in fractions of warm-up. The pace is set at the end of every window.
+_WINDOW_ENDS = (0.02, 0.04, 0.08, 0.14, 0.22, 0.36, 0.65, 1.0)
+#: Until here the step adapts quickly, and its errors are not yet evidence of bias.
 _BURN_IN = 0.14
+#: New pseudo-data move the coordinates, and the preconditioner needs a long window to follow.
+_LAST_RECENTRING = 0.36
+#: After the last refit, and the last chance to turn exact, the step needs time to settle.
+_LAST_REFIT = 0.65
+#: A shorter window is joined to the next.
 _MIN_WINDOW = 10
-_TARGET_ACCEPTANCE = 0.65
-#: The relative error of a variance that θ ≠ ½ may cause.
-_THETA_BIAS = 0.05
-#: The most that one step counts for. Without a cap, rare errors make the step vary between seeds.
-_MAX_LOAD = 10
+#: "auto" turns exact if bias would cut the step to these shares of its ceiling: at the end of a
+#: window, or at any time.
+_TOO_SHORT, _FAR_TOO_SHORT = 0.75, 1 / 16
+#: Walls are taken to set some scales once they cause this share of rejections.
+_BLOCKED = 0.1
+
+
+class Evidence(NamedTuple):
+    """What the open window has gathered."""
+
+    geometry: Window
+    series: pacing.Series
+    #: Of the rows of ``Recentring.likelihood``, or None.
+    likelihood: Moments | None
 
 
 class AdaptState(NamedTuple):
     step_size: Array
+    #: Whether moves are exact trajectories.
+    adjusted: Array
+    #: The slowest direction's sd, in preconditioned coordinates. It sets a trajectory's length.
+    width: Array
+    moves_per_draw: Array
     preconditioner: Preconditioner
     #: A diagonal estimate of Lᵀ H L.
     curvature: Array
@@ -35,160 +57,142 @@ class AdaptState(NamedTuple):
     scale: Array
     #: Estimates of m and M, the extreme eigenvalues of Lᵀ H L.
     extremes: Array
+    pseudo: PseudoData | None
     num_warmup: Array
-    #: The step that would just meet the error target. It may lie above ĥ.
-    tolerable_step: Array
-    #: The first step size, which warm-up never exceeds.
-    max_step: Array
-    steps_since_refit: Array
-    roughness: bias.Roughness
-    window: Window
+    tuning: tuning.Tuning
+    evidence: Evidence
 
 
-def refits(settings: Settings) -> bool:
-    return settings.adapt_preconditioner and settings.kind != "fixed"
+def decided(options: Options, state: AdaptState) -> AdaptState:
+    """A kernel's own True or False overrides what a state from another kernel had chosen."""
+    if options.adjusted == "auto":
+        return state
+    return state._replace(adjusted=jnp.full_like(state.adjusted, options.adjusted))
 
 
-def adapts(settings: Settings) -> bool:
-    return settings.adapt_step_size or refits(settings)
+def pace(options: Options, state: AdaptState) -> Pace:
+    if not options.adapt_step_size:
+        steps = jnp.full_like(state.step_size, options.steps_per_draw)
+        return Pace(state.step_size, state.adjusted, steps, state.moves_per_draw)
+    steps = pacing.steps_per_move(state.step_size, options.theta, state.width, state.curvature)
+    most = pacing.MAX_STEPS_PER_DRAW / jnp.where(state.adjusted, steps, 1)
+    return Pace(state.step_size, state.adjusted, steps, jnp.minimum(state.moves_per_draw, most))
 
 
-def start_adaptation(
-    settings: Settings,
-    step_size: Array,
-    preconditioner: Preconditioner,
-    curvature: Array,
-    extremes: Array,
-    num_warmup: Array,
-) -> AdaptState:
-    zero = jnp.zeros_like(step_size)
-    return AdaptState(
-        step_size=step_size,
-        preconditioner=preconditioner,
-        curvature=curvature,
-        scale=jnp.sqrt(preconditioner.variances(1 / curvature)),
-        extremes=extremes,
-        num_warmup=num_warmup,
-        tolerable_step=step_size,
-        max_step=step_size,
-        steps_since_refit=zero,
-        roughness=bias.no_roughness(curvature),
-        window=empty_window(preconditioner, curvature, refits(settings)),
+def no_evidence(
+    options: Options, preconditioner: Preconditioner, centre: Array, recentred: bool
+) -> Evidence:
+    return Evidence(
+        empty_window(preconditioner.products if options.refits else None, centre),
+        pacing.empty_series(centre),
+        Moments.empty(2, centre) if recentred and options.refits else None,
     )
 
 
-def is_burning_in(state: AdaptState, i: Array) -> Array:
-    return i < _BURN_IN * state.num_warmup
+def _gather(
+    options: Options, coordinates: Coordinates, state: AdaptState, origin: Iterate, draw: Draw
+) -> Evidence:
+    window, series, likelihood = state.evidence
+    end = draw.move.end
+    if options.refits:
+        move = jnp.stack([draw.delta, end.pulled - origin.pulled])
+        window = record(window, state.preconditioner.products, move)
+    if likelihood is not None and coordinates.recentring and state.pseudo is not None:
+        likelihood = likelihood.add(coordinates.recentring.likelihood(state.pseudo, end.point))
+    return Evidence(window, pacing.extend(series, origin.point, end.point), likelihood)
 
 
-def _ceiling(settings: Settings, state: AdaptState) -> Array:
-    """The largest step worth taking even on a Gaussian."""
-    m, M = state.extremes
-    ceiling = state.max_step
-    if settings.kind == "low_rank" and settings.step_size is None:
-        # ĥ fits the widest direction. Beyond this step the stiffest one's spread mixes slower.
-        balanced = identity_step_size(settings.theta) * jnp.sqrt(2 / (m * M))
-        ceiling = jnp.minimum(ceiling, balanced)
-    if settings.theta != 0.5 and not settings.adjusted:
-        ceiling = jnp.minimum(ceiling, 2 * _THETA_BIAS / (abs(settings.theta - 0.5) * M))
-    return ceiling
-
-
-def _with_tolerable_step(settings: Settings, state: AdaptState, tolerable: Array) -> AdaptState:
-    ceiling = _ceiling(settings, state)
-    # A chain that cannot move at any step must not drive it to zero.
-    tolerable = jnp.clip(tolerable, 1e-12 * ceiling, 4 * ceiling)
-    return state._replace(step_size=jnp.minimum(tolerable, ceiling), tolerable_step=tolerable)
-
-
-def _tune_step(
-    settings: Settings, state: AdaptState, i: Array, step: Transition, roughness: bias.Roughness
-) -> AdaptState:
-    """Average load / hᵖ, where a load of 1 is on target and grows as hᵖ, and solve for h."""
-    h, burning_in = state.step_size, is_burning_in(state, i)
-    count = state.steps_since_refit + 1
-    rate = jnp.where(burning_in, 0.25, 1.2 / (count + 5))
-    sums = state.roughness
-    if settings.adjusted:
-        load, power = (1 - step.accept_prob) / (1 - _TARGET_ACCEPTANCE), 1.0
-        load = jnp.where(burning_in, load**3, load)
-    else:
-        memory = jnp.clip(i / 4, 4, 200).astype(h.dtype)
-        sums = jax.tree.map(lambda old, new: old + (new - old) / memory, sums, roughness)
-        # On the way down from a far start, errors are judged against the fall in energy.
-        fall = step.start.point.energy - step.end.point.energy
-        allowance = jnp.where(burning_in, 0.1 * jnp.maximum(fall, 0), 0) ** 2
-        load = bias.worst_error(roughness.energy_error, sums)
-        load = jnp.minimum(load / (bias.ERROR_TARGET + allowance), _MAX_LOAD)
-        load, power = jnp.where(step.diverging, _MAX_LOAD, load), 2.0
-    relative = load * (state.tolerable_step / h) ** power
-    tolerable = state.tolerable_step * (1 - rate + rate * relative) ** (-1 / power)
-    return _with_tolerable_step(settings, state, tolerable)._replace(
-        steps_since_refit=jnp.where(burning_in, 0, count), roughness=sums
+def _refit(
+    coordinates: Coordinates, state: AdaptState, point: Point, key: Array
+) -> tuple[AdaptState, Array]:
+    old, window = state.preconditioner, state.evidence.geometry
+    window = with_walls(window, old.squares(window.moments), state.tuning.blocked > _BLOCKED)
+    fit = old.refit(window, state.extremes, coordinates.target(state.pseudo), point.x, key)
+    scale = jnp.sqrt(fit.preconditioner.variances(1 / state.curvature))
+    sound = jnp.all(jnp.isfinite(scale) & (scale > 0))
+    new, scale, extremes = select(
+        sound, (fit.preconditioner, scale, fit.extremes), (old, state.scale, state.extremes)
     )
+    tuned = tuning.after_refit(state.tuning, state.scale, scale, state.adjusted)
+    state = state._replace(preconditioner=new, scale=scale, extremes=extremes, tuning=tuned)
+    return state, jnp.asarray(fit.num_grads, jnp.int32)
+
+
+class Adapted(NamedTuple):
+    state: AdaptState
+    num_grads: Array
+    #: Whether the coordinates changed, so that the chain's point must be found anew.
+    recentred: Array
 
 
 def _end_window(
-    settings: Settings, state: AdaptState, target: Target, point: Point, key: Array
-) -> tuple[AdaptState, Array]:
-    old = state.preconditioner
-    new = refit(old, state.window)
-    num_grads = jnp.zeros((), jnp.int32)
-    if isinstance(new, LowRank) and isinstance(old, LowRank):
-        lanczos_cost = new.lanczos_cost
-        # One point's Hessian can be flat by chance, so it may not widen much beyond what is known.
-        flattest = jnp.minimum(0.1, jnp.max(old.stretch) ** -2)
+    options: Options, coordinates: Coordinates, last: Adapted, point: Point, done: Array, key: Array
+) -> Adapted:
+    state, num_grads, recentred = last
+    _, series, likelihood = state.evidence
+    if options.refits:
+        state, num_grads = when(
+            done <= _LAST_REFIT * state.num_warmup,
+            lambda carry: _refit(coordinates, carry[0], point, key),
+            (state, num_grads),
+        )
+    if likelihood is not None and state.pseudo is not None:
+        recentred = done <= _LAST_RECENTRING * state.num_warmup
+        pseudo = select(recentred, state.pseudo.refit(likelihood), state.pseudo)
+        state = state._replace(pseudo=pseudo)
+    if options.adapt_step_size:
+        state = state._replace(
+            width=jnp.fmax(pacing.widest(series, state.scale), 1),
+            moves_per_draw=pacing.moves_per_draw(series, pace(options, last.state).moves_per_draw),
+        )
+    centre = series.moments.mean[0]
+    evidence = no_evidence(options, state.preconditioner, centre, likelihood is not None)
+    return Adapted(state._replace(evidence=evidence), num_grads, recentred)
 
-        def renew(carry: tuple[LowRank, Array, Array]) -> tuple[LowRank, Array, Array]:
-            fitted = carry[0].renew_directions(target, point.x, key, flattest)[0]
-            return (
-                fitted,
-                fitted.extreme_eigenvalues(target, point.x, key),
-                carry[2] + 2 * lanczos_cost,
-            )
 
-        # Directions found under a scale that was far off no longer mean much.
-        outdated = jnp.max(jnp.abs(jnp.log(new.scale / old.scale))) > 0.7
-        new, extremes, num_grads = when(outdated, renew, (new, state.extremes, num_grads))
-        state = state._replace(extremes=extremes)
-    scale = jnp.sqrt(new.variances(1 / state.curvature))
-    sound = jnp.all(jnp.isfinite(scale) & (scale > 0))
-    new, scale = select(sound, (new, scale), (old, state.scale))
-    if settings.adapt_step_size and not settings.adjusted:
-        # Keep the length of a move in the rough coordinates, whatever their new scale.
-        weights = state.roughness.by_coordinate
-        shrinkage = weights @ jnp.log(state.scale / scale) / jnp.sum(weights)
-        tolerable = state.tolerable_step * jnp.exp(2 * jnp.maximum(jnp.nan_to_num(shrinkage), 0))
-        state = _with_tolerable_step(settings, state, tolerable)
-    state = state._replace(
-        preconditioner=new,
-        scale=scale,
-        steps_since_refit=jnp.zeros_like(state.steps_since_refit),
-        window=jax.tree.map(jnp.zeros_like, state.window),
+def _with_step(options: Options, state: AdaptState, may_turn: Array, judged: Array) -> AdaptState:
+    """Take the tolerable step, or turn exact where bias would make it short."""
+    highest = tuning.ceiling(options, state.tuning, state.extremes, state.adjusted)
+    tuned, step_size = tuning.bounded(state.tuning, highest)
+    state = state._replace(tuning=tuned, step_size=step_size)
+    if options.adjusted != "auto":
+        return state
+    short = step_size < highest * jnp.where(judged, _TOO_SHORT, _FAR_TOO_SHORT)
+    turns = short & may_turn & ~state.adjusted
+    return state._replace(
+        adjusted=state.adjusted | turns, moves_per_draw=jnp.where(turns, 1, state.moves_per_draw)
     )
-    return state, num_grads
 
 
 def adapt(
-    settings: Settings,
+    options: Options,
+    coordinates: Coordinates,
     state: AdaptState,
     i: Array,
-    step: Transition,
+    origin: Iterate,
+    draw: Draw,
     roughness: bias.Roughness,
-    target: Target,
-    key: Array,
-) -> tuple[AdaptState, Array]:
-    """Learn from warm-up step ``i``. Also return the gradients that this took."""
-    num_grads = jnp.zeros((), jnp.int32)
-    if settings.adapt_step_size:
-        state = _tune_step(settings, state, i, step, roughness)
-    if not refits(settings):
-        return state, num_grads
-    move = jnp.stack([step.end.delta, step.end.pulled - step.start.pulled])
-    state = state._replace(window=record(state.window, state.preconditioner, move))
+) -> Adapted:
+    """Learn from warm-up draw ``i``, which set out from ``origin``."""
+    done, burning_in = i + 1, i + 1 <= _BURN_IN * state.num_warmup
+    if options.adapt_step_size:
+        tuned = tuning.tune(
+            options, state.tuning, state.step_size, state.adjusted, draw.move, roughness, i,
+            burning_in,
+        )  # fmt: skip
+        state = state._replace(tuning=tuned)
+    state = state._replace(evidence=_gather(options, coordinates, state, origin, draw))
+
     ends = (jnp.array(_WINDOW_ENDS) * state.num_warmup).astype(i.dtype)
-    return when(
-        jnp.any(i + 1 == ends) & (state.window.length >= _MIN_WINDOW),
-        lambda carry: _end_window(settings, carry[0], target, step.end.point, key),
-        (state, num_grads),
+    at_end = jnp.any(done == ends)
+    adapted = when(
+        at_end & (state.evidence.series.moments.size >= _MIN_WINDOW),
+        lambda last: _end_window(options, coordinates, last, draw.move.end.point, done, draw.key),
+        Adapted(state, jnp.zeros((), jnp.int32), jnp.zeros((), bool)),
+    )
+    if not options.adapt_step_size:
+        return adapted
+    may_turn = done <= _LAST_REFIT * state.num_warmup
+    return adapted._replace(
+        state=_with_step(options, adapted.state, may_turn, at_end & ~burning_in)
     )

@@ -9,12 +9,13 @@ from jax import Array
 
 from numpyro_ila.geometry.interface import Preconditioner
 from numpyro_ila.jax_tools.control_flow import select
-from numpyro_ila.target import Point, Target, is_finite, rounding_error
+from numpyro_ila.target import Point, Target, is_finite, rounding_error, unevaluated
 
 with warnings.catch_warnings():
     warnings.filterwarnings("ignore", "JAXopt is no longer maintained", DeprecationWarning)
     import jaxopt
 
+#: Each shortens the step fivefold. After this many, rounding or a kink has stopped the search.
 _MAX_BACKTRACKS = 15
 
 
@@ -24,6 +25,8 @@ class _Search(NamedTuple):
     length: Array
     backtracks: Array
     num_grads: Array
+    #: The energy at the start.
+    height: Array
 
 
 def mode_tolerance(x: Array) -> float:
@@ -32,16 +35,16 @@ def mode_tolerance(x: Array) -> float:
 
 
 def descend(
-    target: Target, start: Point, preconditioner: Preconditioner, budget: int
-) -> tuple[Point, Array]:
-    """Go downhill with at most ``budget`` gradients. Return the lowest point and the count.
+    target: Target, x: Array, preconditioner: Preconditioner, budget: Array | int
+) -> tuple[Point, Array, Array]:
+    """Go downhill from x. Return the lowest point, the fall in energy and the gradients taken.
 
     jaxopt makes the steps and keeps the history. Step lengths are judged here, because its
     line searches take up to four times as long to compile, and an overflow must be undone.
     """
 
     def objective(u: Array) -> tuple[tuple[Array, Point], Array]:
-        point = target(start.x + preconditioner.push(u))
+        point = target(x + preconditioner.push(u))
         return (point.energy, point), preconditioner.pull(point.grad)
 
     def lbfgs(fun: Any, length: Array) -> Any:
@@ -50,30 +53,38 @@ def descend(
         )
 
     def unfinished(search: _Search) -> Array:
-        far = search.state.error > mode_tolerance(start.x) * start.x.size**0.5
-        return far & (search.num_grads < budget) & (search.backtracks < _MAX_BACKTRACKS)
+        far = search.state.error > mode_tolerance(x) * x.size**0.5
+        going = far & (search.num_grads <= budget) & (search.backtracks < _MAX_BACKTRACKS)
+        return (search.num_grads == 0) | (going & jnp.isfinite(search.height))
 
     def advance(search: _Search) -> _Search:
-        old = search.state
+        # The first pass has no gradient to follow. It evaluates x, so the model compiles once.
+        old, opening = search.state, search.num_grads == 0
         u, new = lbfgs(objective, search.length).update(search.u, old)
         slope, end_slope = (u - search.u) @ old.grad, (u - search.u) @ new.grad
         lower = new.value < old.value + 1e-4 * slope
         level = (new.value <= old.value + rounding_error(old.value)) & (new.error < old.error)
-        accept = is_finite(new.aux) & jnp.isfinite(new.error) & (lower | level)
+        accept = is_finite(new.aux) & (opening | (jnp.isfinite(new.error) & (lower | level)))
         # A pair without positive curvature would turn later steps uphill: forget it and speed up.
         curved = end_slope > slope + 1e-3 * jnp.abs(slope)
-        moved = old._replace(value=new.value, grad=new.grad, error=new.error, aux=new.aux)
+        # The first step is scaled through gamma: a huge gradient would overflow a norm.
+        gamma = jnp.where(opening, 1 / jnp.maximum(1, jnp.max(jnp.abs(new.grad))), old.gamma)
+        moved = old._replace(
+            value=new.value, grad=new.grad, error=new.error, aux=new.aux, gamma=gamma
+        )
         u, state = select(accept, (u, select(curved, new, moved)), (search.u, old))
-        length = jnp.where(accept, jnp.where(curved, 1, 4 * search.length), search.length / 5)
-        backtracks = jnp.where(accept, 0, search.backtracks + 1)
-        return _Search(u, state, length, backtracks, search.num_grads + 1)
+        faster = jnp.where(curved | opening, 1, 4 * search.length)
+        return _Search(
+            u,
+            state,
+            jnp.where(accept, faster, search.length / 5),
+            jnp.where(accept, 0, search.backtracks + 1),
+            search.num_grads + 1,
+            jnp.where(opening, state.value, search.height),
+        )
 
-    origin, grad = jnp.zeros_like(start.x), preconditioner.pull(start.grad)
-    length = 1 / jnp.maximum(1, jnp.max(jnp.abs(grad)))
-    state = lbfgs(lambda _: ((start.energy, start), grad), length).init_state(origin)
-    # The first step is scaled through gamma: a huge gradient would overflow a norm.
-    state = state._replace(gamma=length)
-    zero = jnp.zeros((), jnp.int32)
-    first = _Search(origin, state, jnp.ones_like(length), zero, zero)
+    blank, zero, one = unevaluated(target, x), jnp.zeros((), jnp.int32), jnp.ones((), x.dtype)
+    state = lbfgs(lambda _: ((blank.energy, blank), blank.grad), one).init_state(blank.grad)
+    first = _Search(blank.grad, state, one, zero, zero, blank.energy)
     search = jax.lax.while_loop(unfinished, advance, first)
-    return search.state.aux, search.num_grads
+    return search.state.aux, search.height - search.state.value, search.num_grads

@@ -1,215 +1,167 @@
-"""A chain's first state: the mode, the preconditioner, ĥ and a start. Pure JAX."""
+"""A chain's first state, from what the search found: the preconditioner, ĥ and a start."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from numpyro_ila.chain_state import ILAState, Search
-from numpyro_ila.geometry.interface import MAX_RANK, Dense, LowRank, Preconditioner, diagonal
-from numpyro_ila.jax_tools import linalg
-from numpyro_ila.jax_tools.compilation import jit_briefly
+from numpyro_ila.chain_state import Cursor, ILAState, Search, key_mark
+from numpyro_ila.coordinates import Coordinates
+from numpyro_ila.geometry.interface import Imposed, Preconditioner
 from numpyro_ila.jax_tools.control_flow import select
-from numpyro_ila.options import FULL_SPECTRUM_DIM, Settings
+from numpyro_ila.options import Options
+from numpyro_ila.step import jumps
 from numpyro_ila.step.monitor import start_monitor
-from numpyro_ila.step.size import heuristic_step_size, identity_step_size, log_linear_spectrum
-from numpyro_ila.target import Point, Target, is_finite
-from numpyro_ila.warmup.adaptation import AdaptState, start_adaptation
-from numpyro_ila.warmup.laplace import (
-    Laplace,
-    Outcome,
-    choose_start,
-    first_finite,
-    fit_laplace,
-    widen_kinks,
-)
+from numpyro_ila.step.size import heuristic_step_size, identity_step_size
+from numpyro_ila.target import Target
+from numpyro_ila.warmup import tuning
+from numpyro_ila.warmup.adaptation import AdaptState, no_evidence
+from numpyro_ila.warmup.laplace import widen_kinks
+from numpyro_ila.warmup.search import Survey, probing_key
+from numpyro_ila.warmup.start import Outcome, choose_start
 
-_Root = Array | np.ndarray | None
+Root = Array | np.ndarray | None
 
-_JITTER = 1e-3
-# ĥ hardly depends on how finely the log-linear spectrum is drawn.
-_SPECTRUM_POINTS = 500
+#: Jumps are sought on this many chords through the mode, each of this many panels. They reach
+#: this multiple of a Laplace draw, and so cross a jump 1.3 sds out 49 times in 50.
+_CHORDS, _PANELS, _REACH = 8, 4, 1.5
 
 
-def key_mark(key: Array) -> Array:
-    return jax.random.key_data(key)[-1]
+def _has_jump(target: Target, x: Array, preconditioner: Preconditioner, key: Array) -> Array:
+    def largest(noise: Array) -> Array:
+        offset = _REACH * preconditioner.push(noise)
+        return jnp.max(jumps.remainders(target, x - offset, x + offset, _PANELS)[0])
 
-
-def _unit_preconditioner(settings: Settings, root: _Root, like: Array) -> Preconditioner:
-    """The identity, in the form that the search for the mode should fit."""
-    dim = like.size
-    if settings.kind == "low_rank":
-        return diagonal(jnp.ones_like(like), min(MAX_RANK, dim))
-    if (
-        settings.kind == "dense"
-        or dim <= FULL_SPECTRUM_DIM
-        or (root is not None and root.ndim == 2)
-    ):
-        return Dense(jnp.eye(dim, dtype=like.dtype))
-    return diagonal(jnp.ones_like(like))
-
-
-def _fixed_geometry(root: Array, whitening: Preconditioner) -> tuple[Preconditioner, Array]:
-    """The user's preconditioner, and the curvature under it.
-
-    The factor is rotated to make that curvature diagonal. The noise is isotropic, so this does
-    not change the chain. Singular values of the factors need half the digits that Lᵀ H L would.
-    """
-    if isinstance(whitening, LowRank):
-        return diagonal(root), (root / whitening.scale) ** 2
-    if root.ndim == 1:
-        rotation, sds, _ = linalg.svd(whitening.factor / root[:, None])
-        return Dense(root[:, None] * rotation), sds**-2
-    relative = linalg.solve_lower(root, whitening.factor)
-    rotation, sds, _ = linalg.svd(relative)
-    return Dense(root @ rotation), sds**-2
+    noises = jax.random.normal(key, (_CHORDS, x.size), x.dtype)
+    return jnp.max(jax.lax.map(largest, noises)) > jumps.NEGLIGIBLE_JUMP
 
 
 def _first_geometry(
-    settings: Settings,
-    root: _Root,
-    target: Target,
-    laplace: Laplace,
-    usable: Array,
-    num_warmup: Array,
-    key: Array,
-) -> tuple[AdaptState, int]:
-    """The preconditioner and ĥ that warm-up begins with, and the gradients that they took."""
-    mode, num_grads = laplace.mode.x, 0
-    unit = _unit_preconditioner(settings, root, mode)
-    preconditioner = select(usable, laplace.preconditioner, unit)
-    curvature = jnp.ones_like(mode)
-    if settings.kind == "fixed":
-        factor = jnp.ones_like(mode) if root is None else jnp.asarray(root, mode.dtype)
-        preconditioner, measured = _fixed_geometry(factor, preconditioner)
-        # Without a mode, the user's covariance is the best guess there is.
-        curvature = jnp.where(usable, measured, curvature)
-    spectrum = curvature
-    if isinstance(preconditioner, LowRank):
-        m, M = jnp.where(usable, preconditioner.extreme_eigenvalues(target, mode, key), 1)
-        num_grads = preconditioner.lanczos_cost
-        if settings.kind == "fixed":
-            # A diagonal misses the stiff directions that decide stability.
-            spectrum = jnp.append(curvature, jnp.stack([m, M]))
-        else:
-            spectrum = log_linear_spectrum(m, M, min(mode.size, _SPECTRUM_POINTS))
-    extremes = jnp.stack([jnp.min(spectrum), jnp.max(spectrum)])
-
-    if settings.step_size is not None:
-        step_size = jnp.asarray(settings.step_size, mode.dtype)
-    elif settings.kind == "dense":
-        step_size = jnp.asarray(identity_step_size(settings.theta), mode.dtype)
+    options: Options, root: Root, target: Target, x: Array, whitening: Preconditioner,
+    usable: Array, key: Array,
+) -> tuple[Imposed, Array]:  # fmt: skip
+    """The preconditioner that warm-up begins with, and its step. With no usable mode, the
+    preconditioner is the best guess there is, and is taken to whiten."""
+    ones = jnp.ones_like(x)
+    if options.fits_preconditioner:
+        geometry = Imposed(whitening, ones, *whitening.spectrum(target, x, key))
     else:
-        step_size = heuristic_step_size(spectrum, settings.theta)
-    geometry = start_adaptation(
-        settings, step_size, preconditioner, curvature, extremes, num_warmup
+        factor = ones if root is None else jnp.asarray(root, x.dtype)
+        geometry = whitening.under(factor, target, x, key)
+    geometry = geometry._replace(
+        curvature=jnp.where(usable, geometry.curvature, 1),
+        spectrum=jnp.where(usable, geometry.spectrum, 1),
     )
-    return geometry, num_grads
+    if options.step_size is not None:
+        return geometry, jnp.asarray(options.step_size, x.dtype)
+    if geometry.spectrum.size == 1:
+        return geometry, identity_step_size(options.theta) / geometry.spectrum[0]
+    return geometry, heuristic_step_size(geometry.spectrum, options.theta)
 
 
-class _Beginning(NamedTuple):
-    chain_key: Array
-    probe_key: Array
-    spectrum_key: Array
-    noise: Array
-    #: The first guess that is finite, a little off the one given.
-    first: Point
-    num_grads: Array
-
-
-@jit_briefly(optimise=False)
-def _begin(key: Array, guess: Callable[[Array], Array] | Array, target: Target) -> _Beginning:
-    key, guess_key, noise_key, probe_key = jax.random.split(key, 4)
-    draw = guess if callable(guess) else lambda _: guess
-    spec = jax.eval_shape(draw, guess_key)
-    noise = jax.random.normal(noise_key, spec.shape, spec.dtype)
-
-    def jittered(attempt: Array) -> Array:
-        # Gradients can be wrong at exactly zero, as that of Bernoulli(logits=0) is.
-        return draw(jax.random.fold_in(guess_key, attempt)) + _JITTER * 0.8**attempt * noise
-
-    return _Beginning(key, probe_key, guess_key, noise, *first_finite(target, jittered, noise))
-
-
-@jit_briefly("settings", optimise=True)
-def _search_mode(
-    target: Target, first: Point, root: _Root, key: Array, settings: Settings
-) -> Laplace:
-    return fit_laplace(target, first, _unit_preconditioner(settings, root, first.x), key)
-
-
-def _first_state(
-    beginning: _Beginning,
-    laplace: Laplace,
+def first_state(
+    coordinates: Coordinates,
+    survey: Survey,
+    unit: Preconditioner,
     given: Array | None,
-    target: Target,
+    keys: tuple[Array, Array, Array],
+    noise: Array,
     unflatten: Callable[[Array], Any],
-    root: _Root,
+    root: Root,
     num_warmup: Array,
-    settings: Settings,
+    options: Options,
 ) -> ILAState:
-    key, probe_key, spectrum_key, noise, first, num_grads = beginning
-    laplace = widen_kinks(target, laplace, probe_key)
-    shortcut, outcome, trial_grads = choose_start(target, first, laplace, noise)
-    usable = outcome <= Outcome.UNFINISHED
-    start = shortcut
-    if given is not None:
-        point = target(given)
-        start, num_grads = select(is_finite(point), point, first), num_grads + 1
-    far = start.energy > shortcut.energy + 2 * noise.size + 50
-    geometry, spectrum_grads = _first_geometry(
-        settings, root, target, laplace, usable, num_warmup, spectrum_key
+    """``keys`` are the chain's, a seed for probes and a key for more. ``given`` is from ``init_params``."""
+    key, probe_key, spectrum_key = keys[0], probing_key(keys[1]), keys[2]
+    laplace, pseudo = survey.best, survey.best.pseudo
+    target, mode = coordinates.target(pseudo), laplace.mode.x
+    widened, kink_grads = widen_kinks(target, mode, laplace.preconditioner, probe_key)
+    guess, given = (
+        z if z is None else coordinates.from_model(pseudo, z) for z in (survey.guess, given)
     )
+    assert guess is not None
+    start = choose_start(target, guess, given, laplace._replace(preconditioner=widened), noise)
+    usable = start.outcome <= Outcome.UNFINISHED
+    point = start.point if given is None else start.given
+    far = usable & (point.energy > start.point.energy + 2 * noise.size + 50)
 
-    zero = jnp.zeros((), noise.dtype)
+    geometry, step_size = _first_geometry(
+        options, root, target, mode, select(usable, widened, unit), usable, spectrum_key
+    )
+    preconditioner, curvature, spectrum, spectrum_grads = geometry
+    extremes = jnp.stack([jnp.min(spectrum), jnp.max(spectrum)])
+    num_grads = survey.num_grads + kink_grads + start.num_grads + spectrum_grads
+    adjusted = jnp.asarray(options.adjusted is True)
+    if options.adjusted == "auto":
+        adjusted = (
+            (start.outcome != Outcome.FOUND)
+            | (tuning.unbiased_step(options.theta, extremes) < step_size)
+            | _has_jump(target, mode, widened, spectrum_key)
+        )
+        num_grads += _CHORDS * (2 * _PANELS + 1)
+
+    zero, count = jnp.zeros((), noise.dtype), jnp.zeros((), jnp.int32)
+    centre, seen = select(usable, laplace.mode, point), point.in_model
     return ILAState(
-        i=jnp.zeros((), jnp.int32),
-        z=unflatten(start.x),
-        z_grad=unflatten(start.grad),
-        potential_energy=start.energy,
-        diverging=outcome == Outcome.INVALID,
-        num_grad_evals=num_grads + laplace.num_grads + trial_grads + spectrum_grads,
+        i=count,
+        z=unflatten(seen.x),
+        z_grad=unflatten(seen.grad),
+        potential_energy=seen.energy,
+        diverging=start.outcome == Outcome.INVALID,
+        num_grad_evals=num_grads,
         solver_residual=zero,
         energy_error=zero,
         accept_prob=zero,
-        adapt_state=geometry,
-        rng_key=key,
-        search=Search(
-            outcome, first.x, laplace.mode.x, jnp.where(usable & far, shortcut.x, start.x)
+        adapt_state=AdaptState(
+            step_size=step_size,
+            adjusted=adjusted,
+            width=zero + 1,
+            moves_per_draw=zero + 1,
+            preconditioner=preconditioner,
+            curvature=curvature,
+            scale=jnp.sqrt(preconditioner.variances(1 / curvature)),
+            extremes=extremes,
+            pseudo=pseudo,
+            num_warmup=num_warmup,
+            tuning=tuning.start_tuning(step_size, noise),
+            evidence=no_evidence(options, preconditioner, centre.in_model.x, pseudo is not None),
         ),
-        monitor=start_monitor(jnp.where(usable, laplace.mode.x, start.x)),
-        key_mark=key_mark(key),
-        steps_in_place=jnp.zeros((), jnp.int32),
-        descending=(outcome != Outcome.FOUND) | (given is not None),
-        carry=jnp.zeros_like(noise),
-        error_slope=jnp.zeros_like(noise),
+        rng_key=key,
+        energy=point.energy,
+        mean_accept_prob=zero,
+        num_steps=count,
+        search=Search(
+            start.outcome,
+            survey.guess,
+            laplace.mode.in_model.x,
+            jnp.where(far, start.point.in_model.x, seen.x),
+        ),
+        monitor=start_monitor(centre.x, point.x),
+        cursor=Cursor(
+            point=None if pseudo is None else point._replace(original=None),
+            stale=count > 0,
+            key_mark=key_mark(key),
+            draws_in_place=count,
+            carry=jnp.zeros_like(noise),
+            error_slope=jnp.zeros_like(noise),
+        ),
     )
 
 
-_finish = jit_briefly("settings", optimise=False)(_first_state)
-# Lanczos takes too many gradients to run them unoptimised.
-_finish_with_lanczos = jit_briefly("settings", optimise=True)(_first_state)
-
-
-def initialize(
-    key: Array,
-    guess: Callable[[Array], Array] | Array,
-    target: Target,
-    unflatten: Callable[[Array], Any],
-    root: _Root,
-    num_warmup: int,
-    settings: Settings,
-) -> ILAState:
-    """Search from ``guess``, which is a flat start to keep or a function from a key to one.
-
-    The functions must be staged. ``root`` is the square root of a fixed preconditioner.
-    """
-    beginning = _begin(key, guess, target)
-    laplace = _search_mode(target, beginning.first, root, beginning.probe_key, settings)
-    finish = _finish_with_lanczos if isinstance(laplace.preconditioner, LowRank) else _finish
-    given = None if callable(guess) else guess
-    warmup = jax.device_put(np.int32(num_warmup))
-    return finish(beginning, laplace, given, target, unflatten, root, warmup, settings)
+def empty_state(key: Array, like: Any, num_warmup: int) -> ILAState:
+    """The state of a model with nothing to sample. Only ``i`` ever changes."""
+    zero, count, no = jnp.zeros(()), jnp.zeros((), jnp.int32), jnp.zeros((), bool)
+    z = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), like)
+    nothing: dict[str, Any] = dict.fromkeys(AdaptState._fields)
+    plan = AdaptState(**nothing)._replace(
+        step_size=zero, adjusted=no, num_warmup=count + num_warmup
+    )
+    empty = jnp.zeros(0)
+    return ILAState(
+        count, z, z, zero, no, count, zero, zero, zero + 1, plan, key, zero, zero + 1, count,
+        Search(count, empty, empty, empty), start_monitor(empty, empty),
+        Cursor(None, no, key_mark(key), count, empty, empty),
+    )  # fmt: skip

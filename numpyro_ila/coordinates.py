@@ -1,0 +1,62 @@
+"""The coordinates that the chain moves in, and the pseudo-data that they depend on.
+
+Gaussian pseudo-data stand in for the likelihood of each hierarchical site. They only choose the
+coordinates, so any values leave the posterior as it is. ``model/recenter`` builds the map.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from numpyro_ila.jax_tools.moments import Moments
+from numpyro_ila.target import Point, Target
+
+
+class PseudoData(NamedTuple):
+    """A parabola for each coordinate: slope (z - centre) + precision (z - centre)² / 2."""
+
+    centre: Array
+    slope: Array
+    precision: Array
+    #: Masked-out coordinates that nothing reads. They get a standard normal, not a flat line.
+    unused: Array
+
+    def refit(self, seen: Moments) -> "PseudoData":
+        """Fit the parabolas to the moments of the rows of ``Recentring.likelihood``.
+
+        The ratio of sds is exact where a slope depends on its own coordinate alone. Where sites
+        are confounded it lies between the conditional and the marginal precision.
+        """
+        precision = jnp.sqrt(seen.squares[1]) / jnp.sqrt(seen.squares[0])
+        fitted = jnp.stack([*seen.mean, precision])
+        sound = jnp.all(jnp.isfinite(fitted), axis=0)
+        return PseudoData(*jnp.where(sound, fitted, jnp.stack(self[:3])), self.unused)
+
+
+class Recentring(NamedTuple):
+    #: (pseudo-data, z) to x.
+    from_model: Callable[[PseudoData, Array], Array]
+    #: (pseudo-data, point) to two rows: z, and the slope in z of all terms but its own prior.
+    likelihood: Callable[[PseudoData, Point], Array]
+    #: z to the pseudo-data of no information, which give the non-centred form.
+    blank: Callable[[Array], PseudoData]
+    #: Which coordinates are recentred.
+    moved: Any
+
+
+class Coordinates(NamedTuple):
+    """Staged functions of the pseudo-data, which are None if nothing is recentred."""
+
+    evaluate: Callable[[PseudoData | None, Array], Point]
+    recentring: Recentring | None = None
+
+    def target(self, pseudo: PseudoData | None) -> Target:
+        return partial(self.evaluate, pseudo)
+
+    def from_model(self, pseudo: PseudoData | None, z: Array) -> Array:
+        if self.recentring is None or pseudo is None:
+            return z
+        return self.recentring.from_model(pseudo, z)

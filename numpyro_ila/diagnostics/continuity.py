@@ -1,0 +1,141 @@
+"""Whether the log density changes as its gradient says: jumps, wrong gradients and rounding."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from numpyro_ila.coordinates import Coordinates, PseudoData
+from numpyro_ila.diagnostics.chains import Chains
+from numpyro_ila.diagnostics.failures import FLOAT64
+from numpyro_ila.diagnostics.report import Check
+from numpyro_ila.jax_tools.compilation import jit_briefly
+from numpyro_ila.jax_tools.staging import stage
+from numpyro_ila.step.jumps import NEGLIGIBLE_JUMP, remainders
+
+_PANELS = 8
+#: Each chord runs through two draws and half their distance beyond, where a wall may stand.
+_OVERHANG = 0.5
+_MAX_CHORDS = 14
+#: The worst few panels are each subdivided this often. A kink's remainder shrinks, a jump's stays.
+_SUSPECTS, _ZOOMS = 4, 3
+#: A jump of this size moves a mean by 0.04 sd. Rounding has no direction, and may be larger.
+_MAX_JUMP, _MAX_ROUNDING = 2 * NEGLIGIBLE_JUMP, 0.5
+#: A gradient is wrong if it misses this share of the change over most short panels.
+_MAX_MISMATCH = 0.1
+#: Rounding explains a jump of up to this many units in the last place of the largest term.
+_ULPS = 8
+
+
+@jit_briefly(optimise=True)
+def _panels(coordinates: Coordinates, pseudo: PseudoData | None, ends: Any) -> tuple[Array, Array]:
+    return remainders(coordinates.target(pseudo), ends[0], ends[1], _PANELS)
+
+
+class _Probe(NamedTuple):
+    coordinates: Coordinates
+    pseudo: PseudoData | None
+
+    def __call__(self, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return jax.device_get(_panels(self.coordinates, self.pseudo, ends))
+
+    def culprit(self, ends: np.ndarray) -> int:
+        """Change the coordinates one after another, and bisect for where the remainder arises."""
+        low, high = 0, ends.shape[1]
+
+        def leg(first: int, last: int) -> float:
+            changed = np.arange(ends.shape[1]) < np.c_[[first, last]]
+            return float(self(np.where(changed, ends[1], ends[0]))[0].sum())
+
+        while high - low > 1:
+            middle = (low + high) // 2
+            low, high = (low, middle) if leg(low, middle) >= leg(middle, high) else (middle, high)
+        return low
+
+    def largest_term(self, x: np.ndarray) -> float:
+        """The largest number on the way to the energy, whose last digit limits the energy's."""
+        energy = stage(lambda y: self.coordinates.evaluate(self.pseudo, y).energy, x)
+        jaxpr = energy.computation.jaxpr
+        every = jaxpr.replace(
+            outvars=[v for e in jaxpr.eqns for v in e.outvars if v.aval.dtype == x.dtype],
+            debug_info=jaxpr.debug_info._replace(result_paths=None),
+        )
+        point = self.coordinates.evaluate(self.pseudo, x).in_model  # type: ignore[arg-type]
+        terms = [*jax.core.eval_jaxpr(every, energy.data, x), point.x * point.grad]
+        return max(np.abs(t).max(initial=0, where=np.isfinite(t)) for t in map(np.asarray, terms))
+
+
+def _panel(ends: np.ndarray, index: int) -> np.ndarray:
+    fractions = np.c_[[index, index + 1]] / _PANELS
+    return (ends[0] + fractions * (ends[1] - ends[0])).astype(ends.dtype)
+
+
+class _Suspect(NamedTuple):
+    size: float
+    #: Whether it lies between two draws.
+    inside: bool
+    probe: _Probe
+    ends: np.ndarray
+
+
+def _suspects(chains: Chains, coordinates: Coordinates) -> Iterator[_Suspect]:
+    rng, kept = np.random.default_rng(0), chains.state.monitor.kept
+    pairs = [(chain, k) for k in range(kept.shape[1] - 1) for chain in range(len(kept))]
+    for index, k in pairs[:_MAX_CHORDS]:
+        plan, (a, b) = chains.chain(index).adapt_state, kept[index, k : k + 2]
+        if np.array_equal(a, b):
+            b = a + plan.scale * rng.standard_normal(a.size)
+        ends = np.stack([a - _OVERHANG * (b - a), b + _OVERHANG * (b - a)]).astype(a.dtype)
+        probe = _Probe(coordinates, plan.pseudo)
+        for panel, size in enumerate(probe(ends)[0]):
+            if size > NEGLIGIBLE_JUMP:
+                inside = _PANELS / 4 <= panel < _PANELS * 3 / 4
+                yield _Suspect(float(size), inside, probe, _panel(ends, panel))
+
+
+def _examine(chains: Chains, suspect: _Suspect) -> Check | None:
+    size, _, probe, ends = suspect
+    gaps, work = probe(ends)
+    mismatch = np.median(gaps) / max(np.median(np.abs(work)), 1e-30)
+    for _ in range(_ZOOMS):
+        ends = _panel(ends, int(gaps.argmax()))
+        gaps = probe(ends)[0]
+    jump = float(gaps.max())
+    if jump < NEGLIGIBLE_JUMP and not mismatch > _MAX_MISMATCH:
+        return None
+    noise = _ULPS * np.finfo(ends.dtype).eps * probe.largest_term(ends[0])
+    site = chains.name(probe.culprit(ends if jump >= NEGLIGIBLE_JUMP else suspect.ends))
+    if max(jump, np.median(gaps)) <= noise and noise > NEGLIGIBLE_JUMP:
+        remedy = "Centre and scale the data." if ends.dtype == np.float64 else f"Use {FLOAT64}."
+        message = (
+            f"{ends.dtype} is too coarse for the log density: rounding moves it by {jump:.2g} "
+            f"along {site}. {remedy}"
+        )
+        return Check("rounding", site, jump / _MAX_ROUNDING, message)
+    exact = chains.adjusted.all()
+    if jump < NEGLIGIBLE_JUMP:
+        message = (
+            f"The gradient along {site} is not the slope of the log density. Look for "
+            f"stop_gradient, rounding or a custom derivative{'' if exact else ', or use adjusted=True'}."
+        )
+        return Check("wrong_gradient", site, size / _MAX_JUMP, message)
+    what = f"jumps by {jump:.2g}" if np.isfinite(jump) else "has a wall, a jump to zero,"
+    remedy = "Put a bound in the site's support, and smooth a switch with a sigmoid"
+    if not exact:
+        remedy = (
+            f"The unadjusted step cannot see that. Use adjusted=True. Or else: {remedy.lower()}"
+        )
+    message = f"The {'log ' if np.isfinite(jump) else ''}density {what} along {site}. {remedy}."
+    return Check("jump", site, jump / _MAX_JUMP, message)
+
+
+def findings(chains: Chains, coordinates: Coordinates) -> Iterator[tuple[Check, bool]]:
+    """What the largest remainders turn out to be, and whether each lies between two draws."""
+    suspects = sorted(_suspects(chains, coordinates), key=lambda s: -s.size)
+    for inside in (True, False):
+        for suspect in [s for s in suspects if s.inside == inside][:_SUSPECTS]:
+            if check := _examine(chains, suspect):
+                yield check, inside
+                break

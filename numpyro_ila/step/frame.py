@@ -1,0 +1,68 @@
+"""What both kinds of move share: preconditioned coordinates about a point, and their result."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from numpyro_ila.geometry.interface import Preconditioner
+from numpyro_ila.target import Point, Target
+
+
+class Iterate(NamedTuple):
+    """A displacement δ, the point x + L δ, and Lᵀ∇f there."""
+
+    delta: Array
+    point: Point
+    pulled: Array
+
+
+class Frame(NamedTuple):
+    target: Target
+    preconditioner: Preconditioner
+    #: A diagonal estimate of Lᵀ H L.
+    curvature: Array
+    origin: Iterate
+
+    @classmethod
+    def at(
+        cls, target: Target, preconditioner: Preconditioner, curvature: Array, point: Point
+    ) -> "Frame":
+        origin = Iterate(jnp.zeros_like(point.x), point, preconditioner.pull(point.grad))
+        return cls(target, preconditioner, curvature, origin)
+
+    def evaluate(self, delta: Array) -> Iterate:
+        point = self.target(self.origin.point.x + self.preconditioner.push(delta))
+        return Iterate(delta, point, self.preconditioner.pull(point.grad))
+
+
+class Move(NamedTuple):
+    """One θ-step, or one trajectory with its Metropolis test."""
+
+    #: The origin, after a failed solve or a rejection.
+    end: Iterate
+    diverging: Array
+    num_grads: Array
+    residual: Array
+    energy_error: Array
+    accept_prob: Array
+    #: The potential plus the kinetic energy, at the end.
+    hamiltonian: Array
+    #: The chance of a rejection that a shorter step would have avoided.
+    strain: Array
+    #: What the next θ-step must add to make up for this one's inexact solve.
+    carry: Array
+
+    @classmethod
+    def staying(cls, origin: Iterate) -> "Move":
+        zero, count = jnp.zeros_like(origin.point.energy), jnp.zeros((), jnp.int32)
+        nothing = jnp.zeros_like(origin.delta)
+        return cls(origin, count > 0, count, zero, zero, zero, origin.point.energy, zero, nothing)
+
+
+def trapezoid_work(start: Iterate, end: Iterate) -> Array:
+    return (start.pulled + end.pulled) @ (end.delta - start.delta) / 2
+
+
+def finite_or_zero(value: Array) -> Array:
+    return jnp.where(jnp.isfinite(value), value, 0)

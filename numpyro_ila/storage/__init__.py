@@ -1,0 +1,70 @@
+"""What a pickle holds. It names two things in this package, ``ILA`` and ``_restore``.
+
+A state is stored as nested dicts of arrays, each tagged with the part that it is. So classes may
+move or be renamed. When a part gains or loses a field, raise the version and migrate the dicts.
+"""
+
+import copyreg
+from typing import Any
+
+from numpyro_ila.chain_state import Cursor, ILAState, Search
+from numpyro_ila.coordinates import PseudoData
+from numpyro_ila.geometry.choice import KINDS
+from numpyro_ila.geometry.window import Window
+from numpyro_ila.jax_tools.moments import Moments
+from numpyro_ila.model.posterior import Posterior
+from numpyro_ila.options import Options
+from numpyro_ila.step.bias import Roughness
+from numpyro_ila.step.monitor import Monitor
+from numpyro_ila.storage import format_1
+from numpyro_ila.target import Point
+from numpyro_ila.warmup.adaptation import AdaptState, Evidence
+from numpyro_ila.warmup.pacing import Series
+from numpyro_ila.warmup.tuning import Tuning
+
+FORMAT_VERSION = 2
+
+_PARTS: dict[str, Any] = {
+    "state": ILAState, "adaptation": AdaptState, "tuning": Tuning, "evidence": Evidence,
+    "window": Window, "series": Series, "moments": Moments, "roughness": Roughness,
+    "pseudo_data": PseudoData, "search": Search, "monitor": Monitor, "cursor": Cursor,
+    "point": Point, "options": Options, "posterior": Posterior, **KINDS,
+}  # fmt: skip
+_TAGS = {cls: tag for tag, cls in _PARTS.items()}
+_PART = "ila_part"
+
+
+def _pack(value: Any) -> Any:
+    if type(value) not in _TAGS:
+        return value
+    return {_PART: _TAGS[type(value)], **{k: _pack(v) for k, v in value._asdict().items()}}
+
+
+def _unpack(value: Any) -> Any:
+    if not (isinstance(value, dict) and _PART in value):
+        return value
+    return _PARTS[value[_PART]](**{k: _unpack(v) for k, v in value.items() if k != _PART})
+
+
+def _restore(version: int, packed: Any) -> Any:
+    if version > FORMAT_VERSION:
+        raise ValueError("This was stored by a later numpyro-ila. Upgrade to open it.")
+    return _unpack(packed)
+
+
+def pack_kernel(attributes: dict[str, Any]) -> dict[str, Any]:
+    kept = {k: _pack(v) for k, v in attributes.items() if k not in ("_shared", "_progress")}
+    return {"_format_version": FORMAT_VERSION, **kept}
+
+
+def unpack_kernel(stored: dict[str, Any]) -> dict[str, Any]:
+    attributes = dict(stored)
+    version = attributes.pop("_format_version")
+    if version == 1:
+        return format_1.kernel_attributes(attributes)
+    return {name: _restore(version, value) for name, value in attributes.items()}
+
+
+_restore.__module__ = "numpyro_ila"
+for _part in _TAGS:
+    copyreg.pickle(_part, lambda value: (_restore, (FORMAT_VERSION, _pack(value))))

@@ -1,0 +1,133 @@
+"""Set a chain up: draw guesses, search, and build the first state. Each part compiles once."""
+
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from numpyro_ila.chain_state import ILAState
+from numpyro_ila.coordinates import Coordinates
+from numpyro_ila.geometry.choice import Unit
+from numpyro_ila.jax_tools.compilation import jit_briefly, run_briefly
+from numpyro_ila.jax_tools.control_flow import is_top_level
+from numpyro_ila.jax_tools.identity import content_key
+from numpyro_ila.jax_tools.staging import stage
+from numpyro_ila.options import Options
+from numpyro_ila.target import flatten
+from numpyro_ila.warmup.first_state import Root, first_state
+from numpyro_ila.warmup.laplace import MAX_ROUNDS
+from numpyro_ila.warmup.search import Effort, Survey, no_survey, search
+
+#: Gradients can be wrong at exactly zero, as that of Bernoulli(logits=0) is.
+_JITTER = 1e-3
+#: As many guesses are drawn as fit in this many numbers, within these bounds.
+_GUESS_BUDGET, _NUM_GUESSES = 10**6, (8, 100)
+#: How many searches to make if they agree, and if they do not.
+_SEARCHES = (4, 10)
+#: A chain keeps a mode of its own unless its log mass is lower by this much. Chains in modes of
+#: like mass then disagree, and that shows.
+OWN_MODE = 3.5
+#: With more numbers than these in its position or its data, set-up is worth optimising.
+_LARGE = 1000, 100_000
+
+Guess = Callable[[Array], Array] | Array
+
+
+def effort(least: int, most: int, rounds: int, leniency: float, may_shrink: bool) -> Effort:
+    counts = (np.int32(count) for count in (least, most, rounds))
+    return jax.device_put(Effort(*counts, np.float32(leniency), np.bool_(may_shrink)))  # type: ignore[call-arg]
+
+
+def num_guesses(dim: int) -> int:
+    return int(np.clip(_GUESS_BUDGET // dim, *_NUM_GUESSES))
+
+
+class _Beginning(NamedTuple):
+    keys: tuple[Array, Array, Array]
+    noise: Array
+    guesses: Array
+    blank: Survey
+
+
+@jit_briefly(optimise=False)
+def _begin(key: Array, guess: Guess, coordinates: Coordinates, unit: Unit) -> _Beginning:
+    key, guess_key, noise_key, probe_key = jax.random.split(key, 4)
+    draw = guess if callable(guess) else lambda _: guess
+    spec = jax.eval_shape(draw, guess_key)
+    noise = jax.random.normal(noise_key, spec.shape, spec.dtype)
+
+    def jittered(row: Array) -> Array:
+        size = _JITTER * 0.8 ** row.astype(noise.dtype)
+        return draw(jax.random.fold_in(guess_key, row)) + size * noise
+
+    guesses = jax.lax.map(jittered, jnp.arange(num_guesses(noise.size)))
+    blank = no_survey(coordinates, unit(noise), guesses[0])
+    return _Beginning((key, jax.random.key_data(probe_key)[-2:], guess_key), noise, guesses, blank)
+
+
+_finish = {large: jit_briefly("options", optimise=large)(first_state) for large in (False, True)}
+
+
+def _fixed_key(like: Array) -> Array:
+    """One key, of the same kind as those in ``like``."""
+    if not jax.dtypes.issubdtype(like.dtype, jax.dtypes.prng_key):
+        return jax.device_put(np.zeros(like.shape[-1], like.dtype))
+    data = np.zeros(jax.eval_shape(jax.random.key_data, like).shape[-1], np.uint32)
+    return jax.random.wrap_key_data(data, impl=jax.random.key_impl(like))
+
+
+class Shared(NamedTuple):
+    """A survey, and a key that is equal only for a set-up that would find the same."""
+
+    key: Hashable
+    survey: Survey
+
+
+class Setup(NamedTuple):
+    """What all chains of a fit have in common. The functions must be staged."""
+
+    options: Options
+    coordinates: Coordinates
+    unit: Unit
+    unflatten: Callable[[Array], Any]
+    #: The square root of a fixed preconditioner.
+    root: Root
+    #: From a key to a guess, or None if the user gives each chain's start.
+    guess: Callable[[Array], Array] | None
+
+    def _thorough(self, beginning: _Beginning) -> Survey:
+        blank, work = beginning.blank, effort(*_SEARCHES, MAX_ROUNDS, 0, True)
+        return search(self.coordinates, beginning.guesses, blank, blank, work, beginning.keys[1])[0]
+
+    def survey(self, keys: Array, last: Shared | None) -> tuple[Survey | None, Shared | None]:
+        """Several searches for all chains to share, or None where each must make its own.
+
+        Their key is fixed, so a chain's draws do not depend on whether another ran before it.
+        """
+        inputs = self.guess, self.coordinates, self.unit
+        if self.guess is None or not self.options.adapts or not is_top_level((inputs, keys)):
+            return None, last
+        key = content_key(inputs), keys.dtype
+        if last is not None and last.key == key:
+            return last.survey._replace(num_grads=jax.device_put(np.int32(0))), last
+        survey = self._thorough(_begin(_fixed_key(keys), *inputs))
+        return survey, Shared(key, survey)
+
+    def chain(self, key: Array, z: Any, shared: Survey | None, num_warmup: int) -> ILAState:
+        """``z`` is the chain's ``init_params``, if there is no ``guess``."""
+        given = None if self.guess else run_briefly(stage(flatten, z), z)
+        beginning = _begin(key, self.guess or given, self.coordinates, self.unit)
+        keys, noise, guesses, blank = beginning
+        if self.guess and self.options.adapts and shared is None:
+            survey = self._thorough(beginning)
+        else:
+            work = effort(1, 1, MAX_ROUNDS, OWN_MODE, given is None)
+            survey = search(self.coordinates, guesses, blank, shared or blank, work, keys[1])[0]
+        data = sum(np.size(leaf) for leaf in jax.tree.leaves(self.coordinates.evaluate))
+        return _finish[noise.size > _LARGE[0] or data > _LARGE[1]](
+            self.coordinates, survey, blank.best.preconditioner, given, keys, noise,
+            self.unflatten, self.root, jax.device_put(np.int32(num_warmup)), self.options,
+        )  # fmt: skip
