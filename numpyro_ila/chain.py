@@ -5,7 +5,7 @@ from jax import Array
 
 from numpyro_ila.chain_state import Cursor, ILAState, key_mark
 from numpyro_ila.coordinates import Coordinates
-from numpyro_ila.jax_tools.control_flow import select, when
+from numpyro_ila.jax_tools.control_flow import select, strongly_typed, when
 from numpyro_ila.options import Options
 from numpyro_ila.step import bias
 from numpyro_ila.step.draw import Draw, take_draw
@@ -27,7 +27,7 @@ def advance(options: Options, coordinates: Coordinates, state: ILAState) -> ILAS
     point, reevaluated = _current_point(options, coordinates, state, resumed)
 
     frame = Frame.at(coordinates.target(plan.pseudo), plan.preconditioner, plan.curvature, point)
-    draw = take_draw(options, frame, pace(options, plan), cursor.carry, state.rng_key)
+    draw = take_draw(options, frame, pace(options, plan, state.i), cursor.carry, state.rng_key)
     roughness, error_slope = bias.measure(frame, draw, cursor.error_slope, plan.scale)
 
     adapted = Adapted(plan, jnp.zeros((), jnp.int32), jnp.zeros((), bool))
@@ -65,7 +65,7 @@ def advance(options: Options, coordinates: Coordinates, state: ILAState) -> ILAS
             error_slope=error_slope,
         ),
     )
-    return with_point(state, move.end.point)
+    return strongly_typed(with_point(state, move.end.point))
 
 
 def with_point(state: ILAState, point: Point) -> ILAState:

@@ -8,10 +8,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from numpyro_ila.jax_tools.moments import Moments
 from numpyro_ila.target import Point, Target
 
 
@@ -21,19 +19,11 @@ class PseudoData(NamedTuple):
     centre: Array
     slope: Array
     precision: Array
+    #: How the slopes change with each anchor, about its centre. Effects are confounded with an
+    #: intercept, for one, and this lets them follow it.
+    coupling: Array
     #: Masked-out coordinates that nothing reads. They get a standard normal, not a flat line.
     unused: Array
-
-    def refit(self, seen: Moments) -> "PseudoData":
-        """Fit the parabolas to the moments of the rows of ``Recentring.likelihood``.
-
-        The ratio of sds is exact where a slope depends on its own coordinate alone. Where sites
-        are confounded it lies between the conditional and the marginal precision.
-        """
-        precision = jnp.sqrt(seen.squares[1]) / jnp.sqrt(seen.squares[0])
-        fitted = jnp.stack([*seen.mean, precision])
-        sound = jnp.all(jnp.isfinite(fitted), axis=0)
-        return PseudoData(*jnp.where(sound, fitted, jnp.stack(self[:3])), self.unused)
 
 
 class Recentring(NamedTuple):
@@ -45,6 +35,8 @@ class Recentring(NamedTuple):
     blank: Callable[[Array], PseudoData]
     #: Which coordinates are recentred.
     moved: Any
+    #: The indices of some that are not, and so are the same in x and z.
+    anchors: Any
 
 
 class Coordinates(NamedTuple):

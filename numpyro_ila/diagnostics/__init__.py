@@ -109,7 +109,8 @@ def diagnose(mcmc: MCMC, *, num_searches: int = 16) -> Report:
     advice = mixing.Advice(
         mcmc.num_samples, blocks[0].hard_target_remedy(), blocks[0].slow_remedy()
     )
-    checks += mixing.checks(mcmc.get_samples(group_by_chain=True), state.z, advice)
+    kurtosis = {name: k for chains in blocks for name, k in chains.kurtosis().items()}
+    checks += mixing.checks(mcmc.get_samples(group_by_chain=True), state.z, kurtosis, advice)
     # A Gibbs block knows one conditional density, which says little about the posterior.
     if isinstance(mcmc.sampler, ILA):
         checks = _with_causes(checks, blocks[0], mcmc, num_searches)

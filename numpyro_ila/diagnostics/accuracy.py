@@ -53,8 +53,8 @@ def _stein(chains: Chains) -> Check:
     # In units of the draws' sd, the statistic of order k scales as sd^(k - 2).
     relative_sd = chains.moments()[1] / chains.state.adapt_state.scale
     unit = BATCH_LENGTH * np.stack([relative_sd**k for k in range(3)], axis=1)
-    mean = np.mean(monitor.totals[:, 2:] / unit, axis=0) / per_chain
-    square = np.mean(monitor.total_squares[:, 2:] / unit**2, axis=0) / per_chain
+    mean = np.mean(monitor.totals[:, 2:5] / unit, axis=0) / per_chain
+    square = np.mean(monitor.total_squares[:, 2:5] / unit**2, axis=0) / per_chain
     dof = per_chain * len(unit) - 1
     standard_error = np.sqrt(np.maximum(square - mean**2, 0) / dof)
     critical = stats.t.isf(_FALSE_ALARM_RATE / (2 * mean.size), dof)

@@ -83,6 +83,16 @@ class Chains(NamedTuple):
         variance = np.maximum(means[:, 1] - means[:, 0] ** 2, 1e-12)
         return monitor.centre + scale * means[:, 0], scale * np.sqrt(variance)
 
+    def kurtosis(self) -> dict[str, np.ndarray]:
+        """Each site's largest, in the sampler's coordinates. A tail that a transform or a
+        hierarchy makes heavy is no harder to visit for that."""
+        monitor = self.state.monitor
+        sums = (monitor.totals + monitor.batch).astype(float).sum(0) / monitor.num_draws.sum()
+        values = np.nan_to_num(sums[5] / np.maximum(sums[1], 1e-30) ** 2)
+        leaves = named_leaves(self.state.z)
+        parts = np.split(values, np.cumsum([leaf[0].size for leaf in leaves.values()]))
+        return {name: part.max(initial=0) for name, part in zip(leaves, parts, strict=False)}
+
     def difference(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """a - b, the short way round for an angle."""
         leaves = named_leaves(self.state.z).items()

@@ -53,7 +53,7 @@ def _ess(x: np.ndarray) -> np.ndarray:
     return np.where(ess < 0, np.inf, ess)
 
 
-def _statistics(draws: np.ndarray) -> np.ndarray:
+def _statistics(draws: np.ndarray, kurtosis: float) -> np.ndarray:
     """R-hat, and the ESS of the mean and of the sd, for draws of shape (chains, draws, columns)."""
     x = draws.astype(float)
     mean, sd = x.mean((0, 1)), x.std((0, 1))
@@ -63,9 +63,7 @@ def _statistics(draws: np.ndarray) -> np.ndarray:
         x = (x - mean) / sd
         r_hat = np.maximum(split_gelman_rubin(x), split_gelman_rubin(np.abs(x)))
         # As many independent Gaussian draws would fix the sd as well. Heavy tails need more.
-        spread = _ess(x**2) * np.minimum(
-            _SPREAD_ALLOWANCE, _TAIL_ALLOWANCE * 2 / np.var(x**2, axis=(0, 1))
-        )
+        spread = _ess(x**2) * min(_SPREAD_ALLOWANCE, _TAIL_ALLOWANCE * 2 / max(kurtosis - 1, 2))
         found = np.stack([r_hat, _ess(x), spread])
     found = np.where(np.isnan(found), np.c_[[np.inf, 0, 0]], found)
     return np.where(fixed, np.c_[[1, np.inf, np.inf]], found)
@@ -81,7 +79,7 @@ def _latent_draws(samples: Any, z: Any) -> dict[str, np.ndarray]:
     return {name: x if x.dtype.kind == "f" else x * 1.0 for name, x in draws.items() if x.size}
 
 
-def checks(samples: Any, z: Any, advice: Advice) -> Iterator[Check]:
+def checks(samples: Any, z: Any, kurtosis: dict[str, Any], advice: Advice) -> Iterator[Check]:
     """``samples`` are grouped by chain. Of a model's sites, only those in ``z`` are latent."""
     draws = _latent_draws(samples, z)
     num_chains, length = next(iter(draws.values())).shape[:2] if draws else (0, 0)
@@ -93,7 +91,7 @@ def checks(samples: Any, z: Any, advice: Advice) -> Iterator[Check]:
     width = max(1, _BLOCK_SIZE // (num_chains * length))
     for name, x in draws.items():
         flat = x.reshape(num_chains, length, -1)
-        blocks = [_statistics(flat[..., i : i + width]) for i in range(0, flat.shape[2], width)]
+        blocks = [_statistics(flat[..., i : i + width], kurtosis.get(name, 3)) for i in range(0, flat.shape[2], width)]
         for row, badness in enumerate(np.concatenate(blocks, axis=1) * [[1], [-1], [-1]]):
             if badness.max() >= worst[row][1]:
                 worst[row] = label(name, x.shape[2:], int(badness.argmax())), badness.max()

@@ -25,13 +25,13 @@ def least_width(x: Array) -> float:
 
 
 def hessian_product(
-    target: Target, x: Array, push: LinearMap, pull: LinearMap, width: float | None = None
+    target: Target, x: Array, push: LinearMap, pull: LinearMap, width: Array | float | None = None
 ) -> LinearMap:
     """The map v → Lᵀ H(x) L v, given ``push`` for L and ``pull`` for Lᵀ.
 
     The differences reach ``width`` to each side. By default that is as short as rounding allows.
     """
-    width = width or least_width(x)
+    width = least_width(x) if width is None else width
 
     def product(v: Array) -> Array:
         step = width / jnp.max(jnp.abs(v))

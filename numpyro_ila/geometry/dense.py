@@ -45,9 +45,9 @@ class Dense(NamedTuple):
     def widened(self, factors: Array) -> "Dense":
         return Dense(self.factor * factors)
 
-    def whiten(self, target: Target, x: Array, key: Array) -> Fit:
+    def whiten(self, target: Target, x: Array, width: Array, key: Array) -> Fit:
         hessian = curvature.dense_matrix(
-            curvature.hessian_product(target, x, self.push, self.pull), x
+            curvature.hessian_product(target, x, self.push, self.pull, width), x
         )
         diagonal = jnp.maximum(jnp.abs(jnp.diagonal(hessian)), FLATTEST)
         scale = diagonal**-0.5

@@ -70,31 +70,31 @@ class LowRank(NamedTuple):
         stretch = self.stretch * jnp.where(fitted, lengths, 1) ** -powers
         return LowRank(self.scale * factors, jnp.where(fitted[:, None], basis.T, 0), stretch)
 
-    def whiten(self, target: Target, x: Array, key: Array) -> Fit:
+    def whiten(self, target: Target, x: Array, width: Array, key: Array) -> Fit:
         """Even out the rows of Lᵀ H(x) L, then renew the directions.
 
         The rows are measured with the old directions taken out, so that over a few rounds the
         diagonal comes to fit only what the directions cannot.
         """
-        product = curvature.hessian_product(target, x, self.push, self.pull)
+        product = curvature.hessian_product(target, x, self.push, self.pull, width)
         norms = jnp.maximum(curvature.row_norms(product, x, key, _NUM_PROBES), FLATTEST)
         # A direction that lies along a few axes hands its stretch over to them.
         logs = jnp.log(self.stretch) @ self.directions**2 - jnp.log(norms) / 2
         fitted, positive = self._replace(scale=self.scale * jnp.exp(logs)), jnp.ones((), bool)
         if self.stretch.size:
-            fitted, positive = fitted.renew_directions(target, x, key, FLATTEST)
+            fitted, positive = fitted.renew_directions(target, x, key, FLATTEST, width)
         # Unlike a dense round, this one removes only part of the misfit, so it is held to less.
         return Fit(fitted, self.whitening_cost, 4 * jnp.max(jnp.abs(logs)), positive)
 
     def renew_directions(
-        self, target: Target, x: Array, key: Array, flattest: Array | float
+        self, target: Target, x: Array, key: Array, flattest: Array | float, width: Array | None = None
     ) -> tuple["LowRank", Array]:
         """Take the directions in which the scale fits H(x) worst, and say if H(x) is positive."""
 
         def scaled(v: Array) -> Array:
             return self.scale * v
 
-        product = curvature.hessian_product(target, x, scaled, scaled)
+        product = curvature.hessian_product(target, x, scaled, scaled, width)
         values, vectors = curvature.lanczos(product, x, key, self.lanczos_steps)
         stretch = jnp.maximum(jnp.abs(values), flattest) ** -0.5
         worst = jnp.argsort(-jnp.abs(jnp.log(stretch)))[: self.stretch.size]

@@ -56,3 +56,12 @@ def _stack(*leaves: Array) -> Array:
     if jax.dtypes.issubdtype(leaves[0].dtype, jax.dtypes.prng_key):
         return jnp.stack(leaves)
     return jax.device_put(np.stack(leaves))
+
+
+def strongly_typed(tree: T) -> T:
+    """A weak type in a state would make JAX compile the step a second time."""
+
+    def strong(leaf: Array) -> Array:
+        return jax.lax.convert_element_type(leaf, leaf.dtype) if jax.typeof(leaf).weak_type else leaf
+
+    return jax.tree.map(strong, tree)

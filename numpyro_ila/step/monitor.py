@@ -35,8 +35,8 @@ class Monitor(NamedTuple):
 
 
 def _statistics(t: Array, force: Array) -> Array:
-    """t, t², and Stein's statistics of orders 2 to 4, which the posterior averages to zero."""
-    return jnp.stack([t, t**2, t * force - 1, t * (t * force - 2), t**2 * (t * force - 3)])
+    """t, t², Stein's statistics of orders 2 to 4, which the posterior averages to zero, and t⁴."""
+    return jnp.stack([t, t**2, t * force - 1, t * (t * force - 2), t**2 * (t * force - 3), t**4])
 
 
 def start_monitor(centre: Array, x: Array) -> Monitor:

@@ -18,7 +18,7 @@ from numpyro_ila.jax_tools.control_flow import select
 from numpyro_ila.step.frame import Frame, Iterate, Move, finite_or_zero, trapezoid_work
 
 #: A trajectory whose energy error spans more than this is run again with a shorter step.
-_UNSTABLE = 5.0
+_UNSTABLE = 3.0
 #: At the shortest step, this span ends it as a divergence. The limit is NUTS's.
 _DIVERGENT = 1000.0
 #: How much shorter each retry's step is, and how many retries a tuned chain makes.
@@ -32,7 +32,7 @@ class _Path(NamedTuple):
     momentum: Array
     #: The change in potential that the gradients account for. It cannot see a jump.
     work: Array
-    #: The least and greatest energy error on the way, with ``work`` for the potential.
+    #: The least and greatest energy error on the way: as it is, and with ``work`` for the potential.
     low: Array
     high: Array
     num_grads: Array
@@ -42,10 +42,17 @@ class _Path(NamedTuple):
     @classmethod
     def starting(cls, start: Iterate, momentum: Array) -> "_Path":
         zero = jnp.zeros_like(start.point.energy)
-        return cls(start, momentum, zero, zero, zero, jnp.zeros((), jnp.int32), zero == 0)
+        bounds = jnp.zeros(2, zero.dtype)
+        return cls(start, momentum, zero, bounds, bounds, jnp.zeros((), jnp.int32), zero == 0)
+
+    @property
+    def span(self) -> Array:
+        """An instability shows in both errors. A jump shows only in the first, and the second
+        also holds terms that cancel, so it is allowed twice as much."""
+        return jnp.min((self.high - self.low) * jnp.array([2, 1]))
 
     def within(self, limit: Array) -> Array:
-        return self.finite & (self.high - self.low <= limit)
+        return self.finite & (self.span <= limit)
 
 
 def _integrate(
@@ -58,9 +65,10 @@ def _integrate(
         end = frame.evaluate(path.end.delta + drift * half)
         momentum = half - epsilon / 2 * end.pulled
         work = path.work + trapezoid_work(path.end, end)
-        error = work + (momentum - first.momentum) @ (momentum + first.momentum) / 2
-        low, high = jnp.fmin(path.low, error), jnp.fmax(path.high, error)
-        return _Path(end, momentum, work, low, high, path.num_grads + 1, jnp.isfinite(error))
+        kinetic = (momentum - first.momentum) @ (momentum + first.momentum) / 2
+        errors = jnp.stack([end.point.energy - first.end.point.energy, work]) + kinetic
+        low, high = jnp.fmin(path.low, errors), jnp.fmax(path.high, errors)
+        return _Path(end, momentum, work, low, high, path.num_grads + 1, jnp.isfinite(errors[1]))
 
     return jax.lax.while_loop(lambda p: (p.num_grads < num_steps) & p.within(limit), step, first)
 
@@ -89,8 +97,8 @@ def exact_move(
     """A trajectory of ``num_steps`` steps, shortened until it is stable, and a Metropolis test.
 
     Detailed balance needs the way back to choose the same step. So after a retry, every longer
-    step must also fail from the proposal. Stability is judged by gradients alone: no step is
-    short enough for a jump, and the test at the end accounts for it.
+    step must also fail from the proposal. No step is short enough for a jump, so that is left to
+    the test at the end.
     """
     start = frame.origin
     outset = _Path.starting(start, momentum)
@@ -131,9 +139,8 @@ def exact_move(
     accept_prob = jnp.where(valid, jnp.exp(-jnp.maximum(error, 0)), 0)
     accepted = uniform < accept_prob
 
-    span = path.high - path.low
     # A NaN that comes out of a calm path is the edge of the support, not an instability.
-    walled = ~path.finite & (span <= _UNSTABLE) & (retries > 0)
+    walled = ~path.finite & (path.span <= _UNSTABLE) & (retries > 0)
     retried = ((tried.level > 0) | ~tried.found) & ~walled
     return Move.staying(start)._replace(
         end=select(accepted, path.end, start),
@@ -142,5 +149,5 @@ def exact_move(
         energy_error=finite_or_zero(rise - path.work),
         accept_prob=accept_prob,
         hamiltonian=start.point.energy + momentum @ momentum / 2 + jnp.where(accepted, error, 0),
-        strain=jnp.where(retried, _RETRY_STRAIN, jnp.minimum(1 - accept_prob, 2 * span)),
+        strain=jnp.where(retried, _RETRY_STRAIN, jnp.minimum(1 - accept_prob, 2 * (path.high - path.low)[1])),
     )

@@ -20,6 +20,7 @@ from numpyro_ila.storage import format_1
 from numpyro_ila.target import Point
 from numpyro_ila.warmup.adaptation import AdaptState, Evidence
 from numpyro_ila.warmup.pacing import Series
+from numpyro_ila.warmup.pseudo_data import Regression
 from numpyro_ila.warmup.tuning import Tuning
 
 FORMAT_VERSION = 2
@@ -28,7 +29,7 @@ _PARTS: dict[str, Any] = {
     "state": ILAState, "adaptation": AdaptState, "tuning": Tuning, "evidence": Evidence,
     "window": Window, "series": Series, "moments": Moments, "roughness": Roughness,
     "pseudo_data": PseudoData, "search": Search, "monitor": Monitor, "cursor": Cursor,
-    "point": Point, "options": Options, "posterior": Posterior, **KINDS,
+    "point": Point, "regression": Regression, "options": Options, "posterior": Posterior, **KINDS,
 }  # fmt: skip
 _TAGS = {cls: tag for tag, cls in _PARTS.items()}
 _PART = "ila_part"

@@ -35,7 +35,9 @@ def _window(length: Array, centred: Array, moments: Array, cross: Array) -> Wind
 
 
 def _monitor(*fields: Any) -> Monitor:
-    return Monitor._make((*fields, _rows(fields[5], NUM_KEPT)))
+    *counts, centre = fields[:6]
+    sums = (jnp.concatenate([old, _rows(0 * centre, 1)], axis=-2) for old in fields[6:])
+    return Monitor._make((*counts, centre, *sums, _rows(centre, NUM_KEPT)))
 
 
 def _adaptation(*fields: Any) -> AdaptState:

@@ -9,7 +9,7 @@ from numpyro_ila.coordinates import Coordinates, PseudoData
 from numpyro_ila.geometry.interface import Preconditioner
 from numpyro_ila.geometry.window import Window, empty_window, record, with_walls
 from numpyro_ila.jax_tools.control_flow import select, when
-from numpyro_ila.jax_tools.moments import Moments
+from numpyro_ila.warmup.pseudo_data import Regression
 from numpyro_ila.options import Options
 from numpyro_ila.step import bias
 from numpyro_ila.step.draw import Draw, Pace
@@ -39,8 +39,7 @@ class Evidence(NamedTuple):
 
     geometry: Window
     series: pacing.Series
-    #: Of the rows of ``Recentring.likelihood``, or None.
-    likelihood: Moments | None
+    likelihood: Regression | None
 
 
 class AdaptState(NamedTuple):
@@ -70,22 +69,24 @@ def decided(options: Options, state: AdaptState) -> AdaptState:
     return state._replace(adjusted=jnp.full_like(state.adjusted, options.adjusted))
 
 
-def pace(options: Options, state: AdaptState) -> Pace:
+def pace(options: Options, state: AdaptState, i: Array) -> Pace:
     if not options.adapt_step_size:
         steps = jnp.full_like(state.step_size, options.steps_per_draw)
         return Pace(state.step_size, state.adjusted, steps, state.moves_per_draw)
     steps = pacing.steps_per_move(state.step_size, options.theta, state.width, state.curvature)
-    most = pacing.MAX_STEPS_PER_DRAW / jnp.where(state.adjusted, steps, 1)
+    cap = pacing.max_steps((i + 1) / (_LAST_REFIT * state.num_warmup)).astype(steps.dtype)
+    steps = jnp.minimum(steps, cap)
+    most = cap / jnp.where(state.adjusted, steps, 1)
     return Pace(state.step_size, state.adjusted, steps, jnp.minimum(state.moves_per_draw, most))
 
 
 def no_evidence(
-    options: Options, preconditioner: Preconditioner, centre: Array, recentred: bool
+    options: Options, preconditioner: Preconditioner, centre: Array, pseudo: PseudoData | None
 ) -> Evidence:
     return Evidence(
         empty_window(preconditioner.products if options.refits else None, centre),
         pacing.empty_series(centre),
-        Moments.empty(2, centre) if recentred and options.refits else None,
+        Regression.empty(pseudo) if pseudo is not None and options.refits else None,
     )
 
 
@@ -98,7 +99,7 @@ def _gather(
         move = jnp.stack([draw.delta, end.pulled - origin.pulled])
         window = record(window, state.preconditioner.products, move)
     if likelihood is not None and coordinates.recentring and state.pseudo is not None:
-        likelihood = likelihood.add(coordinates.recentring.likelihood(state.pseudo, end.point))
+        likelihood = likelihood.add(coordinates.recentring, state.pseudo, end.point)
     return Evidence(window, pacing.extend(series, origin.point, end.point), likelihood)
 
 
@@ -136,17 +137,18 @@ def _end_window(
             lambda carry: _refit(coordinates, carry[0], point, key),
             (state, num_grads),
         )
-    if likelihood is not None and state.pseudo is not None:
-        recentred = done <= _LAST_RECENTRING * state.num_warmup
-        pseudo = select(recentred, state.pseudo.refit(likelihood), state.pseudo)
+    if likelihood is not None and coordinates.recentring and state.pseudo is not None:
+        enough = series.moments.size >= _MIN_WINDOW + 2 * len(state.pseudo.coupling)
+        recentred = enough & (done <= _LAST_RECENTRING * state.num_warmup)
+        pseudo = select(recentred, likelihood.fit(coordinates.recentring, state.pseudo), state.pseudo)
         state = state._replace(pseudo=pseudo)
     if options.adapt_step_size:
         state = state._replace(
             width=jnp.fmax(pacing.widest(series, state.scale), 1),
-            moves_per_draw=pacing.moves_per_draw(series, pace(options, last.state).moves_per_draw),
+            moves_per_draw=pacing.moves_per_draw(series, pace(options, last.state, done).moves_per_draw),
         )
     centre = series.moments.mean[0]
-    evidence = no_evidence(options, state.preconditioner, centre, likelihood is not None)
+    evidence = no_evidence(options, state.preconditioner, centre, state.pseudo)
     return Adapted(state._replace(evidence=evidence), num_grads, recentred)
 
 

@@ -11,7 +11,7 @@ from jax import Array
 from numpyro_ila.chain_state import Cursor, ILAState, Search, key_mark
 from numpyro_ila.coordinates import Coordinates
 from numpyro_ila.geometry.interface import Imposed, Preconditioner
-from numpyro_ila.jax_tools.control_flow import select
+from numpyro_ila.jax_tools.control_flow import select, strongly_typed
 from numpyro_ila.options import Options
 from numpyro_ila.step import jumps
 from numpyro_ila.step.monitor import start_monitor
@@ -19,7 +19,7 @@ from numpyro_ila.step.size import heuristic_step_size, identity_step_size
 from numpyro_ila.target import Target
 from numpyro_ila.warmup import tuning
 from numpyro_ila.warmup.adaptation import AdaptState, no_evidence
-from numpyro_ila.warmup.laplace import widen_kinks
+from numpyro_ila.warmup.laplace import Laplace, widen_kinks
 from numpyro_ila.warmup.search import Survey, probing_key
 from numpyro_ila.warmup.start import Outcome, choose_start
 
@@ -65,7 +65,7 @@ def _first_geometry(
 def first_state(
     coordinates: Coordinates,
     survey: Survey,
-    unit: Preconditioner,
+    blank: Laplace,
     given: Array | None,
     keys: tuple[Array, Array, Array],
     noise: Array,
@@ -76,17 +76,16 @@ def first_state(
 ) -> ILAState:
     """``keys`` are the chain's, a seed for probes and a key for more. ``given`` is from ``init_params``."""
     key, probe_key, spectrum_key = keys[0], probing_key(keys[1]), keys[2]
-    laplace, pseudo = survey.best, survey.best.pseudo
-    target, mode = coordinates.target(pseudo), laplace.mode.x
+    laplace, unit = survey.best, blank.preconditioner
+    target, mode = coordinates.target(laplace.pseudo), laplace.mode.x
     widened, kink_grads = widen_kinks(target, mode, laplace.preconditioner, probe_key)
-    guess, given = (
-        z if z is None else coordinates.from_model(pseudo, z) for z in (survey.guess, given)
-    )
-    assert guess is not None
-    start = choose_start(target, guess, given, laplace._replace(preconditioner=widened), noise)
-    usable = start.outcome <= Outcome.UNFINISHED
-    point = start.point if given is None else start.given
-    far = usable & (point.energy > start.point.energy + 2 * noise.size + 50)
+    laplace = laplace._replace(preconditioner=widened)
+    start = choose_start(coordinates, survey.guess, given, laplace, blank.pseudo, noise)
+    usable, point, pseudo = start.outcome <= Outcome.UNFINISHED, start.point, start.pseudo
+    seen = point.in_model if given is None else start.given
+    far = usable & (seen.energy > point.in_model.energy + 2 * noise.size + 50)
+    if pseudo is None:
+        point = seen
 
     geometry, step_size = _first_geometry(
         options, root, target, mode, select(usable, widened, unit), usable, spectrum_key
@@ -104,8 +103,8 @@ def first_state(
         num_grads += _CHORDS * (2 * _PANELS + 1)
 
     zero, count = jnp.zeros((), noise.dtype), jnp.zeros((), jnp.int32)
-    centre, seen = select(usable, laplace.mode, point), point.in_model
-    return ILAState(
+    centre = select(usable, laplace.mode, point)
+    state = ILAState(
         i=count,
         z=unflatten(seen.x),
         z_grad=unflatten(seen.grad),
@@ -127,7 +126,7 @@ def first_state(
             pseudo=pseudo,
             num_warmup=num_warmup,
             tuning=tuning.start_tuning(step_size, noise),
-            evidence=no_evidence(options, preconditioner, centre.in_model.x, pseudo is not None),
+            evidence=no_evidence(options, preconditioner, centre.in_model.x, pseudo),
         ),
         rng_key=key,
         energy=point.energy,
@@ -142,13 +141,14 @@ def first_state(
         monitor=start_monitor(centre.x, point.x),
         cursor=Cursor(
             point=None if pseudo is None else point._replace(original=None),
-            stale=count > 0,
+            stale=jnp.asarray(pseudo is not None and given is not None),
             key_mark=key_mark(key),
             draws_in_place=count,
             carry=jnp.zeros_like(noise),
             error_slope=jnp.zeros_like(noise),
         ),
     )
+    return strongly_typed(state)
 
 
 def empty_state(key: Array, like: Any, num_warmup: int) -> ILAState:

@@ -1,5 +1,6 @@
 """The Laplace approximation at one mode, with the coordinates that suit it."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from numpyro_ila.coordinates import Coordinates, PseudoData
 from numpyro_ila.geometry import curvature
 from numpyro_ila.geometry.interface import Preconditioner
 from numpyro_ila.jax_tools.control_flow import select, when
-from numpyro_ila.jax_tools.moments import Moments
+from numpyro_ila.warmup.pseudo_data import fit_locally, probing_cost
 from numpyro_ila.target import Point, Target
 from numpyro_ila.warmup.descent import descend, mode_tolerance
 
@@ -23,10 +24,12 @@ _USABLE_CHANGE, _FINAL_CHANGE = 5, 1.5
 _NEAR, _STALLED = 0.1, 1e-3
 #: New pseudo-data that let the energy fall by less than this have left the mode where it was.
 _RECENTRED = 0.3
+#: A search that falls by less than this, with a steep gradient left, is creeping along kinks.
+_CREEPING = 10
 #: Two searches agree if no coordinate differs by this many sds, and the energy by less than 1.
 _SAME = 0.5
-#: Pairs of gradients that measure the likelihood's curvature. One is exact if that is diagonal.
-_PSEUDO_PROBES = 4
+#: The round from which pseudo-data follow the anchors. Far from the mode that would mislead.
+_COUPLED = 2
 _KINK_PROBES = 4
 #: A coordinate is on a kink if this share of its curvature is left one sd away. It is widened
 #: until the second share is left.
@@ -41,19 +44,13 @@ class Laplace(NamedTuple):
     positive: Array
 
 
-def _fit_pseudo_data(
-    coordinates: Coordinates, pseudo: PseudoData, x: Array, key: Array
+def _refit_pseudo_data(
+    coordinates: Coordinates, z: Array, old: Laplace, number: Array, key: Array, pseudo: PseudoData
 ) -> PseudoData:
-    """Match the likelihood's slope and curvature at x. Only recentred sites are moved."""
-    recentring = coordinates.recentring
-    assert recentring is not None
-
-    def probe(i: Array, seen: Moments) -> Moments:
-        signs = jax.random.rademacher(jax.random.fold_in(key, i // 2), x.shape, x.dtype)
-        offset = curvature.least_width(x) * jnp.where(i % 2, signs, -signs) * recentring.moved
-        return seen.add(recentring.likelihood(pseudo, coordinates.evaluate(pseudo, x + offset)))
-
-    return pseudo.refit(jax.lax.fori_loop(0, 2 * _PSEUDO_PROBES, probe, Moments.empty(2, x)))
+    scale = jnp.sqrt(old.preconditioner.variances(jnp.ones_like(z)))
+    x = coordinates.from_model(pseudo, z)
+    new = fit_locally(coordinates, pseudo, x, jnp.minimum(scale, 1), key)
+    return new._replace(coupling=jnp.where(number >= _COUPLED, new.coupling, 0))
 
 
 class Found(NamedTuple):
@@ -87,17 +84,16 @@ def fit_laplace(
         z: Array
         settled: Array
         number: Array
+        #: Whether differences reach a whole sd, because short ones seem to cross kinks.
+        wide: Array
 
     def one_round(last: Round) -> Round:
         old, num_grads = last.found.laplace, last.found.num_grads
         pseudo, guided = old.pseudo, informed & (last.number == 0)
         if pseudo is not None:
-            pseudo = when(
-                ~guided,
-                lambda p: _fit_pseudo_data(coordinates, p, coordinates.from_model(p, last.z), key),
-                pseudo,
-            )
-            num_grads += jnp.where(guided, 0, 2 * _PSEUDO_PROBES)
+            refit = partial(_refit_pseudo_data, coordinates, last.z, old, last.number, key)
+            pseudo = when(~guided, refit, pseudo)
+            num_grads += jnp.where(guided, 0, probing_cost(pseudo))
         target, x = coordinates.target(pseudo), coordinates.from_model(pseudo, last.z)
         mode, fall, descent_grads = descend(target, x, old.preconditioner, budget)
         same = jnp.max(jnp.abs(mode.x - old.mode.x) / scale) < _SAME
@@ -106,31 +102,39 @@ def fit_laplace(
         found = Found(laplace, known, num_grads + descent_grads)
 
         def whiten(state: Round) -> Round:
-            fit = old.preconditioner.whiten(target, mode.x, jax.random.fold_in(key, last.number))
+            width = jnp.where(last.wide, 1, curvature.least_width(x)).astype(x.dtype)
+            fit = old.preconditioner.whiten(target, mode.x, width, jax.random.fold_in(key, last.number))
             assert fit.change is not None and fit.positive is not None  # noqa: PT018
             distance = jnp.sqrt(jnp.mean(fit.preconditioner.pull(mode.grad) ** 2))
             converged = fit.positive & (fit.change < _USABLE_CHANGE) & (distance < _NEAR)
             # Rounding or a kink can hold the search a little short of its tolerance for good.
             arrived = (distance < 10 * mode_tolerance(x)) | (converged & (fall < _STALLED))
             if pseudo is not None:
-                arrived = converged & ~guided & (fall < _RECENTRED)
+                arrived = converged & (last.number >= _COUPLED) & (fall < _RECENTRED)
+            # Differences across kinks are not symmetric, and may come out indefinite at a minimum.
+            at_rest = last.wide & (fall + jnp.abs(mode.energy - old.mode.energy) < 1)
+            positive = fit.positive | at_rest
+            if pseudo is not None:
+                # A mode that runs from each new set of pseudo-data is an artefact of them.
+                positive &= fall < 1
             return state._replace(
                 found=Found(
-                    Laplace(mode, fit.preconditioner, pseudo, converged, fit.positive),
+                    Laplace(mode, fit.preconditioner, pseudo, converged, positive),
                     known,
                     found.num_grads + fit.num_grads,
                 ),
-                settled=(fit.change < _FINAL_CHANGE) & arrived,
+                settled=((fit.change < _FINAL_CHANGE) & arrived) | (at_rest & (fit.change < _USABLE_CHANGE / 2)),
+                wide=last.wide | ((fall < _CREEPING) & (distance > _NEAR) & (last.number > 0)),
             )
 
-        done = Round(found, mode.in_model.x, jnp.ones((), bool), last.number + 1)
+        done = Round(found, mode.in_model.x, jnp.ones((), bool), last.number + 1, last.wide)
         return when(~known & (max_rounds > 0) & jnp.isfinite(mode.energy), whiten, done)
 
     zero, no = jnp.zeros((), jnp.int32), jnp.zeros((), bool)
     found = jax.lax.while_loop(
         lambda last: ~last.settled & (last.number < jnp.maximum(max_rounds, 1)),
         one_round,
-        Round(Found(first._replace(converged=no, positive=no), no, zero), z, no, zero),
+        Round(Found(first._replace(converged=no, positive=no), no, zero), z, no, zero, no),
     ).found
     return found._replace(laplace=select(found.known, first, found.laplace))
 

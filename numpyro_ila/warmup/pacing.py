@@ -15,7 +15,9 @@ _CORRELATION = 0.3
 #: The most that one window may multiply or divide the moves in a draw by.
 _MAX_GROWTH = 4
 #: Caps on steps. They keep a hopeless target no dearer than NUTS at its greatest tree depth.
-MAX_STEPS_PER_MOVE, MAX_STEPS_PER_DRAW = 256, 512
+_MAX_STEPS_PER_MOVE, _MAX_STEPS_PER_DRAW = 256, 512
+#: The cap on a draw at the start of warm-up, when long runs in a poor geometry teach little more.
+_FIRST_STEPS_PER_DRAW = 16
 
 
 class Series(NamedTuple):
@@ -72,4 +74,9 @@ def steps_per_move(step_size: Array, theta: float, width: Array, curvature: Arra
     """The steps in a quarter period of a direction with sd ``width`` times the flattest one's."""
     h = step_size * jnp.min(curvature)
     angle = 2 * jnp.arcsin(jnp.minimum(jnp.sqrt(h / (4 + 2 * h * theta)), 1))
-    return jnp.clip(math.pi / 2 * width / angle, 1, MAX_STEPS_PER_MOVE)
+    return jnp.clip(math.pi / 2 * width / angle, 1, _MAX_STEPS_PER_MOVE)
+
+
+def max_steps(progress: Array) -> Array:
+    """The cap on a draw's steps. It is fully open once ``progress`` reaches 1."""
+    return jnp.clip(_MAX_STEPS_PER_DRAW * progress**2, _FIRST_STEPS_PER_DRAW, _MAX_STEPS_PER_DRAW)

@@ -9,7 +9,7 @@ from jax import Array
 from numpyro_ila.coordinates import Coordinates
 from numpyro_ila.geometry.interface import Preconditioner
 from numpyro_ila.jax_tools.compilation import jit_briefly
-from numpyro_ila.jax_tools.control_flow import select
+from numpyro_ila.jax_tools.control_flow import select, strongly_typed
 from numpyro_ila.target import is_finite, unevaluated
 from numpyro_ila.warmup.laplace import Laplace, fit_laplace
 
@@ -53,7 +53,7 @@ def no_survey(coordinates: Coordinates, unit: Preconditioner, z: Array) -> Surve
     pseudo = coordinates.recentring and coordinates.recentring.blank(z)
     no, point = jnp.zeros((), bool), unevaluated(coordinates.target(pseudo), z)
     laplace = Laplace(point, unit, pseudo, no, no)
-    return Survey(laplace, -point.energy, z, no, jnp.zeros((), jnp.int32))
+    return strongly_typed(Survey(laplace, -point.energy, z, no, jnp.zeros((), jnp.int32)))
 
 
 class _Guess(NamedTuple):

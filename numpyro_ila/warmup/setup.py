@@ -128,6 +128,6 @@ class Setup(NamedTuple):
             survey = search(self.coordinates, guesses, blank, shared or blank, work, keys[1])[0]
         data = sum(np.size(leaf) for leaf in jax.tree.leaves(self.coordinates.evaluate))
         return _finish[noise.size > _LARGE[0] or data > _LARGE[1]](
-            self.coordinates, survey, blank.best.preconditioner, given, keys, noise,
+            self.coordinates, survey, blank.best, given, keys, noise,
             self.unflatten, self.root, jax.device_put(np.int32(num_warmup)), self.options,
         )  # fmt: skip

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from numpyro_ila.coordinates import Coordinates, PseudoData
 from numpyro_ila.jax_tools.control_flow import select
 from numpyro_ila.target import Point, Target, is_finite, unevaluated
 from numpyro_ila.warmup.laplace import Laplace
@@ -71,29 +72,42 @@ def _try_gaussian(target: Target, centre: Array, offset: Array, shrink: Array) -
 class Start(NamedTuple):
     #: A Laplace draw, or else the guess.
     point: Point
-    #: The guess, and the position that the user gave if there is one.
-    guess: Point
+    pseudo: PseudoData | None
+    #: The position that the user gave, or else the guess, in the model's coordinates.
     given: Point
     outcome: Array
     num_grads: Array
 
 
 def choose_start(
-    target: Target, guess: Array, given: Array | None, laplace: Laplace, noise: Array
+    coordinates: Coordinates,
+    guess: Array,
+    given: Array | None,
+    laplace: Laplace,
+    blank: PseudoData | None,
+    noise: Array,
 ) -> Start:
-    """A search that ran down a funnel ends with a low energy but next to no volume, often with an
+    """``guess`` and ``given`` are in the model's coordinates.
+
+    A search that ran down a funnel ends with a low energy but next to no volume, often with an
     indefinite Hessian. So that is refused, and the mode and the guess are compared by a lower
-    bound on the mass around them, not by their energies."""
-    yes = jnp.ones((), bool)
+    bound on the mass around them, not by their energies. What a failed search fitted is of no
+    use either, so the guess is taken in the non-centred coordinates of ``blank``.
+    """
+
+    def trial(row: tuple[PseudoData | None, Array, Array, Array]) -> _Trial:
+        pseudo, z, offset, shrink = row
+        x = coordinates.from_model(pseudo, z)
+        return _try_gaussian(coordinates.target(pseudo), x, offset, shrink)
+
+    yes, offset = jnp.ones((), bool), laplace.preconditioner.push(noise)
     rows = [
-        (laplace.mode.x, laplace.preconditioner.push(noise), laplace.converged),
-        (guess, noise, yes),
+        (laplace.pseudo, laplace.mode.in_model.x, offset, laplace.converged),
+        (blank, guess, noise, yes),
     ]
     if given is not None:
-        rows.append((given, 0 * noise, ~yes))
-    trials = jax.lax.map(
-        lambda row: _try_gaussian(target, *row), jax.tree.map(lambda *x: jnp.stack(x), *rows)
-    )
+        rows.append((blank, given, 0 * noise, ~yes))
+    trials = jax.lax.map(trial, jax.tree.map(lambda *x: jnp.stack(x), *rows))
     at_mode, at_guess, last = (jax.tree.map(lambda leaf, k=k: leaf[k], trials) for k in (0, 1, -1))
     advantage = at_mode.log_evidence + laplace.preconditioner.log_det() - at_guess.log_evidence
     # The bounds come from one pair of draws each, so the mode gets the benefit of the doubt.
@@ -107,10 +121,11 @@ def choose_start(
         [int(Outcome.FOUND), int(Outcome.UNFINISHED), int(Outcome.INVALID), int(Outcome.UNTYPICAL)],
         int(Outcome.NO_MODE),
     )
+    own = select(is_finite(last.centre), last.centre, at_guess.centre)
     return Start(
         select(usable, draw, at_guess.centre),
-        at_guess.centre,
-        select(is_finite(last.centre), last.centre, at_guess.centre),
+        select(usable, laplace.pseudo, blank),
+        own.in_model,
         outcome.astype(jnp.int32),
         jnp.sum(trials.num_grads, dtype=jnp.int32),
     )

@@ -3,7 +3,6 @@ the data, and centred where it is not."""
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from numpyro_ila.coordinates import Coordinates, PseudoData, Recentring
@@ -38,7 +37,12 @@ def recentred(
     """
     transport = Transport(model, sites, hierarchy)
     flat = jax.eval_shape(flatten, sites.shapes)
-    pseudo = PseudoData(flat, flat, flat, jax.ShapeDtypeStruct(flat.shape, bool))  # type: ignore[arg-type]
+
+    def empty(z: Array) -> PseudoData:
+        zeros, coupling = jnp.zeros_like(z), jnp.zeros((len(transport.anchors), z.size), z.dtype)
+        return PseudoData(z, zeros, zeros, coupling, jnp.zeros(z.shape, bool))
+
+    pseudo = jax.eval_shape(empty, flat)
     # Staging drops the likelihood from the map, before it is differentiated.
     to_model = stage(transport.to_model, pseudo, flat)
 
@@ -55,18 +59,17 @@ def recentred(
         return Point(x, original.energy - log_det, grad, original)
 
     def blank(z: Array) -> PseudoData:
-        unused = jnp.zeros(z.shape, bool)
-        if hierarchy.masked:
-            unused = _unused(target, transport.masked_out(z), z)
-        return PseudoData(z, jnp.zeros_like(z), jnp.zeros_like(z), unused)
+        if not hierarchy.masked:
+            return empty(z)
+        return empty(z)._replace(unused=_unused(target, transport.masked_out(z), z))
 
     scalar = jax.ShapeDtypeStruct((), flat.dtype)
     point = Point(flat, scalar, flat, Point(flat, scalar, flat))  # type: ignore[arg-type]
-    moved = [np.full(v.size, k in hierarchy.recentred) for k, v in sorted(sites.shapes.items())]
     recentring = Recentring(
         stage(transport.from_model, pseudo, flat),
         stage(transport.likelihood, pseudo, point),
         stage(blank, flat),
-        np.concatenate(moved),
+        transport.moved,
+        transport.anchors,
     )
     return Coordinates(stage(evaluate, pseudo, flat), recentring)

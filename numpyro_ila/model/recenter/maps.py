@@ -12,10 +12,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from numpyro_ila.coordinates import PseudoData
-
 #: Up to this size, elimination is written out. LAPACK takes microseconds for each small matrix.
 _UNROLLED = 6
+
+
+class Parabola(NamedTuple):
+    """One site's pseudo-data: slope (z - centre) + precision (z - centre)² / 2."""
+
+    centre: Array
+    slope: Array
+    precision: Array
 
 
 def gaussian_tail(t: Array) -> Array:
@@ -35,18 +41,18 @@ class Elementwise(NamedTuple):
     scale: Array
     tail: Callable[[Array], Array] = gaussian_tail
 
-    def _posterior(self, data: PseudoData) -> tuple[Array, Array]:
+    def _posterior(self, data: Parabola) -> tuple[Array, Array]:
         """The mean and sd of t, were it Gaussian, given the pseudo-data."""
         gain = 1 + data.precision * self.scale * self.scale
         pull = data.precision * (data.centre - self.loc) - data.slope
         return self.scale * pull / gain, jax.lax.rsqrt(gain)
 
-    def place(self, u: Array, data: PseudoData) -> tuple[Array, Array]:
+    def place(self, u: Array, data: Parabola) -> tuple[Array, Array]:
         """z, and each element's share of the log determinant."""
         mean, sd = self._posterior(data)
         return self.loc + self.scale * (mean + sd * u), jnp.log(self.scale * sd)
 
-    def locate(self, z: Array, data: PseudoData) -> Array:
+    def locate(self, z: Array, data: Parabola) -> Array:
         mean, sd = self._posterior(data)
         return ((z - self.loc) / self.scale - mean) / sd
 
@@ -76,7 +82,7 @@ class Markov(NamedTuple):
         found = jax.lax.scan(step, jax.tree.map(lambda _: zero, first), rows, reverse=reverse)[1]
         return jax.tree.map(lambda x: jnp.moveaxis(x, 0, self.axis), found)
 
-    def with_future(self, data: PseudoData) -> PseudoData:
+    def with_future(self, data: Parabola) -> Parabola:
         """Add to each state's pseudo-data what all later ones say of it: a backward filter."""
 
         def step(later: tuple[Array, Array], row: tuple[Array, ...]) -> Any:
@@ -96,7 +102,7 @@ class Markov(NamedTuple):
         loc = self.loc + self.memory * _shifted(z - self.centre, self.axis)
         return Elementwise(loc, self.scale, self.tail)
 
-    def place(self, u: Array, data: PseudoData) -> tuple[Array, Array]:
+    def place(self, u: Array, data: Parabola) -> tuple[Array, Array]:
         """``data`` must come from :meth:`with_future`, here and in :meth:`locate`."""
         alone, log_det = Elementwise(self.loc, self.scale).place(u, data)
         carried = self.memory / (1 + data.precision * self.scale * self.scale)
@@ -106,7 +112,7 @@ class Markov(NamedTuple):
 
         return self.centre + self._scan(step, 0, (alone - self.centre, carried)), log_det
 
-    def locate(self, z: Array, data: PseudoData) -> Array:
+    def locate(self, z: Array, data: Parabola) -> Array:
         return self._given_past(z).locate(z, data)
 
     def log_prior(self, z: Array) -> Array:
@@ -149,20 +155,20 @@ class Correlated(NamedTuple):
     loc: Array
     scale: Array
 
-    def _posterior(self, data: PseudoData) -> tuple[Array, Array]:
+    def _posterior(self, data: Parabola) -> tuple[Array, Array]:
         """R and R⁻¹ times the linear term, where R Rᵀ is the precision of t given the data."""
         weighted = self.scale.mT * data.precision[..., None, :]
         root = _cholesky(jnp.eye(self.scale.shape[-1]) + weighted @ self.scale)
         pull = data.precision * (data.centre - self.loc) - data.slope
         return root, _solve_lower(root, _times(self.scale.mT, pull))
 
-    def place(self, u: Array, data: PseudoData) -> tuple[Array, Array]:
+    def place(self, u: Array, data: Parabola) -> tuple[Array, Array]:
         root, shift = self._posterior(data)
         t = _solve_lower(root, shift + u, transpose=True)
         sds = jnp.diagonal(self.scale, 0, -2, -1) / jnp.diagonal(root, 0, -2, -1)
         return self.loc + _times(self.scale, t), jnp.log(sds)
 
-    def locate(self, z: Array, data: PseudoData) -> Array:
+    def locate(self, z: Array, data: Parabola) -> Array:
         root, shift = self._posterior(data)
         return _times(root.mT, _solve_lower(self.scale, z - self.loc)) - shift
 

@@ -11,9 +11,8 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro import handlers
 
-from numpyro_ila.coordinates import PseudoData
 from numpyro_ila.jax_tools.staging import dependencies
-from numpyro_ila.model.recenter.maps import Correlated, Elementwise, Map, Markov, gaussian_tail
+from numpyro_ila.model.recenter.maps import Correlated, Elementwise, Map, Markov, Parabola, gaussian_tail
 from numpyro_ila.model.sites import (
     Model,
     Site,
@@ -51,7 +50,7 @@ class Prior:
             return gaussian_tail(t)
         return -(self.df + 1) / 2 * jnp.log1p(t**2 / self.df)
 
-    def map(self, data: PseudoData) -> tuple[Map, PseudoData]:
+    def map(self, data: Parabola) -> tuple[Map, Parabola]:
         """The site's map, and the pseudo-data in the form that it takes."""
         if self.family is dist.GaussianRandomWalk:
             walk = Markov.walk(self.scale, data.centre)

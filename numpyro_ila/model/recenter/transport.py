@@ -4,10 +4,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from numpyro_ila.coordinates import PseudoData
-from numpyro_ila.model.recenter.maps import Map, Markov
+from numpyro_ila.model.recenter.maps import Map, Markov, Parabola
 from numpyro_ila.model.recenter.priors import Hierarchy, Pick, Prior, read_priors, run_priors
 from numpyro_ila.model.sites import Model, Sites
 from numpyro_ila.target import Point, flatten, unflattener
@@ -15,6 +16,8 @@ from numpyro_ila.target import Point, flatten, unflattener
 Values = dict[str, Array]
 #: How far a scanned state is moved to see its effect on the next. Any size suits a linear one.
 _NUDGE = 0.125
+#: Each anchor costs every gradient d more products, and its fit two gradients and some draws.
+_MAX_ANCHORS = 24
 
 
 def _unless_masked(prior: Prior, value: Array, otherwise: Array | float) -> Array:
@@ -31,11 +34,25 @@ class Transport(NamedTuple):
     def _split(self, flat: Array) -> Values:
         return unflattener(self.sites.shapes)(flat)
 
-    def _data(self, pseudo: PseudoData) -> dict[str, PseudoData]:
-        fields = [self._split(array) for array in pseudo]
-        return {k: PseudoData(*(field[k] for field in fields)) for k in self.hierarchy.recentred}
+    @property
+    def moved(self) -> np.ndarray:
+        sizes = sorted((name, spec.size) for name, spec in self.sites.shapes.items())
+        return np.concatenate([np.full(size, k in self.hierarchy.recentred) for k, size in sizes])
 
-    def _chains(self, z: Values, data: dict[str, PseudoData]) -> dict[str, Markov]:
+    @property
+    def anchors(self) -> np.ndarray:
+        """The coordinates of the smallest sites that are left as they are."""
+        sizes = [spec.size for _, spec in sorted(self.sites.shapes.items())]
+        by_size = np.argsort(np.repeat(sizes, sizes), kind="stable")
+        return by_size[~self.moved[by_size]][:_MAX_ANCHORS].astype(np.int32)
+
+    def _data(self, pseudo: PseudoData, flat: Array) -> dict[str, Parabola]:
+        """``flat`` may be x or z."""
+        slope = pseudo.slope + (flat - pseudo.centre)[self.anchors] @ pseudo.coupling
+        fields = [self._split(array) for array in (pseudo.centre, slope, pseudo.precision)]
+        return {k: Parabola(*(field[k] for field in fields)) for k in self.hierarchy.recentred}
+
+    def _chains(self, z: Values, data: dict[str, Parabola]) -> dict[str, Markov]:
         """Linearise each scanned chain about its centres.
 
         Every site in a scan is held at a constant, so the result depends only on sites that are
@@ -53,10 +70,10 @@ class Transport(NamedTuple):
             chains[name] = Markov(prior.loc, prior.scale, memory / _NUDGE, centre, 0)
         return chains
 
-    def _with_future(self, chain: Markov, data: PseudoData) -> PseudoData:
+    def _with_future(self, chain: Markov, data: Parabola) -> Parabola:
         return chain.with_future(jax.tree.map(lambda x: x.reshape(chain.loc.shape), data))
 
-    def _place(self, u: Values, data: dict[str, PseudoData]) -> tuple[Values, Array]:
+    def _place(self, u: Values, data: dict[str, Parabola]) -> tuple[Values, Array]:
         def choose(name: str, prior: Prior, pick: Pick) -> tuple[Array, Array]:
             site_map, own = prior.map(jax.tree.map(pick, data[name]))
             z, log_det = site_map.place(pick(u[name]), own)
@@ -71,7 +88,7 @@ class Transport(NamedTuple):
     def to_model(self, pseudo: PseudoData, x: Array) -> tuple[Array, Array]:
         """z, and what to subtract from the model's potential: the log Jacobian, less a standard
         normal potential for each unused coordinate."""
-        u, data = self._split(x), self._data(pseudo)
+        u, data = self._split(x), self._data(pseudo, x)
         if self.hierarchy.chains:
             before = self._place(u, {k: v for k, v in data.items() if k not in self.sites.nested})
             for name, chain in self._chains(before[0], data).items():
@@ -89,11 +106,11 @@ class Transport(NamedTuple):
         masks = {name: jnp.zeros(value.shape, bool) for name, value in values.items()}
         return flatten(masks | {name: ~prior.live for name, prior in priors.items()})
 
-    def _maps(self, pseudo: PseudoData, flat: Array) -> dict[str, tuple[Prior, Map, PseudoData]]:
+    def _maps(self, pseudo: PseudoData, flat: Array) -> dict[str, tuple[Prior, Map, Parabola]]:
         """Each site's map as a function of that site alone, with all else fixed at ``flat``."""
-        z, data = self._split(flat), self._data(pseudo)
+        z, data = self._split(flat), self._data(pseudo, flat)
         chains = self._chains(z, data)
-        maps: dict[str, tuple[Prior, Map, PseudoData]] = {}
+        maps: dict[str, tuple[Prior, Map, Parabola]] = {}
         for name, prior in read_priors(self.model, self.sites, z, data).items():
             shape = prior.loc.shape
             own = jax.tree.map(lambda x, shape=shape: x.reshape(shape), data[name])
