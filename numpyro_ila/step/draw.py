@@ -15,8 +15,7 @@ from numpyro_ila.step.frame import Frame, Iterate, Move
 #: Each trajectory's h and length vary by these fractions, so that no direction resonates.
 _STEP_JITTER, _LENGTH_JITTER = 0.3, 0.3
 #: How many normal numbers a move takes beside its momentum.
-_NUM_UNIFORMS = 5
-_TAIL,_LONG=0.1,6
+_NUM_UNIFORMS = 4
 
 
 class Pace(NamedTuple):
@@ -65,7 +64,7 @@ def take_draw(options: Options, frame: Frame, pace: Pace, carry: Array, key: Arr
         # One call for all random numbers, because each compiles a generator of its own.
         normals = jax.random.normal(move_key, (dim + _NUM_UNIFORMS,), dtype)
         noise = normals[1 : dim + 1]
-        test, for_step, for_length, for_tail, for_count = jax.scipy.special.ndtr(
+        test, for_step, for_length, for_count = jax.scipy.special.ndtr(
             jnp.concatenate([normals[:1], normals[dim + 1 :]])
         )
         here = frame._replace(origin=draw.move.end._replace(delta=frame.origin.delta))
@@ -73,7 +72,6 @@ def take_draw(options: Options, frame: Frame, pace: Pace, carry: Array, key: Arr
         if options.adapt_step_size:
             step_size *= 1 + _STEP_JITTER * (2 * for_step - 1)
             length *= 1 + _LENGTH_JITTER * (2 * for_length - 1)
-            length *= jnp.where(for_tail < _TAIL * (1 - 1 / pace.moves_per_draw), _LONG, 1)
         length = jnp.where(pace.exact, jnp.maximum(jnp.round(length), 1), 1).astype(jnp.int32)
         if options.steps_per_draw is not None:
             length = jnp.minimum(length, options.steps_per_draw - draw.num_steps)

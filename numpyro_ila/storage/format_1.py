@@ -42,8 +42,8 @@ def _monitor(*fields: Any) -> Monitor:
 
 def _adaptation(*fields: Any) -> AdaptState:
     step_size, preconditioner, curvature, scale, extremes, num_warmup, *tuned, window = fields
-    zero, zeros = jnp.zeros_like(step_size), _rows(jnp.zeros_like(scale), 3)
-    series = Series(Moments(zero, zeros, zeros), zeros, jnp.zeros_like(scale))
+    zero, five, two = jnp.zeros_like(step_size), _rows(0 * scale, 5), _rows(0 * scale, 2)
+    series = Series(Moments(zero, five, five), two, two, two)
     # Format 1 kept `adjusted` in the kernel, whose True or False overrides the state's.
     return AdaptState(
         step_size, zero > 0, zero + 1, zero + 1, preconditioner, curvature, scale, extremes, None,

@@ -76,16 +76,18 @@ def pace(options: Options, state: AdaptState, i: Array) -> Pace:
     steps = pacing.steps_per_move(state.step_size, options.theta, state.width, state.curvature)
     cap = pacing.max_steps((i + 1) / (_LAST_REFIT * state.num_warmup)).astype(steps.dtype)
     steps = jnp.minimum(steps, cap)
-    most = cap / jnp.where(state.adjusted, steps, 1)
-    return Pace(state.step_size, state.adjusted, steps, jnp.minimum(state.moves_per_draw, most))
+    highest = tuning.ceiling(options, state.tuning, state.extremes, state.adjusted)
+    least = jnp.where(state.adjusted, pacing.least_moves(steps, highest / state.step_size), 1)
+    moves = jnp.clip(state.moves_per_draw, least, cap / jnp.where(state.adjusted, steps, 1))
+    return Pace(state.step_size, state.adjusted, steps, moves)
 
 
 def no_evidence(
-    options: Options, preconditioner: Preconditioner, centre: Array, pseudo: PseudoData | None
+    options: Options, preconditioner: Preconditioner, series: pacing.Series, pseudo: PseudoData | None
 ) -> Evidence:
     return Evidence(
-        empty_window(preconditioner.products if options.refits else None, centre),
-        pacing.empty_series(centre),
+        empty_window(preconditioner.products if options.refits else None, series.centre[0]),
+        series,
         Regression.empty(pseudo) if pseudo is not None and options.refits else None,
     )
 
@@ -147,8 +149,7 @@ def _end_window(
             width=jnp.fmax(pacing.widest(series, state.scale), 1),
             moves_per_draw=pacing.moves_per_draw(series, pace(options, last.state, done).moves_per_draw),
         )
-    centre = series.moments.mean[0]
-    evidence = no_evidence(options, state.preconditioner, centre, state.pseudo)
+    evidence = no_evidence(options, state.preconditioner, pacing.next_series(series), state.pseudo)
     return Adapted(state._replace(evidence=evidence), num_grads, recentred)
 
 

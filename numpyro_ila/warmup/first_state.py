@@ -17,7 +17,7 @@ from numpyro_ila.step import jumps
 from numpyro_ila.step.monitor import start_monitor
 from numpyro_ila.step.size import heuristic_step_size, identity_step_size
 from numpyro_ila.target import Target
-from numpyro_ila.warmup import tuning
+from numpyro_ila.warmup import pacing, tuning
 from numpyro_ila.warmup.adaptation import AdaptState, no_evidence
 from numpyro_ila.warmup.laplace import Laplace, widen_kinks
 from numpyro_ila.warmup.search import Survey, probing_key
@@ -126,7 +126,7 @@ def first_state(
             pseudo=pseudo,
             num_warmup=num_warmup,
             tuning=tuning.start_tuning(step_size, noise),
-            evidence=no_evidence(options, preconditioner, centre.in_model.x, pseudo),
+            evidence=no_evidence(options, preconditioner, pacing.first_series(noise), pseudo),
         ),
         rng_key=key,
         energy=point.energy,

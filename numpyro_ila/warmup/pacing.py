@@ -14,6 +14,11 @@ from numpyro_ila.target import Point
 _CORRELATION = 0.3
 #: The most that one window may multiply or divide the moves in a draw by.
 _MAX_GROWTH = 4
+#: Values are clipped at this many sds, so that one trip down a tail does not set the pace.
+_CLIP = 3.5
+#: A target that needs a short step has tails that mix more slowly than a window can show. It gets
+#: this many steps a draw at least, which costs little more per effective draw than fewer would.
+_LEAST_STEPS = 5
 #: Caps on steps. They keep a hopeless target no dearer than NUTS at its greatest tree depth.
 _MAX_STEPS_PER_MOVE, _MAX_STEPS_PER_DRAW = 256, 512
 #: The cap on a draw at the start of warm-up, when long runs in a poor geometry teach little more.
@@ -21,48 +26,59 @@ _FIRST_STEPS_PER_DRAW = 16
 
 
 class Series(NamedTuple):
-    """Sums over a window, of the three rows of :func:`_rows`."""
+    """Sums over a window, of the rows of :func:`_rows`."""
 
     moments: Moments
-    #: The sum of squared changes from one draw to the next.
+    #: The sum of squared changes from one draw to the next, in the rows that measure mixing.
     changes: Array
-    #: The mean of z in the last window.
+    #: The means and sds of z and x in the last window.
     centre: Array
+    spread: Array
 
 
-def _rows(point: Point, centre: Array) -> Array:
-    """z and its distance from the centre, which mix as means and spreads do, and x."""
-    z = point.in_model.x
-    return jnp.stack([z, jnp.abs(z - centre), point.x])
+_RAW, _MIXING, _CLIPPED_X = slice(0, 2), slice(2, 4), 4
 
 
-def empty_series(centre: Array) -> Series:
-    moments = Moments.empty(3, centre)
-    return Series(moments, moments.squares, centre)
+def _rows(series: Series, point: Point) -> Array:
+    """z and x. Then, clipped: z and its size, which mix as means and spreads do, and x."""
+    raw = jnp.stack([point.in_model.x, point.x])
+    reach = jnp.where(series.spread > 0, _CLIP * series.spread, jnp.inf)
+    z, x = jnp.clip(raw - series.centre, -reach, reach)
+    return jnp.stack([*raw, z, jnp.abs(z), x])
+
+
+def first_series(like: Array) -> Series:
+    zeros = jnp.zeros((2, like.size), like.dtype)
+    return Series(Moments.empty(5, like), zeros, zeros, zeros)
+
+
+def next_series(last: Series) -> Series:
+    size, mean, squares = last.moments
+    return first_series(mean[0])._replace(centre=mean[_RAW], spread=jnp.sqrt(squares[_RAW] / size))
 
 
 def extend(series: Series, before: Point, after: Point) -> Series:
-    rows = _rows(after, series.centre)
-    changes = series.changes + (rows - _rows(before, series.centre)) ** 2
-    return Series(series.moments.add(rows), changes, series.centre)
+    rows = _rows(series, after)
+    changes = series.changes + (rows - _rows(series, before))[_MIXING] ** 2
+    return series._replace(moments=series.moments.add(rows), changes=changes)
 
 
 def _chance(series: Series) -> Array:
     """How far chance alone takes the worst of many correlations. Half of it is left in, because
     too few moves cost accuracy and too many only a little time."""
-    return math.sqrt(math.log(2 * series.centre.size)) / jnp.sqrt(series.moments.size)
+    return math.sqrt(math.log(series.centre.size)) / jnp.sqrt(series.moments.size)
 
 
 def widest(series: Series, scale: Array) -> Array:
     """The largest sd of a coordinate, in units of the preconditioner's."""
-    ratios = jnp.sqrt(series.moments.squares[2] / series.moments.size) / scale
+    ratios = jnp.sqrt(series.moments.squares[_CLIPPED_X] / series.moments.size) / scale
     return jnp.max(ratios) / (1 + _chance(series) / 2)
 
 
 def moves_per_draw(series: Series, moves: Array) -> Array:
     """Scale ``moves`` as if the slowest coordinate's autocorrelation fell geometrically."""
-    squares = series.moments.squares[:2]
-    worst = jnp.max(jnp.where(squares > 0, 1 - series.changes[:2] / (2 * squares), 0))
+    squares = series.moments.squares[_MIXING]
+    worst = jnp.max(jnp.where(squares > 0, 1 - series.changes / (2 * squares), 0))
     worst = jnp.where(jnp.any(squares > 0), worst, 1)
     # Fisher's transform, under which the noise is the same at any correlation.
     worst = jnp.tanh(jnp.arctanh(jnp.clip(worst, 0, 0.999)) - _chance(series))
@@ -80,3 +96,8 @@ def steps_per_move(step_size: Array, theta: float, width: Array, curvature: Arra
 def max_steps(progress: Array) -> Array:
     """The cap on a draw's steps. It is fully open once ``progress`` reaches 1."""
     return jnp.clip(_MAX_STEPS_PER_DRAW * progress**2, _FIRST_STEPS_PER_DRAW, _MAX_STEPS_PER_DRAW)
+
+
+def least_moves(steps_per_move: Array, shortening: Array) -> Array:
+    """``shortening`` is the factor by which the step fell short of a Gaussian's."""
+    return jnp.minimum(_LEAST_STEPS / steps_per_move, shortening)

@@ -12,7 +12,7 @@ from numpyro_ila.step.frame import Move
 from numpyro_ila.step.size import identity_step_size
 
 #: The share of trajectories that may be rejected for their step, and the same for single steps.
-_STRAIN, _SINGLE_STEP_STRAIN = 0.12, 0.35
+_STRAIN, _SINGLE_STEP_STRAIN = 0.11, 0.35
 #: The relative error of a variance that θ ≠ ½ may cause.
 _THETA_BIAS = 0.05
 #: The most that one draw counts for. Without a cap, rare errors make the step vary between seeds.
