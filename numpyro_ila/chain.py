@@ -70,11 +70,12 @@ def advance(options: Options, coordinates: Coordinates, state: ILAState) -> ILAS
 
 def with_point(state: ILAState, point: Point) -> ILAState:
     unflatten, seen = unflattener(state.z), point.in_model
+    expansion = state.adapt_state.expansion
     own = None if point.original is None else point._replace(original=None)
     return state._replace(
         z=unflatten(seen.x),
         z_grad=unflatten(seen.grad),
-        potential_energy=seen.energy,
+        potential_energy=seen.energy + (0 if expansion is None else expansion.energy),
         cursor=state.cursor._replace(point=own),
     )
 
@@ -93,7 +94,8 @@ def _current_point(
 ) -> tuple[Point, Array]:
     """Where this draw sets out from, and whether that took a gradient.
 
-    A resumed run may bring new data, and warm-up new coordinates, under which the stored point
+    A resumed run may bring new data, warm-up new coordinates, and every draw a new batch of rows,
+    under which the stored point
     is stale. The first draw of an adapting warm-up leaves a far start for the search's.
     """
     cursor, z = state.cursor, flatten(state.z)
@@ -104,6 +106,7 @@ def _current_point(
     start = jnp.where(first, state.search.shortcut, z)
     stuck = cursor.draws_in_place % _RECHECK_EVERY == _RECHECK_EVERY - 1
     stale = resumed | cursor.stale | stuck | jnp.any(start != z)
+    stale |= state.adapt_state.expansion is not None
     return when(stale, lambda _: evaluate_at(coordinates, state, start), stored), stale
 
 
@@ -118,6 +121,14 @@ def _monitored(
     """The sums restart with each run. Their origin follows the chain until sampling begins."""
     monitor, plan = state.monitor, state.adapt_state
     centre = monitor.centre + jnp.where(warming_up, _CENTRE_RATE * (start.x - monitor.centre), 0)
-    monitor = select(restart, start_monitor(centre, start.x), monitor._replace(centre=centre))
+    if monitor.batch_noise is not None:
+        # Two batches have now given the gradient at the same point.
+        earlier = flatten(state.z_grad) if state.cursor.point is None else state.cursor.point.grad
+        gap = plan.preconditioner.push(
+            plan.preconditioner.pull(start.grad - earlier) / plan.curvature
+        )
+        monitor = monitor._replace(batch_noise=monitor.batch_noise + (gap / plan.scale) ** 2 / 2)
+    fresh = start_monitor(centre, start.x, monitor.batch_noise is not None)
+    monitor = select(restart, fresh, monitor._replace(centre=centre))
     force = plan.preconditioner.push(draw.move.end.pulled / plan.curvature)
     return observe(monitor, draw, roughness, force, plan.scale)

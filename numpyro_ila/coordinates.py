@@ -4,11 +4,14 @@ Gaussian pseudo-data stand in for the likelihood of each hierarchical site. They
 coordinates, so any values leave the posterior as it is. ``model/recenter`` builds the map.
 """
 
+import operator
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
+import jax
+import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from numpyro_ila.target import Point, Target
 
@@ -46,7 +49,15 @@ class Coordinates(NamedTuple):
     recentring: Recentring | None = None
 
     def target(self, pseudo: PseudoData | None) -> Target:
-        return partial(self.evaluate, pseudo)
+        """A pytree, whose leaves include the data."""
+        return Partial(operator.call, self.evaluate, pseudo)
+
+    def blank_target(self, like: Any) -> Target:
+        """The target in the non-centred form."""
+        if self.recentring is None:
+            return self.target(None)
+        shapes = jax.eval_shape(lambda z: self.recentring.blank(z), like)
+        return self.target(jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), shapes))
 
     def from_model(self, pseudo: PseudoData | None, z: Array) -> Array:
         if self.recentring is None or pseudo is None:

@@ -5,7 +5,6 @@ import math
 import time
 import warnings
 from collections.abc import Callable
-from functools import partial
 from typing import Any, Literal
 
 import jax
@@ -19,25 +18,20 @@ from numpyro.util import identity, is_prng_key
 from numpyro_ila import chain, options, storage
 from numpyro_ila.chain_state import ILAState
 from numpyro_ila.coordinates import Coordinates
-from numpyro_ila.geometry import choice
+from numpyro_ila.initialization import Shared, first_states
 from numpyro_ila.jax_tools.compilation import run_briefly
-from numpyro_ila.jax_tools.control_flow import is_traced, map_chains
-from numpyro_ila.jax_tools.staging import stage
-from numpyro_ila.model import gibbs, potential, starts
-from numpyro_ila.model.posterior import Posterior
-from numpyro_ila.model.sites import Args, Kwargs, Model, read_sites
+from numpyro_ila.jax_tools.control_flow import is_traced
+from numpyro_ila.jax_tools.staging import stage, warn_if_embedded
+from numpyro_ila.model import starts
+from numpyro_ila.model.posterior import Batch, Posterior, Problem
+from numpyro_ila.model.sites import Args, Kwargs, Model
+from numpyro_ila.model.subsample import with_all_rows
 from numpyro_ila.step.size import check_theta, stability_limit
-from numpyro_ila.target import flatten, unflattener
-from numpyro_ila.warmup.first_state import empty_state
-from numpyro_ila.warmup.setup import Setup, Shared
+from numpyro_ila.target import dimension, flatten
 from numpyro_ila.warmup.start import Outcome
 
 #: Reading the state waits for the draw in hand, so the progress bar does it only this often.
 _PROGRESS_SECONDS = 0.1
-
-
-def _dimension(z: Any) -> int:
-    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(z))
 
 
 class ILA(MCMCKernel):
@@ -119,7 +113,9 @@ class ILA(MCMCKernel):
 
     @property
     def model(self) -> Model | None:
-        return self._posterior.model
+        """After a subsampled fit, the model on all its rows, which ArviZ needs."""
+        model = self._posterior.model
+        return with_all_rows(model) if self._posterior.subsampled else model
 
     @property
     def sample_field(self) -> str:
@@ -139,9 +135,22 @@ class ILA(MCMCKernel):
             self._posterior = self._posterior.checked(args, kwargs, self._init_strategy)
         return self._posterior
 
+    def _options_for(self, subsampled: bool) -> options.Options:
+        if not subsampled:
+            return self._options
+        if self._options.adjusted is True:
+            raise ValueError(
+                "adjusted=True needs the exact log density, and a subsampled plate only "
+                "estimates it. Remove subsample_size, or leave adjusted at its default."
+            )
+        return self._options._replace(adjusted=False)
+
     def _coordinates(self, state: ILAState, args: Args, kwargs: Kwargs) -> Coordinates:
-        recentred = state.adapt_state.pseudo is not None
-        return self._checked(args, kwargs).coordinates(state.z, args, kwargs, recentred)
+        plan, problem = state.adapt_state, self._checked(args, kwargs).given(args, kwargs, state.z)
+        batch = plan.expansion and Batch(plan.expansion, jax.random.fold_in(state.rng_key, 2))
+        coordinates = problem.coordinates(plan.pseudo is not None, batch)
+        warn_if_embedded(coordinates.evaluate)
+        return coordinates
 
     def init(
         self,
@@ -151,42 +160,27 @@ class ILA(MCMCKernel):
         model_args: Args = (),
         model_kwargs: Kwargs = None,
     ) -> ILAState:
-        batch = () if is_prng_key(rng_key) else rng_key.shape[:1]
-        posterior = self._checked(model_args, model_kwargs, anew=True)
-        params, guess = starts.as_floats(init_params), None
-        if self.model is None:
-            like = starts.shapes_for_potential(params, batch)
-        else:
-            model = posterior.bind(model_args, model_kwargs)
-            like = read_sites(model).shapes
-            if not _dimension(like):
-                return map_chains(lambda key: empty_state(key, like, num_warmup), batch, rng_key)
-            if gibbs.is_block(model_kwargs):
-                gibbs.check_supports(posterior, model_args, model_kwargs or {}, like)
-                params = params and potential.unconstrain(model, params)
-            if params is None:
-                guess = starts.guesser(model, like, self._init_strategy, rng_key)
-            else:
-                params = starts.check_against_model(params, like, batch)
-
-        coordinates = posterior.coordinates(like, model_args, model_kwargs, self._options.recenter)
-        unit = choice.choose(self._options.kind, self._root, _dimension(like))
-        unflatten = stage(unflattener(like), jax.eval_shape(flatten, like))
-        setup = Setup(self._options, coordinates, unit, unflatten, self._root, guess)
-        survey, self._shared = setup.survey(rng_key, self._shared)
-        state = map_chains(
-            lambda key, z: setup.chain(key, z, survey, num_warmup), batch, rng_key, params
+        batch, params = (
+            () if is_prng_key(rng_key) else rng_key.shape[:1],
+            starts.as_floats(init_params),
         )
+        like = None if self.model else starts.shapes_for_potential(params, batch)
+        posterior = self._checked(model_args, model_kwargs, anew=True)
+        problem = posterior.given(model_args, model_kwargs, like)
+        state, self._shared = first_states(
+            problem, self._options_for(posterior.subsampled), self._root, self._init_strategy,
+            rng_key, batch, params, num_warmup, self._shared,
+        )  # fmt: skip
         # Under a JAX transformation nothing can be raised, and diagnose reads the state instead.
-        if not is_traced(state.search.outcome):
-            self._report_start(state, like, model_args, model_kwargs)
+        if dimension(problem.like) and not is_traced(state.search.outcome):
+            self._report_start(state, problem)
         return state
 
-    def _report_start(self, state: ILAState, like: Any, args: Args, kwargs: Kwargs) -> None:
+    def _report_start(self, state: ILAState, problem: Problem) -> None:
         invalid = np.ravel(state.search.outcome) == Outcome.INVALID
         if invalid.any():
             guess = state.search.guess.reshape(invalid.size, -1)[invalid.argmax()]
-            raise ValueError(self._posterior.explain_invalid(like, guess, args, kwargs))
+            raise ValueError(problem.explain_invalid(guess))
         theta, step = self._options.theta, self._options.step_size
         if step is not None and theta < 0.5 and not np.all(state.adapt_state.adjusted):
             limit = float(stability_limit(np.asarray(state.adapt_state.extremes).max(), theta))
@@ -198,20 +192,21 @@ class ILA(MCMCKernel):
                 )
 
     def sample(self, state: ILAState, model_args: Args, model_kwargs: Kwargs) -> ILAState:
-        if not _dimension(state.z):
+        if not dimension(state.z):
             return state._replace(i=state.i + 1)
 
         def advance(state: ILAState) -> ILAState:
             coordinates = self._coordinates(state, model_args, model_kwargs)
-            return chain.advance(self._options, coordinates, state)
+            chosen = self._options_for(state.adapt_state.expansion is not None)
+            return chain.advance(chosen, coordinates, state)
 
         return (jax.vmap(advance) if state.i.ndim else advance)(state)
 
     def postprocess_fn(self, model_args: Args, model_kwargs: Kwargs) -> Callable[[Any], Any]:
         if self.model is None:
             return identity
-        model = self._checked(model_args, model_kwargs).bind(model_args, model_kwargs)
-        constrain = partial(potential.constrain_batch, model, read_sites(model))
+        posterior = self._checked(model_args, model_kwargs)
+        constrain = posterior.given(model_args, model_kwargs, None).constrainer()
         # MCMC calls this once outside jit, where each operation would compile on its own.
         return lambda z: run_briefly(stage(constrain, z), z)
 
@@ -225,16 +220,18 @@ class ILA(MCMCKernel):
         return self._progress[1]
 
     def refresh(self, state: ILAState, model_args: Args, model_kwargs: Kwargs) -> ILAState:
-        if not _dimension(state.z):
+        if not dimension(state.z):
             return state
         coordinates = self._coordinates(state, model_args, model_kwargs)
         return chain.with_point(state, chain.evaluate_at(coordinates, state, flatten(state.z)))
 
     def wrap_model(self, wrapper: Callable[[Model], Model]) -> "ILA":
-        if self.model is None:
+        if self._posterior.model is None:
             raise ValueError("A kernel built from a potential_fn has no model. Use ILA(model).")
         kernel = copy.copy(self)
-        kernel._posterior = self._posterior._replace(model=wrapper(self.model), fixed=None)
+        kernel._posterior = self._posterior._replace(
+            model=wrapper(self._posterior.model), fixed=None
+        )
         return kernel
 
     def __getstate__(self) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """What the numerical modules know of a target: a flat vector, its energy and its gradient."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -80,3 +81,7 @@ def flat_target(potential: Callable[[PyTree], Array], like: PyTree, forward_mode
         return Point(x, value, grad)
 
     return target
+
+
+def dimension(z: PyTree) -> int:
+    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(z))

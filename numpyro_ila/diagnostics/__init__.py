@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpyro.infer import MCMC
 
-from numpyro_ila.diagnostics import accuracy, continuity, failures, mixing, modes
+from numpyro_ila.diagnostics import accuracy, batches, continuity, failures, mixing, modes
 from numpyro_ila.diagnostics.chains import Chains
 from numpyro_ila.diagnostics.report import SYMPTOMS, Check, Problem, Report
 from numpyro_ila.jax_tools.control_flow import is_traced
@@ -49,9 +49,10 @@ def _with_causes(checks: list[Check], chains: Chains, mcmc: MCMC, num_searches: 
     """Add the checks that evaluate the model, and those that only explain a failure."""
     if num_searches > 0:
         first = chains.chain(0)
-        coordinates = chains.posterior.coordinates(
-            first.z, mcmc._args, mcmc._kwargs, first.adapt_state.pseudo is not None
-        )
+        problem = chains.posterior.given(mcmc._args, mcmc._kwargs, first.z)
+        coordinates = problem.coordinates(first.adapt_state.pseudo is not None, problem.rough())
+        if problem.plate is not None:
+            checks = [*checks, batches.stale_expansion(chains, problem)]
         for check, inside in continuity.findings(chains, coordinates):
             if chains.adjusted.all():
                 # Stein's identities hold only where the gradient tells the whole story.
@@ -106,6 +107,9 @@ def diagnose(mcmc: MCMC, *, num_searches: int = 16) -> Report:
     if "unstable" in _failed(checks):
         return Report.of(summary, checks)
     checks += [check for chains in blocks for check in accuracy.checks(chains)]
+    if blocks[0].state.monitor.batch_noise is not None:
+        problem = blocks[0].posterior.given(mcmc._args, mcmc._kwargs, None)
+        checks.append(batches.noise(blocks[0], problem))
     advice = mixing.Advice(
         mcmc.num_samples, blocks[0].hard_target_remedy(), blocks[0].slow_remedy()
     )

@@ -43,7 +43,8 @@ class Chains(NamedTuple):
             return np.asarray(leaf) if num_chains > 1 else np.asarray(leaf)[None]
 
         host = jax.tree.map(to_host, state._replace(rng_key=None))
-        return cls(kernel._posterior, kernel._options, host)
+        options = kernel._options_for(host.adapt_state.expansion is not None)
+        return cls(kernel._posterior, options, host)
 
     def chain(self, index: int) -> Any:
         return jax.tree.map(lambda leaf: leaf[index], self.state)
@@ -114,9 +115,11 @@ class Chains(NamedTuple):
 
     def slow_remedy(self) -> str:
         """Which of the user's own settings may be holding the chain back, as sentences."""
-        remedies = []
+        remedies = [self.state.adapt_state.preconditioner.limitation]
+        if not self.options.fits_preconditioner:
+            remedies = ["Let warm-up fit the preconditioner, with preconditioner='auto'."]
         if self.options.steps_per_draw is not None and self.options.adapt_step_size:
             remedies.append("Leave steps_per_draw to warm-up, or raise it.")
         if not self.adjusted.all():
             remedies.append("More draws do not remove bias, and adjusted=True does.")
-        return " ".join(remedies)
+        return " ".join(filter(None, remedies))

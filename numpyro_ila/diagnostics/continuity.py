@@ -57,13 +57,10 @@ class _Probe(NamedTuple):
     def largest_term(self, x: np.ndarray) -> float:
         """The largest number on the way to the energy, whose last digit limits the energy's."""
         energy = stage(lambda y: self.coordinates.evaluate(self.pseudo, y).energy, x)
-        jaxpr = energy.computation.jaxpr
-        every = jaxpr.replace(
-            outvars=[v for e in jaxpr.eqns for v in e.outvars if v.aval.dtype == x.dtype],
-            debug_info=jaxpr.debug_info._replace(result_paths=None),
-        )
+        variables = [v for eqn in energy.computation.jaxpr.eqns for v in eqn.outvars]
+        every = energy.reading([v for v in variables if getattr(v.aval, "dtype", None) == x.dtype])
         point = self.coordinates.evaluate(self.pseudo, x).in_model  # type: ignore[arg-type]
-        terms = [*jax.core.eval_jaxpr(every, energy.data, x), point.x * point.grad]
+        terms = [*every(x), point.x * point.grad]
         return max(np.abs(t).max(initial=0, where=np.isfinite(t)) for t in map(np.asarray, terms))
 
 

@@ -22,7 +22,7 @@ FLOAT64 = "float64 (restart Python and call numpyro.enable_x64() first)"
 
 def invalid_start(chains: Chains, args: Args, kwargs: Kwargs) -> Check:
     chain = chains.chain(int(np.argmax(chains.state.search.outcome == Outcome.INVALID)))
-    message = chains.posterior.explain_invalid(chain.z, chain.search.guess, args, kwargs)
+    message = chains.posterior.given(args, kwargs, chain.z).explain_invalid(chain.search.guess)
     return Check("invalid_start", "", np.inf, message)
 
 
@@ -68,7 +68,8 @@ def _rounding(chains: Chains) -> Check:
     state = chains.state
     eps = np.finfo(state.potential_energy.dtype).eps
     site, coarseness = chains.worst(eps * np.abs(chains.moments()[0]) / state.adapt_state.scale)
-    energy = eps * np.abs(state.potential_energy).max()
+    offset = 0 if state.adapt_state.expansion is None else state.adapt_state.expansion.energy
+    energy = eps * np.abs(state.potential_energy - offset).max()
     what = f"the values of {site}" if coarseness > energy else "the log density"
     double = state.potential_energy.dtype == np.float64
     remedy = "Centre and scale the data." if double else f"Use {FLOAT64}."

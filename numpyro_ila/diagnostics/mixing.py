@@ -91,7 +91,10 @@ def checks(samples: Any, z: Any, kurtosis: dict[str, Any], advice: Advice) -> It
     width = max(1, _BLOCK_SIZE // (num_chains * length))
     for name, x in draws.items():
         flat = x.reshape(num_chains, length, -1)
-        blocks = [_statistics(flat[..., i : i + width], kurtosis.get(name, 3)) for i in range(0, flat.shape[2], width)]
+        blocks = [
+            _statistics(flat[..., i : i + width], kurtosis.get(name, 3))
+            for i in range(0, flat.shape[2], width)
+        ]
         for row, badness in enumerate(np.concatenate(blocks, axis=1) * [[1], [-1], [-1]]):
             if badness.max() >= worst[row][1]:
                 worst[row] = label(name, x.shape[2:], int(badness.argmax())), badness.max()

@@ -10,8 +10,8 @@ from numpyro_ila.diagnostics.chains import Chains
 from numpyro_ila.diagnostics.report import Check
 from numpyro_ila.target import Point
 from numpyro_ila.warmup.laplace import MAX_ROUNDS, Laplace
-from numpyro_ila.warmup.search import Survey, search
-from numpyro_ila.warmup.setup import OWN_MODE, effort, num_guesses
+from numpyro_ila.warmup.search import Survey
+from numpyro_ila.warmup.setup import OWN_MODE, resume
 from numpyro_ila.warmup.start import Outcome
 
 #: A point this many sds from a chain's mean, in some coordinate, is one it does not visit.
@@ -52,9 +52,7 @@ def _search_from(coordinates: Coordinates, plan: Any, z: np.ndarray, rounds: int
         nowhere = nowhere._replace(original=nowhere)
     laplace = Laplace(nowhere, plan.preconditioner, plan.pseudo, no, no)
     known = Survey(laplace, z.dtype.type(0), z, no, np.int32(0))  # type: ignore[arg-type]
-    guesses = np.tile(z, (num_guesses(z.size), 1))
-    arguments = jax.device_put((guesses, known, known, effort(1, 1, rounds, 0, False)))
-    return jax.device_get(search(coordinates, *arguments, np.zeros(2, np.uint32))[1])
+    return jax.device_get(resume(coordinates, known, z, rounds))  # type: ignore[arg-type]
 
 
 def _starts(chains: Chains, count: int) -> np.ndarray:

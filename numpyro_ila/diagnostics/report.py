@@ -8,7 +8,7 @@ from typing import NamedTuple
 #: explain it.
 CAUSES = (
     "invalid_start", "unstable", "rounding", "jump", "wrong_gradient", "missed_mode", "map_search",
-    "batch_noise", "theta_bias",
+    "stale_expansion", "batch_noise", "theta_bias",
 )  # fmt: skip
 #: These follow from any problem before them, and are printed under the first, in these words.
 SYMPTOMS = {

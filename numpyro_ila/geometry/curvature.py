@@ -17,6 +17,10 @@ from numpyro_ila.target import Target
 LinearMap = Callable[[Array], Array]
 
 GRADS_PER_PRODUCT = 2
+#: An array of this many numbers no longer fits in a cache.
+_LARGE_DATA = 10**6
+#: Each member of a batch needs a few numbers for each row, so batches stay small.
+_BATCH_SIZES = (8, 10, 9, 7, 6, 5)
 
 
 def least_width(x: Array) -> float:
@@ -45,9 +49,21 @@ def hessian_product(
     return product
 
 
-def dense_matrix(product: LinearMap, like: Array) -> Array:
+def batch_size(target: Target, x: Array) -> int | None:
+    """How many products to take at once. A batch reads large data once for all its members."""
+    if max(getattr(leaf, "size", 0) for leaf in jax.tree.leaves(target)) < _LARGE_DATA:
+        return None
+    try:
+        jax.eval_shape(jax.vmap(lambda y: target(y)), x[None])
+    except NotImplementedError:  # A host callback may have no batched form.
+        return None
+    # A batch that divides the dimension leaves no remainder to compile apart.
+    return next((size for size in _BATCH_SIZES if x.size % size == 0), _BATCH_SIZES[0])
+
+
+def dense_matrix(product: LinearMap, like: Array, batch: int | None) -> Array:
     """The symmetric matrix of a map on vectors shaped ``like``."""
-    columns = jax.lax.map(product, jnp.eye(like.size, dtype=like.dtype))
+    columns = jax.lax.map(product, jnp.eye(like.size, dtype=like.dtype), batch_size=batch)
     return (columns + columns.T) / 2
 
 

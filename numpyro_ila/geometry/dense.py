@@ -47,7 +47,9 @@ class Dense(NamedTuple):
 
     def whiten(self, target: Target, x: Array, width: Array, key: Array) -> Fit:
         hessian = curvature.dense_matrix(
-            curvature.hessian_product(target, x, self.push, self.pull, width), x
+            curvature.hessian_product(target, x, self.push, self.pull, width),
+            x,
+            curvature.batch_size(target, x),
         )
         diagonal = jnp.maximum(jnp.abs(jnp.diagonal(hessian)), FLATTEST)
         scale = diagonal**-0.5
@@ -75,6 +77,9 @@ class Dense(NamedTuple):
     def squares(self, sums: Array) -> Array:
         return jnp.diagonal(sums, axis1=1, axis2=2)
 
+    def curvatures(self, target: Target, x: Array) -> tuple[Array, int]:
+        return x[:0], 0
+
     def refit(self, window: Window, extremes: Array, target: Target, x: Array, key: Array) -> Fit:
         """Off a Gaussian the estimate is noisy, and only what stands above the noise is applied."""
         dim, identity = x.size, jnp.eye(x.size, dtype=x.dtype)
@@ -100,5 +105,13 @@ class Dense(NamedTuple):
         return Fit(Dense(factor), 0, extremes=extremes)
 
     @property
+    def num_curvatures(self) -> int:
+        return 0
+
+    @property
     def whitening_cost(self) -> int:
         return curvature.GRADS_PER_PRODUCT * self.factor.shape[-1]
+
+    @property
+    def limitation(self) -> str:
+        return ""

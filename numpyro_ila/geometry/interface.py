@@ -60,12 +60,23 @@ class Preconditioner(Protocol):
     def squares(self, sums: Array) -> Array:
         """The sums of squares of the coordinates of those two rows."""
 
+    def curvatures(self, target: Target, x: Array) -> tuple[Array, int]:
+        """Entries of H(x) that a window must average for :meth:`refit`, and their cost."""
+
     def refit(self, window: Window, extremes: Array, target: Target, x: Array, key: Array) -> Fit:
         """Learn from a window of warm-up, which ended at x."""
 
     @property
+    def num_curvatures(self) -> int:
+        """The length of :meth:`curvatures`."""
+
+    @property
     def whitening_cost(self) -> int:
         """The gradients that :meth:`whiten` takes."""
+
+    @property
+    def limitation(self) -> str:
+        """What to tell a user whose chain mixes slowly, if this kind may be the cause."""
 
 
 class Imposed(NamedTuple):

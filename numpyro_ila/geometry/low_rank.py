@@ -87,7 +87,12 @@ class LowRank(NamedTuple):
         return Fit(fitted, self.whitening_cost, 4 * jnp.max(jnp.abs(logs)), positive)
 
     def renew_directions(
-        self, target: Target, x: Array, key: Array, flattest: Array | float, width: Array | None = None
+        self,
+        target: Target,
+        x: Array,
+        key: Array,
+        flattest: Array | float,
+        width: Array | None = None,
     ) -> tuple["LowRank", Array]:
         """Take the directions in which the scale fits H(x) worst, and say if H(x) is positive."""
 
@@ -127,6 +132,9 @@ class LowRank(NamedTuple):
         axes, directions = jnp.split(logs, [self.scale.size])
         return self._replace(stretch=self.stretch * jnp.exp(directions)).widened(jnp.exp(axes))
 
+    def curvatures(self, target: Target, x: Array) -> tuple[Array, int]:
+        return x[:0], 0
+
     def refit(self, window: Window, extremes: Array, target: Target, x: Array, key: Array) -> Fit:
         # One point's Hessian can be flat by chance, so it may not widen much beyond what is known.
         flattest = jnp.minimum(0.1, jnp.max(self.stretch) ** -2)
@@ -142,13 +150,24 @@ class LowRank(NamedTuple):
 
     @property
     def lanczos_steps(self) -> int:
-        return min(2 * MAX_RANK, self.scale.shape[-1])
+        return min(2 * (self.stretch.shape[-1] or MAX_RANK), self.scale.shape[-1])
 
     @property
     def lanczos_cost(self) -> int:
         return curvature.GRADS_PER_PRODUCT * self.lanczos_steps
 
     @property
+    def num_curvatures(self) -> int:
+        return 0
+
+    @property
     def whitening_cost(self) -> int:
         probing = curvature.GRADS_PER_PRODUCT * _NUM_PROBES
         return probing + (self.lanczos_cost if self.stretch.size else 0)
+
+    @property
+    def limitation(self) -> str:
+        return (
+            f"The preconditioner is low rank, and corrects at most {MAX_RANK} directions. Try "
+            "preconditioner='dense', or 'sparse', which says why if it cannot be used."
+        )

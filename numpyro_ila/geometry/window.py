@@ -30,12 +30,16 @@ class Window(NamedTuple):
     cross: Array
     #: What :func:`with_walls` adds to the gradient's sum of squares, for each coordinate.
     unseen: Array
+    #: The sum of the preconditioner's ``curvatures``, and how many were taken.
+    curvatures: Array
+    num_curvatures: Array
 
 
-def empty_window(products: Products | None, like: Array) -> Window:
+def empty_window(products: Products | None, like: Array, num_entries: int = 0) -> Window:
     zero, centred = jnp.zeros((), like.dtype), jnp.zeros((2, like.size), like.dtype)
     shape = (2, 0) if products is None else jax.eval_shape(products, centred).shape
-    return Window(zero, centred, jnp.zeros(shape, like.dtype), zero, centred[0])
+    sums, entries = jnp.zeros(shape, like.dtype), jnp.zeros(num_entries, like.dtype)
+    return Window(zero, centred, sums, zero, centred[0], entries, zero)
 
 
 def record(window: Window, products: Products, move: Array) -> Window:

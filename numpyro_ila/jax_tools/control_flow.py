@@ -62,6 +62,8 @@ def strongly_typed(tree: T) -> T:
     """A weak type in a state would make JAX compile the step a second time."""
 
     def strong(leaf: Array) -> Array:
-        return jax.lax.convert_element_type(leaf, leaf.dtype) if jax.typeof(leaf).weak_type else leaf
+        return (
+            jax.lax.convert_element_type(leaf, leaf.dtype) if jax.typeof(leaf).weak_type else leaf
+        )
 
     return jax.tree.map(strong, tree)

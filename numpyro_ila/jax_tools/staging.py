@@ -6,15 +6,20 @@ result is a pytree that compares by what it computes: chains and runs share one 
 and a change to the model or its data is never missed.
 """
 
+import warnings
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import jax
+import numpy as np
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from numpyro_ila.jax_tools.identity import jaxpr_key
+
+#: Six copies of data this size take as much memory as JAX itself.
+_LARGE_BYTES = 50 * 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +54,13 @@ class Staged:
         outputs = jax.core.eval_jaxpr(self.computation.jaxpr, self.data, *jax.tree.leaves(args))
         return jax.tree.unflatten(self.computation.out_tree, outputs)
 
+    def reading(self, variables: list[Any]) -> Callable[..., list[Any]]:
+        """A function of the same arguments that returns these variables of the jaxpr."""
+        jaxpr = self.computation.jaxpr
+        debug_info = jaxpr.debug_info._replace(result_paths=None)
+        jaxpr = jaxpr.replace(outvars=variables, debug_info=debug_info)
+        return lambda *args: jax.core.eval_jaxpr(jaxpr, self.data, *jax.tree.leaves(args))
+
 
 def stage(function: Callable[..., Any], *example_args: Any) -> Staged:
     """Trace ``function``, and drop whatever its result does not need."""
@@ -68,3 +80,16 @@ def dependencies(
         used = dce_jaxpr(closed.jaxpr, [owner == name for owner in owners])[1]
         found[name] = {key for key, is_used in zip(sorted(inputs), used, strict=True) if is_used}
     return found
+
+
+def warn_if_embedded(function: Callable[..., Any]) -> None:
+    """Warn if the program being traced will get large data as constants, which JAX copies."""
+    arrays = [x for x in jax.tree.leaves(function) if not isinstance(x, jax.core.Tracer)]
+    size = sum(getattr(x, "size", 0) * getattr(x, "dtype", np.dtype(bool)).itemsize for x in arrays)
+    hoisted = jax.config.values.get("jax_use_simplified_jaxpr_constants", True)
+    if size > _LARGE_BYTES and not hoisted:
+        warnings.warn(
+            f"JAX will copy {size / 2**20:,.0f} MiB of data into the compiled step several times. "
+            "Pass the data as arguments of the model, and give MCMC jit_model_args=True.",
+            stacklevel=2,
+        )

@@ -75,13 +75,6 @@ def concrete_trace(model: Model, strategy: Callable[..., Any] | None, seed: int)
 
 
 def _check_site(name: str, site: Site) -> None:
-    if site["type"] == "plate":
-        size, subsample_size = site["args"]
-        if subsample_size is not None and subsample_size < size:
-            raise ValueError(
-                f"The plate '{name}' is subsampled, but ILA needs the same potential at every "
-                "step. Remove subsample_size, or use HMCECS or SVI."
-            )
     if not is_latent(site):
         return
     if isinstance(site["fn"], dist.Delta):

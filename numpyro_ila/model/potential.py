@@ -41,9 +41,9 @@ def constrain(model: Model, z: dict[str, Array]) -> dict[str, Array]:
     return constrain_fn(with_placeholders(model, z), (), {}, z, return_deterministic=True)
 
 
-def constrain_batch(model: Model, sites: Sites, z: dict[str, Array]) -> dict[str, Array]:
+def constrain_batch(model: Model, shapes: dict[str, Any], z: dict[str, Array]) -> dict[str, Array]:
     """:func:`constrain` for values with any number of leading axes."""
-    extra = (z[name].ndim - spec.ndim for name, spec in sites.shapes.items() if name in z)
+    extra = (z[name].ndim - spec.ndim for name, spec in shapes.items() if name in z)
     function = partial(constrain, model)
     for _ in range(min(extra, default=0)):
         function = jax.vmap(function)

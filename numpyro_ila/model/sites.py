@@ -17,6 +17,12 @@ Args = tuple[Any, ...]
 Kwargs = dict[str, Any] | None
 
 
+class Plate(NamedTuple):
+    name: str
+    size: int
+    batch_size: int
+
+
 class Sites(NamedTuple):
     #: The unconstrained shape of each continuous latent site.
     shapes: dict[str, jax.ShapeDtypeStruct]
@@ -26,6 +32,7 @@ class Sites(NamedTuple):
     plate_depth: int
     #: The latent sites inside NumPyro's ``scan`` or ``cond``.
     nested: frozenset[str]
+    subsampled: Plate | None
 
 
 def is_latent(site: Site) -> bool:
@@ -66,6 +73,11 @@ def unconstrained_values(trace: dict[str, Site]) -> dict[str, Array]:
     }
 
 
+def subsampled_plates(trace: dict[str, Site]) -> list[Plate]:
+    """Those whose rows ``subsample.with_rows`` chose."""
+    return [Plate(name, *site["args"]) for name, site in trace.items() if site.get("drawn")]
+
+
 def read_sites(model: Model) -> Sites:
     """Inspect a model that takes no arguments."""
     trace: dict[str, Site] = {}
@@ -77,4 +89,5 @@ def read_sites(model: Model) -> Sites:
 
     shapes, discrete = jax.eval_shape(inspect)
     nested = frozenset(name for name in shapes if trace[name].get("_control_flow_done"))
-    return Sites(shapes, discrete, _guess_max_plate_nesting(trace), nested)
+    plate = next(iter(subsampled_plates(trace)), None)
+    return Sites(shapes, discrete, _guess_max_plate_nesting(trace), nested, plate)

@@ -32,6 +32,9 @@ class Monitor(NamedTuple):
     total_squares: Array
     #: Some recent positions, between which the diagnosis looks for jumps.
     kept: Array
+    #: With a subsampled plate, the summed variance that batches add to each coordinate's force,
+    #: in squared sds. Otherwise None.
+    batch_noise: Array | None
 
 
 def _statistics(t: Array, force: Array) -> Array:
@@ -39,10 +42,11 @@ def _statistics(t: Array, force: Array) -> Array:
     return jnp.stack([t, t**2, t * force - 1, t * (t * force - 2), t**2 * (t * force - 3), t**4])
 
 
-def start_monitor(centre: Array, x: Array) -> Monitor:
+def start_monitor(centre: Array, x: Array, subsampled: bool = False) -> Monitor:
     count, zero = jnp.zeros((), jnp.int32), jnp.zeros((), centre.dtype)
     sums, kept = jnp.zeros_like(_statistics(centre, centre)), jnp.tile(x, (NUM_KEPT, 1))
-    return Monitor(count, count, count, zero, bias.no_roughness(x), centre, sums, sums, sums, kept)
+    roughness, noise = bias.no_roughness(x), jnp.zeros_like(x) if subsampled else None
+    return Monitor(count, count, count, zero, roughness, centre, sums, sums, sums, kept, noise)
 
 
 def observe(
@@ -64,4 +68,5 @@ def observe(
         totals=monitor.totals + closed,
         total_squares=monitor.total_squares + closed**2,
         kept=jnp.where(slot, x, monitor.kept),
+        batch_noise=monitor.batch_noise,
     )

@@ -149,5 +149,7 @@ def exact_move(
         energy_error=finite_or_zero(rise - path.work),
         accept_prob=accept_prob,
         hamiltonian=start.point.energy + momentum @ momentum / 2 + jnp.where(accepted, error, 0),
-        strain=jnp.where(retried, _RETRY_STRAIN, jnp.minimum(1 - accept_prob, 2 * (path.high - path.low)[1])),
+        strain=jnp.where(
+            retried, _RETRY_STRAIN, jnp.minimum(1 - accept_prob, 2 * (path.high - path.low)[1])
+        ),
     )

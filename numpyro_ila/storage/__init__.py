@@ -9,7 +9,9 @@ from typing import Any
 
 from numpyro_ila.chain_state import Cursor, ILAState, Search
 from numpyro_ila.coordinates import PseudoData
+from numpyro_ila.expansion import Expansion
 from numpyro_ila.geometry.choice import KINDS
+from numpyro_ila.geometry.sparsity.factor import Layout
 from numpyro_ila.geometry.window import Window
 from numpyro_ila.jax_tools.moments import Moments
 from numpyro_ila.model.posterior import Posterior
@@ -29,7 +31,7 @@ _PARTS: dict[str, Any] = {
     "state": ILAState, "adaptation": AdaptState, "tuning": Tuning, "evidence": Evidence,
     "window": Window, "series": Series, "moments": Moments, "roughness": Roughness,
     "pseudo_data": PseudoData, "search": Search, "monitor": Monitor, "cursor": Cursor,
-    "point": Point, "regression": Regression, "options": Options, "posterior": Posterior, **KINDS,
+    "point": Point, "expansion": Expansion, "layout": Layout, "regression": Regression, "options": Options, "posterior": Posterior, **KINDS,
 }  # fmt: skip
 _TAGS = {cls: tag for tag, cls in _PARTS.items()}
 _PART = "ila_part"

@@ -31,13 +31,14 @@ def _rows(vector: Array, count: int) -> Array:
 
 
 def _window(length: Array, centred: Array, moments: Array, cross: Array) -> Window:
-    return Window(length, centred, moments, cross, jnp.zeros_like(centred[..., 0, :]))
+    zeros = jnp.zeros_like(centred[..., 0, :])
+    return Window(length, centred, moments, cross, zeros, zeros[..., :0], 0 * length)
 
 
 def _monitor(*fields: Any) -> Monitor:
     *counts, centre = fields[:6]
     sums = (jnp.concatenate([old, _rows(0 * centre, 1)], axis=-2) for old in fields[6:])
-    return Monitor._make((*counts, centre, *sums, _rows(centre, NUM_KEPT)))
+    return Monitor._make((*counts, centre, *sums, _rows(centre, NUM_KEPT), None))
 
 
 def _adaptation(*fields: Any) -> AdaptState:
@@ -47,7 +48,7 @@ def _adaptation(*fields: Any) -> AdaptState:
     # Format 1 kept `adjusted` in the kernel, whose True or False overrides the state's.
     return AdaptState(
         step_size, zero > 0, zero + 1, zero + 1, preconditioner, curvature, scale, extremes, None,
-        num_warmup, Tuning._make((*tuned, zero)), Evidence(window, series, None),
+        None,        num_warmup, Tuning._make((*tuned, zero)), Evidence(window, series, None),
     )  # fmt: skip
 
 
@@ -75,7 +76,7 @@ _OLD_MODULES = {
     "preconditioner": SimpleNamespace(Dense=Dense, LowRank=LowRank),
     "refit": SimpleNamespace(Window=_stand_in(_window)),
     "settings": SimpleNamespace(Settings=_stand_in(lambda *old: Options._make((*old, False, 1)))),
-    "source": SimpleNamespace(Source=_stand_in(lambda *old: Posterior._make((*old, {})))),
+    "source": SimpleNamespace(Source=_stand_in(lambda *old: Posterior._make((*old, {}, False)))),
     "state": SimpleNamespace(ILAState=_stand_in(_state), Search=Search),
 }
 for _name, _classes in _OLD_MODULES.items():

@@ -6,16 +6,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from numpyro_ila.coordinates import Coordinates, PseudoData
+from numpyro_ila.expansion import Expansion
 from numpyro_ila.geometry.interface import Preconditioner
 from numpyro_ila.geometry.window import Window, empty_window, record, with_walls
 from numpyro_ila.jax_tools.control_flow import select, when
-from numpyro_ila.warmup.pseudo_data import Regression
 from numpyro_ila.options import Options
 from numpyro_ila.step import bias
 from numpyro_ila.step.draw import Draw, Pace
 from numpyro_ila.step.frame import Iterate
-from numpyro_ila.target import Point
+from numpyro_ila.target import Point, Target
 from numpyro_ila.warmup import pacing, tuning
+from numpyro_ila.warmup.pseudo_data import Regression
 
 # The schedule, in fractions of warm-up. The pace is set at the end of every window.
 _WINDOW_ENDS = (0.02, 0.04, 0.08, 0.14, 0.22, 0.36, 0.65, 1.0)
@@ -30,6 +31,8 @@ _MIN_WINDOW = 10
 #: "auto" turns exact if bias would cut the step to these shares of its ceiling: at the end of a
 #: window, or at any time.
 _TOO_SHORT, _FAR_TOO_SHORT = 0.75, 1 / 16
+#: A preconditioner that averages Hessians takes one at every so many draws.
+_CURVATURE_EVERY = 4
 #: Walls are taken to set some scales once they cause this share of rejections.
 _BLOCKED = 0.1
 
@@ -57,6 +60,8 @@ class AdaptState(NamedTuple):
     #: Estimates of m and M, the extreme eigenvalues of Lᵀ H L.
     extremes: Array
     pseudo: PseudoData | None
+    #: Of the rows of a subsampled plate, or None.
+    expansion: Expansion | None
     num_warmup: Array
     tuning: tuning.Tuning
     evidence: Evidence
@@ -83,10 +88,14 @@ def pace(options: Options, state: AdaptState, i: Array) -> Pace:
 
 
 def no_evidence(
-    options: Options, preconditioner: Preconditioner, series: pacing.Series, pseudo: PseudoData | None
+    options: Options,
+    preconditioner: Preconditioner,
+    series: pacing.Series,
+    pseudo: PseudoData | None,
 ) -> Evidence:
+    products = preconditioner.products if options.refits else None
     return Evidence(
-        empty_window(preconditioner.products if options.refits else None, series.centre[0]),
+        empty_window(products, series.centre[0], options.refits * preconditioner.num_curvatures),
         series,
         Regression.empty(pseudo) if pseudo is not None and options.refits else None,
     )
@@ -103,6 +112,15 @@ def _gather(
     if likelihood is not None and coordinates.recentring and state.pseudo is not None:
         likelihood = likelihood.add(coordinates.recentring, state.pseudo, end.point)
     return Evidence(window, pacing.extend(series, origin.point, end.point), likelihood)
+
+
+def _with_curvatures(target: Target, state: AdaptState, x: Array) -> tuple[AdaptState, Array]:
+    window = state.evidence.geometry
+    entries, cost = state.preconditioner.curvatures(target, x)
+    window = window._replace(
+        curvatures=window.curvatures + entries, num_curvatures=window.num_curvatures + 1
+    )
+    return state._replace(evidence=state.evidence._replace(geometry=window)), jnp.int32(cost)
 
 
 def _refit(
@@ -134,20 +152,25 @@ def _end_window(
     state, num_grads, recentred = last
     _, series, likelihood = state.evidence
     if options.refits:
-        state, num_grads = when(
+        state, cost = when(
             done <= _LAST_REFIT * state.num_warmup,
             lambda carry: _refit(coordinates, carry[0], point, key),
-            (state, num_grads),
+            (state, 0 * num_grads),
         )
+        num_grads += cost
     if likelihood is not None and coordinates.recentring and state.pseudo is not None:
         enough = series.moments.size >= _MIN_WINDOW + 2 * len(state.pseudo.coupling)
         recentred = enough & (done <= _LAST_RECENTRING * state.num_warmup)
-        pseudo = select(recentred, likelihood.fit(coordinates.recentring, state.pseudo), state.pseudo)
+        pseudo = select(
+            recentred, likelihood.fit(coordinates.recentring, state.pseudo), state.pseudo
+        )
         state = state._replace(pseudo=pseudo)
     if options.adapt_step_size:
         state = state._replace(
             width=jnp.fmax(pacing.widest(series, state.scale), 1),
-            moves_per_draw=pacing.moves_per_draw(series, pace(options, last.state, done).moves_per_draw),
+            moves_per_draw=pacing.moves_per_draw(
+                series, pace(options, last.state, done).moves_per_draw
+            ),
         )
     evidence = no_evidence(options, state.preconditioner, pacing.next_series(series), state.pseudo)
     return Adapted(state._replace(evidence=evidence), num_grads, recentred)
@@ -185,13 +208,21 @@ def adapt(
         )  # fmt: skip
         state = state._replace(tuning=tuned)
     state = state._replace(evidence=_gather(options, coordinates, state, origin, draw))
+    num_grads = jnp.zeros((), jnp.int32)
+    if state.evidence.geometry.curvatures.size:
+        target, x = coordinates.target(state.pseudo), draw.move.end.point.x
+        state, num_grads = when(
+            (done % _CURVATURE_EVERY == 0) & (done <= _LAST_REFIT * state.num_warmup),
+            lambda carry: _with_curvatures(target, carry[0], x),
+            (state, num_grads),
+        )
 
     ends = (jnp.array(_WINDOW_ENDS) * state.num_warmup).astype(i.dtype)
     at_end = jnp.any(done == ends)
     adapted = when(
         at_end & (state.evidence.series.moments.size >= _MIN_WINDOW),
         lambda last: _end_window(options, coordinates, last, draw.move.end.point, done, draw.key),
-        Adapted(state, jnp.zeros((), jnp.int32), jnp.zeros((), bool)),
+        Adapted(state, num_grads, jnp.zeros((), bool)),
     )
     if not options.adapt_step_size:
         return adapted

@@ -10,6 +10,7 @@ from jax import Array
 
 from numpyro_ila.chain_state import Cursor, ILAState, Search, key_mark
 from numpyro_ila.coordinates import Coordinates
+from numpyro_ila.expansion import Expansion
 from numpyro_ila.geometry.interface import Imposed, Preconditioner
 from numpyro_ila.jax_tools.control_flow import select, strongly_typed
 from numpyro_ila.options import Options
@@ -71,6 +72,7 @@ def first_state(
     noise: Array,
     unflatten: Callable[[Array], Any],
     root: Root,
+    expansion: Expansion | None,
     num_warmup: Array,
     options: Options,
 ) -> ILAState:
@@ -108,7 +110,7 @@ def first_state(
         i=count,
         z=unflatten(seen.x),
         z_grad=unflatten(seen.grad),
-        potential_energy=seen.energy,
+        potential_energy=seen.energy + (0 if expansion is None else expansion.energy),
         diverging=start.outcome == Outcome.INVALID,
         num_grad_evals=num_grads,
         solver_residual=zero,
@@ -124,6 +126,7 @@ def first_state(
             scale=jnp.sqrt(preconditioner.variances(1 / curvature)),
             extremes=extremes,
             pseudo=pseudo,
+            expansion=expansion,
             num_warmup=num_warmup,
             tuning=tuning.start_tuning(step_size, noise),
             evidence=no_evidence(options, preconditioner, pacing.first_series(noise), pseudo),
@@ -138,7 +141,7 @@ def first_state(
             laplace.mode.in_model.x,
             jnp.where(far, start.point.in_model.x, seen.x),
         ),
-        monitor=start_monitor(centre.x, point.x),
+        monitor=start_monitor(centre.x, point.x, expansion is not None),
         cursor=Cursor(
             point=None if pseudo is None else point._replace(original=None),
             stale=jnp.asarray(pseudo is not None and given is not None),

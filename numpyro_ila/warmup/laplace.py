@@ -11,9 +11,9 @@ from numpyro_ila.coordinates import Coordinates, PseudoData
 from numpyro_ila.geometry import curvature
 from numpyro_ila.geometry.interface import Preconditioner
 from numpyro_ila.jax_tools.control_flow import select, when
-from numpyro_ila.warmup.pseudo_data import fit_locally, probing_cost
 from numpyro_ila.target import Point, Target
 from numpyro_ila.warmup.descent import descend, mode_tolerance
+from numpyro_ila.warmup.pseudo_data import fit_locally, probing_cost
 
 MAX_ROUNDS = 10
 #: The least budget of a round's descent, in gradients.
@@ -103,7 +103,9 @@ def fit_laplace(
 
         def whiten(state: Round) -> Round:
             width = jnp.where(last.wide, 1, curvature.least_width(x)).astype(x.dtype)
-            fit = old.preconditioner.whiten(target, mode.x, width, jax.random.fold_in(key, last.number))
+            fit = old.preconditioner.whiten(
+                target, mode.x, width, jax.random.fold_in(key, last.number)
+            )
             assert fit.change is not None and fit.positive is not None  # noqa: PT018
             distance = jnp.sqrt(jnp.mean(fit.preconditioner.pull(mode.grad) ** 2))
             converged = fit.positive & (fit.change < _USABLE_CHANGE) & (distance < _NEAR)
@@ -123,7 +125,8 @@ def fit_laplace(
                     known,
                     found.num_grads + fit.num_grads,
                 ),
-                settled=((fit.change < _FINAL_CHANGE) & arrived) | (at_rest & (fit.change < _USABLE_CHANGE / 2)),
+                settled=((fit.change < _FINAL_CHANGE) & arrived)
+                | (at_rest & (fit.change < _USABLE_CHANGE / 2)),
                 wide=last.wide | ((fall < _CREEPING) & (distance > _NEAR) & (last.number > 0)),
             )
 

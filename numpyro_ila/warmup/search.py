@@ -117,10 +117,10 @@ def search(
         log_mass = laplace.preconditioner.log_det() - laplace.mode.energy
         log_mass = jnp.where(laplace.positive & jnp.isfinite(log_mass), log_mass, -jnp.inf)
         better = log_mass > old.log_mass + _BETTER - effort.leniency
-        new = Survey(laplace, log_mass, guess.z, valid, old.num_grads)
+        new = Survey(laplace, log_mass, guess.z, valid, old.num_grads + guess.attempts + num_grads)
         survey = select(jnp.where(informed, better | same, valid | ~old.valid), new, old)
         return _Progress(
-            survey._replace(num_grads=old.num_grads + guess.attempts + num_grads),
+            survey._replace(num_grads=new.num_grads),
             new,
             last.row + jnp.where(guess.attempts < len(guesses), guess.attempts, 1),
             # Two searches that find no mode are enough, for each takes all its rounds.

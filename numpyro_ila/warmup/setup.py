@@ -1,6 +1,6 @@
 """Set a chain up: draw guesses, search, and build the first state. Each part compiles once."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,10 +10,10 @@ from jax import Array
 
 from numpyro_ila.chain_state import ILAState
 from numpyro_ila.coordinates import Coordinates
+from numpyro_ila.expansion import Expansion
 from numpyro_ila.geometry.choice import Unit
 from numpyro_ila.jax_tools.compilation import jit_briefly, run_briefly
 from numpyro_ila.jax_tools.control_flow import is_top_level
-from numpyro_ila.jax_tools.identity import content_key
 from numpyro_ila.jax_tools.staging import stage
 from numpyro_ila.options import Options
 from numpyro_ila.target import flatten
@@ -79,11 +79,14 @@ def _fixed_key(like: Array) -> Array:
     return jax.random.wrap_key_data(data, impl=jax.random.key_impl(like))
 
 
-class Shared(NamedTuple):
-    """A survey, and a key that is equal only for a set-up that would find the same."""
-
-    key: Hashable
-    survey: Survey
+def resume(coordinates: Coordinates, earlier: Survey, z: Array, max_rounds: int) -> Survey:
+    """One search from z, in the coordinates of a survey of this or a similar target."""
+    infinity, zero = (np.asarray(value, z.dtype) for value in (np.inf, 0))
+    nowhere = earlier.best._replace(mode=earlier.best.mode._replace(energy=infinity))
+    known = earlier._replace(best=nowhere, log_mass=zero, valid=np.False_)
+    guesses = (np if is_top_level(z) else jnp).tile(z, (num_guesses(z.size), 1))
+    work, seed = effort(1, 1, max_rounds, 0, False), np.zeros(2, np.uint32)
+    return search(coordinates, *jax.device_put((guesses, known, known, work, seed)))[1]
 
 
 class Setup(NamedTuple):
@@ -98,36 +101,49 @@ class Setup(NamedTuple):
     #: From a key to a guess, or None if the user gives each chain's start.
     guess: Callable[[Array], Array] | None
 
-    def _thorough(self, beginning: _Beginning) -> Survey:
-        blank, work = beginning.blank, effort(*_SEARCHES, MAX_ROUNDS, 0, True)
-        return search(self.coordinates, beginning.guesses, blank, blank, work, beginning.keys[1])[0]
+    def _begin(self, key: Array, z: Any) -> tuple[_Beginning, Array | None]:
+        given = None if self.guess else run_briefly(stage(flatten, z), z)
+        return _begin(key, self.guess or given, self.coordinates, self.unit), given
 
-    def survey(self, keys: Array, last: Shared | None) -> tuple[Survey | None, Shared | None]:
-        """Several searches for all chains to share, or None where each must make its own.
+    def _search(self, beginning: _Beginning, known: Survey | None, work: Effort) -> Survey:
+        keys, _, guesses, blank = beginning
+        return search(self.coordinates, guesses, blank, known or blank, work, keys[1])[0]
+
+    def _first_effort(self) -> Effort:
+        """The paper's chain, and one that the user starts, make a single search."""
+        searches = _SEARCHES if self.guess and self.options.adapts else (1, 1)
+        return effort(*searches, MAX_ROUNDS, 0, self.guess is not None)
+
+    def survey(self, keys: Array, z: Any) -> Survey:
+        """Searches for all chains to share.
 
         Their key is fixed, so a chain's draws do not depend on whether another ran before it.
         """
-        inputs = self.guess, self.coordinates, self.unit
-        if self.guess is None or not self.options.adapts or not is_top_level((inputs, keys)):
-            return None, last
-        key = content_key(inputs), keys.dtype
-        if last is not None and last.key == key:
-            return last.survey._replace(num_grads=jax.device_put(np.int32(0))), last
-        survey = self._thorough(_begin(_fixed_key(keys), *inputs))
-        return survey, Shared(key, survey)
+        return self._search(self._begin(_fixed_key(keys), z)[0], None, self._first_effort())
 
-    def chain(self, key: Array, z: Any, shared: Survey | None, num_warmup: int) -> ILAState:
-        """``z`` is the chain's ``init_params``, if there is no ``guess``."""
-        given = None if self.guess else run_briefly(stage(flatten, z), z)
-        beginning = _begin(key, self.guess or given, self.coordinates, self.unit)
-        keys, noise, guesses, blank = beginning
-        if self.guess and self.options.adapts and shared is None:
-            survey = self._thorough(beginning)
+    def chain(
+        self,
+        key: Array,
+        z: Any,
+        shared: Survey | None,
+        expansion: Expansion | None,
+        num_warmup: int,
+    ) -> ILAState:
+        """``z`` is the chain's ``init_params``, if there is no ``guess``.
+
+        A chain checks the shared survey by a search of its own, unless rows are subsampled: the
+        expansion holds near one mode only.
+        """
+        beginning, given = self._begin(key, z)
+        if shared is None:
+            survey = self._search(beginning, None, self._first_effort())
+        elif expansion is None:
+            survey = self._search(beginning, shared, effort(1, 1, MAX_ROUNDS, OWN_MODE, True))
         else:
-            work = effort(1, 1, MAX_ROUNDS, OWN_MODE, given is None)
-            survey = search(self.coordinates, guesses, blank, shared or blank, work, keys[1])[0]
+            survey = shared
+        keys, noise, _, blank = beginning
         data = sum(np.size(leaf) for leaf in jax.tree.leaves(self.coordinates.evaluate))
         return _finish[noise.size > _LARGE[0] or data > _LARGE[1]](
-            self.coordinates, survey, blank.best, given, keys, noise,
-            self.unflatten, self.root, jax.device_put(np.int32(num_warmup)), self.options,
+            self.coordinates, survey, blank.best, given, keys, noise, self.unflatten, self.root,
+            expansion, jax.device_put(np.int32(num_warmup)), self.options,
         )  # fmt: skip

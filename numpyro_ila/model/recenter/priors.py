@@ -12,7 +12,14 @@ from jax import Array
 from numpyro import handlers
 
 from numpyro_ila.jax_tools.staging import dependencies
-from numpyro_ila.model.recenter.maps import Correlated, Elementwise, Map, Markov, Parabola, gaussian_tail
+from numpyro_ila.model.recenter.maps import (
+    Correlated,
+    Elementwise,
+    Map,
+    Markov,
+    Parabola,
+    gaussian_tail,
+)
 from numpyro_ila.model.sites import (
     Model,
     Site,

@@ -1,5 +1,6 @@
 """Apply each site's map in the order of the model, which makes the whole map triangular."""
 
+from collections.abc import Container
 from typing import Any, NamedTuple
 
 import jax
@@ -34,17 +35,24 @@ class Transport(NamedTuple):
     def _split(self, flat: Array) -> Values:
         return unflattener(self.sites.shapes)(flat)
 
+    def _mask(self, names: Container[str]) -> np.ndarray:
+        sites = sorted(self.sites.shapes.items())
+        return np.concatenate([np.full(spec.size, name in names) for name, spec in sites])
+
     @property
     def moved(self) -> np.ndarray:
-        sizes = sorted((name, spec.size) for name, spec in self.sites.shapes.items())
-        return np.concatenate([np.full(size, k in self.hierarchy.recentred) for k, size in sizes])
+        return self._mask(self.hierarchy.recentred)
 
     @property
     def anchors(self) -> np.ndarray:
         """The coordinates of the smallest sites that are left as they are."""
-        sizes = [spec.size for _, spec in sorted(self.sites.shapes.items())]
-        by_size = np.argsort(np.repeat(sizes, sizes), kind="stable")
-        return by_size[~self.moved[by_size]][:_MAX_ANCHORS].astype(np.int32)
+        shapes, chosen, room = self.sites.shapes, set(), _MAX_ANCHORS
+        for name in sorted(
+            shapes.keys() - self.hierarchy.recentred, key=lambda k: (shapes[k].size, k)
+        ):
+            room -= shapes[name].size
+            chosen |= {name} if room >= 0 else set()
+        return np.flatnonzero(self._mask(chosen)).astype(np.int32)
 
     def _data(self, pseudo: PseudoData, flat: Array) -> dict[str, Parabola]:
         """``flat`` may be x or z."""

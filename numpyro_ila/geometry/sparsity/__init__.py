@@ -1,0 +1,1 @@
+"""Find where a Hessian is zero, and plan its measurement and factorisation."""

@@ -1,0 +1,123 @@
+"""The sparse factorisation H = M D Mᵀ, on the host. JAX has none.
+
+SciPy's SuperLU gives the ordering and the numbers. Indices are the coordinates' own, so that
+solving with M needs no permutation.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spilu, splu
+
+from numpyro_ila.geometry.interface import FLATTEST
+from numpyro_ila.geometry.sparsity.pattern import NotSparse, Pattern
+
+_SYMMETRIC = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True, "Equil": False}}
+#: Added in turn to the unit diagonal of a Hessian that is not positive definite.
+_SHIFTS = (1e-12, 1e-8, 1e-6, 1e-4, 1e-3, 1e-2, 0.1, 1, 10, 1e3)
+#: A Hessian that needs no more than this shift is within its error of being positive.
+_HARMLESS_SHIFT = 1e-4
+
+
+class Layout(NamedTuple):
+    """Integer arrays that stay fixed for a fit."""
+
+    #: Coordinates of one colour share no sparse row, so one probe measures all their columns.
+    colours: Any
+    #: One entry for each colour, which gives their number a shape.
+    palette: Any
+    dense: Any
+    #: Each coordinate's place in the order of elimination.
+    places: Any
+    #: The rows and columns of one triangle of H, the diagonal first. Dense ones are columns.
+    measured: Any
+    #: The rows and columns of M below its diagonal, in an order that a forward solve can follow.
+    filled: Any
+
+
+def _colour(pattern: Pattern) -> np.ndarray:
+    """Greedily. Each dense column has a colour of its own."""
+    conflicts = sparse.csr_array(pattern.matrix @ pattern.matrix)
+    starts, others = conflicts.indptr.tolist(), conflicts.indices.tolist()
+    colours = [-1] * len(pattern.dense)
+    for column in range(len(colours)):
+        taken = {colours[other] for other in others[starts[column] : starts[column + 1]]}
+        colours[column] = next(c for c in range(len(taken) + 1) if c not in taken)
+    return np.where(pattern.dense, max(colours) + np.cumsum(pattern.dense), colours)
+
+
+def _order(pattern: Pattern) -> np.ndarray:
+    """Minimum degree, with the dense rows last. The incomplete factor itself is not used."""
+    dominant = pattern.matrix + sparse.diags_array(2 * pattern.matrix.sum(0))
+    lu = spilu(dominant.tocsc(), 0.9, 1, permc_spec="MMD_AT_PLUS_A", **_SYMMETRIC)
+    return np.lexsort((lu.perm_c, pattern.dense))
+
+
+def _fill(lower: sparse.csr_array, limit: int) -> np.ndarray:
+    """The entries of the factor, row by row, by climbing the elimination tree.
+
+    SuperLU could find them too, but cannot be stopped when they turn out to be too many.
+    """
+    starts, entries, dim = lower.indptr.tolist(), lower.indices.tolist(), lower.shape[0]
+    parent, visited, columns, counts = [-1] * dim, [-1] * dim, [], []
+    for row in range(dim):
+        visited[row], before = row, len(columns)
+        for column in entries[starts[row] : starts[row + 1]]:
+            while visited[column] != row:
+                visited[column] = row
+                columns.append(column)
+                if parent[column] < 0:
+                    parent[column] = row
+                column = parent[column]
+        counts.append(len(columns) - before)
+        if len(columns) > limit:
+            raise NotSparse(f"the factor of its Hessian would have over {limit:,} entries")
+    return np.stack([np.repeat(np.arange(dim), counts), np.array(columns, int)])
+
+
+def plan(pattern: Pattern, limit: int) -> Layout:
+    dim, order = len(pattern.dense), _order(pattern)
+    places, first_dense = np.argsort(order), dim - pattern.dense.sum()
+    tail = sparse.csr_array(np.ones((dim - first_dense, dim)))
+    ordered = sparse.vstack([pattern.matrix[order[:first_dense]][:, order], tail])
+    lower = sparse.tril(ordered, -1, format="csr")
+    filled, colours = order[_fill(lower, limit)], _colour(pattern)
+    measured = np.hstack([np.tile(np.arange(dim), (2, 1)), order[np.stack(lower.nonzero())[::-1]]])
+    integers = (np.asarray(x, np.int32) for x in (colours, np.unique(colours)))
+    indices = (np.asarray(x, np.int32) for x in (places, measured, filled))
+    return Layout(*integers, pattern.dense, *indices)
+
+
+def factorise(layout: Layout, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """M's entries, D to the power -½, and whether H was positive. The work is in float64.
+
+    A dense row's pivot is taken by its size. Among the sparse rows, a negative pivot would spoil
+    all later ones, so there the diagonal is raised.
+    """
+    dense, places, measured, filled = map(np.asarray, layout[2:])
+    dim, dtype, values = len(places), entries.dtype, np.asarray(entries, float)
+    units = np.maximum(np.abs(values[:dim]), FLATTEST**3) ** -0.5
+    values = values * units[measured[0]] * units[measured[1]]
+    half = sparse.csc_array((values[dim:], tuple(places[measured[:, dim:]])), (dim, dim))
+    for shift in _SHIFTS:
+        matrix = half + half.T + (1 + shift) * sparse.eye_array(dim)
+        try:
+            lu = splu(matrix.tocsc(), "NATURAL", **_SYMMETRIC)
+        except RuntimeError:  # A pivot is exactly zero.
+            continue
+        final = lu.perm_c[places]
+        pivots = lu.U.diagonal()[final]
+        if np.array_equal(lu.perm_r, lu.perm_c) and np.all(pivots[~dense] > 0):
+            break
+    else:
+        return np.zeros(filled.shape[1], dtype), units.astype(dtype), np.asarray(False)
+    multipliers = np.zeros(0)
+    if filled.size:
+        factor = sparse.csr_array(lu.L)
+        multipliers = (
+            factor[final[filled[0]], final[filled[1]]] * units[filled[1]] / units[filled[0]]
+        )
+    scale = units * np.maximum(np.abs(pivots), FLATTEST**2) ** -0.5
+    positive = shift <= _HARMLESS_SHIFT and min(pivots.min(), values[:dim].min()) > -_HARMLESS_SHIFT
+    return multipliers.astype(dtype), scale.astype(dtype), np.asarray(positive)

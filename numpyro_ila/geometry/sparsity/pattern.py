@@ -1,0 +1,86 @@
+"""Find the non-zero entries of a Hessian, by group testing on the gradient.
+
+An entry of the gradient stays the same to the last bit when coordinates that it does not read are
+moved. Each row keeps a list of blocks of columns that it may read. Blocks are halved and dealt
+into random groups, and a row drops those in the groups that leave it unmoved. That takes a number
+of gradients logarithmic in d, and works through any operation that JAX can run.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+#: The least and greatest number of groups. Rows may read about a quarter as many columns.
+_GROUPS = (16, 256)
+#: Rows that read more are dense, and each costs a full column of the factor.
+MAX_DENSE = 64
+#: A row is too full for a number of groups if it reads more than this share of them.
+_FULL = 0.35
+#: Rounds after the blocks are single columns, to clear those that are still there by chance.
+_CONFIRMATIONS = 4
+
+
+class NotSparse(ValueError):
+    """Its message says why."""
+
+
+class Pattern(NamedTuple):
+    #: Symmetric, with its diagonal, and with nothing else in the dense rows and columns.
+    matrix: sparse.csr_array
+    dense: np.ndarray
+
+
+#: Which entries of the gradient change when the chosen coordinates are moved.
+Responds = Callable[[np.ndarray], np.ndarray]
+
+
+def _responses(responds: Responds, groups: np.ndarray, count: int) -> np.ndarray:
+    return np.stack([responds(groups == group) for group in range(count)])
+
+
+def _choose_groups(
+    responds: Responds, dim: int, rng: np.random.Generator
+) -> tuple[int, np.ndarray]:
+    """The fewest groups that leave only a few rows too full, and those rows."""
+    count, dense = _GROUPS[0], np.zeros(dim, bool)
+    while count <= _GROUPS[1]:
+        groups = np.where(dense, -1, rng.integers(count, size=dim))
+        shares = _responses(responds, groups, count).mean(0)
+        if (shares == 1).mean() > 0.5 and count > 2 * _GROUPS[0]:
+            break
+        full = dense | (shares > _FULL)
+        # A row that is full but not saturated is better served by more groups.
+        if full.sum() <= MAX_DENSE and (count == _GROUPS[1] or np.all(shares[full] > 0.9)):
+            return count, full
+        saturated = shares == 1
+        count, dense = 2 * count, saturated & (saturated.sum() <= MAX_DENSE)
+    raise NotSparse(f"more than {MAX_DENSE} rows of its Hessian have a hundred entries or more")
+
+
+def find_pattern(responds: Responds, dim: int) -> Pattern:
+    rng = np.random.default_rng(0)
+    count, dense = _choose_groups(responds, dim, rng)
+    rows = np.flatnonzero(~dense)
+    blocks, depth = np.zeros_like(rows), (dim - 1).bit_length()
+    for shift in range(depth - 1, -1 - _CONFIRMATIONS, -1):
+        if shift >= 0:
+            rows, blocks = np.repeat(rows, 2), (2 * blocks[:, None] + [0, 1]).ravel()
+        width = max(shift, 0)
+        dealt = rng.permutation(1 << (depth - width)) % count
+        groups = np.where(dense, -1, dealt[np.arange(dim) >> width])
+        keep = _responses(responds, groups, count)[dealt[blocks], rows] & (blocks << width < dim)
+        rows, blocks = rows[keep], blocks[keep]
+        if rows.size > _GROUPS[1] * dim:
+            raise NotSparse("its Hessian has hundreds of entries a row")
+    found = sparse.csr_array((np.ones(rows.size), (rows, blocks)), (dim, dim))
+    found = found + found.T
+    # A scale that multiplies a held sum shows as a full column only.
+    dense |= np.diff(found.indptr) > _GROUPS[1]
+    if dense.sum() > MAX_DENSE:
+        raise NotSparse(f"more than {MAX_DENSE} rows of its Hessian are dense")
+    others = sparse.diags_array(1.0 * ~dense)
+    matrix = sparse.csr_array(others @ found @ others + sparse.eye_array(dim))
+    matrix.eliminate_zeros()
+    return Pattern(matrix, dense)
