@@ -21,6 +21,7 @@ _CENTRE_RATE = 0.05
 
 
 def advance(options: Options, coordinates: Coordinates, state: ILAState) -> ILAState:
+    options = state.adapt_state.verdict.narrow(options)
     plan, cursor = decided(options, state.adapt_state), state.cursor
     warming_up = state.i < plan.num_warmup
     resumed = key_mark(state.rng_key) != cursor.key_mark

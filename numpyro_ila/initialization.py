@@ -20,16 +20,14 @@ from numpyro_ila.options import Options
 from numpyro_ila.target import dimension, flatten, unflattener
 from numpyro_ila.warmup.first_state import Root, empty_state
 from numpyro_ila.warmup.laplace import MAX_ROUNDS
-from numpyro_ila.warmup.search import Survey
-from numpyro_ila.warmup.setup import Setup, resume
+from numpyro_ila.warmup.setup import Common, Setup, resume
 
 
 class Shared(NamedTuple):
     #: Equal only for a fit that would find the same. None if that cannot be known.
     key: Hashable
     setup: Setup
-    survey: Survey | None
-    expansion: Expansion | None = None
+    common: Common
 
 
 @jit_briefly(optimise=True)
@@ -53,7 +51,9 @@ def _share(
     setup = Setup(options, coordinates, unit, stage(unflattener(problem.like), flat), root, guess)
     if problem.plate is None:
         wanted = key is not None and guess is not None and options.adapts
-        return Shared(key, setup, setup.survey(keys, None) if wanted else None)
+        return Shared(
+            key, setup, setup.judged(keys, Common(setup.survey(keys, None) if wanted else None))
+        )
 
     rough = setup.survey(keys, first)
     exact = problem.coordinates(options.recenter, None)
@@ -63,7 +63,7 @@ def _share(
     batch = Batch(expansion, jax.random.key(0))
     setup = setup._replace(coordinates=problem.coordinates(options.recenter, batch))
     survey = resume(setup.coordinates, polished, centre, MAX_ROUNDS)
-    return Shared(key, setup, survey, expansion)
+    return Shared(key, setup, setup.judged(keys, Common(survey, expansion)))
 
 
 def first_states(
@@ -97,10 +97,9 @@ def first_states(
         shared = _share(problem, options, root, guess, keys, first, key)
     else:
         # The gradients of the survey are counted once, for the chain that made it.
-        free = last.survey and last.survey._replace(num_grads=jax.device_put(np.int32(0)))
-        shared = last._replace(survey=free)
-    _, setup, survey, expansion = shared
-    states = map_chains(
-        lambda key, z: setup.chain(key, z, survey, expansion, num_warmup), batch, keys, params
-    )
+        survey = last.common.survey
+        free = survey and survey._replace(num_grads=jax.device_put(np.int32(0)))
+        shared = last._replace(common=last.common._replace(survey=free))
+    _, setup, common = shared
+    states = map_chains(lambda key, z: setup.chain(key, z, common, num_warmup), batch, keys, params)
     return states, last if key is None else shared

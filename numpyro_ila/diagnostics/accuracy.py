@@ -13,8 +13,8 @@ from numpyro_ila.step.monitor import BATCH_LENGTH
 
 _MAX_ENERGY_ERROR = 0.2
 _MAX_THETA_BIAS = 0.04
-#: The sizes of Stein's statistics of orders 2, 3 and 4 that go with errors near 0.1 sd.
-_STEIN_LIMITS = np.array([0.15, 0.3, 0.8])[:, None]
+#: The sizes of Stein's statistics of orders 3 and 4 that go with errors near 0.1 sd.
+_STEIN_LIMITS = np.array([0.3, 0.8])[:, None]
 _FALSE_ALARM_RATE = 0.002
 _MIN_BATCHES = 4
 
@@ -50,13 +50,19 @@ def _energy_error(chains: Chains) -> Check:
 def _stein(chains: Chains) -> Check:
     """Test identities that hold under the posterior, with errors from batch means."""
     monitor, per_chain = chains.state.monitor, chains.num_batches
+    totals = monitor.totals.astype(float)
+    # The identities hold for the true diagonal of L Lᵀ, of which a scale may be only an estimate.
+    # The one of order 2 measures that error. At θ = ½ it shows no bias in any case.
+    error = totals[:, 2, None] / (BATCH_LENGTH * per_chain)
+    raw = totals[:, 3:5]
+    corrected = raw - np.c_[[2, 3]] * error * totals[:, :2]
     # In units of the draws' sd, the statistic of order k scales as sd^(k - 2).
     relative_sd = chains.moments()[1] / chains.state.adapt_state.scale
-    unit = BATCH_LENGTH * np.stack([relative_sd**k for k in range(3)], axis=1)
-    mean = np.mean(monitor.totals[:, 2:5] / unit, axis=0) / per_chain
-    square = np.mean(monitor.total_squares[:, 2:5] / unit**2, axis=0) / per_chain
+    unit = BATCH_LENGTH * np.maximum(1 + error, 0.1) * np.stack([relative_sd, relative_sd**2], 1)
+    mean, raw_mean = (np.mean(sums / unit, axis=0) / per_chain for sums in (corrected, raw))
+    square = np.mean(monitor.total_squares[:, 3:5] / unit**2, axis=0) / per_chain
     dof = per_chain * len(unit) - 1
-    standard_error = np.sqrt(np.maximum(square - mean**2, 0) / dof)
+    standard_error = np.sqrt(np.maximum(square - raw_mean**2, 0) / dof)
     critical = stats.t.isf(_FALSE_ALARM_RATE / (2 * mean.size), dof)
     # To fail, a statistic must be both large enough to matter and clear of its noise.
     site, severity = chains.worst(np.abs(mean) / (_STEIN_LIMITS / 2 + np.maximum(

@@ -13,7 +13,7 @@ from numpyro_ila.diagnostics.failures import FLOAT64
 from numpyro_ila.diagnostics.report import Check
 from numpyro_ila.jax_tools.compilation import jit_briefly
 from numpyro_ila.jax_tools.staging import stage
-from numpyro_ila.step.jumps import NEGLIGIBLE_JUMP, remainders
+from numpyro_ila.step.jumps import NEGLIGIBLE_JUMP, along, remainders
 
 _PANELS = 8
 #: Each chord runs through two draws and half their distance beyond, where a wall may stand.
@@ -31,7 +31,9 @@ _ULPS = 8
 
 @jit_briefly(optimise=True)
 def _panels(coordinates: Coordinates, pseudo: PseudoData | None, ends: Any) -> tuple[Array, Array]:
-    return remainders(coordinates.target(pseudo), ends[0], ends[1], _PANELS)
+    return remainders(
+        along(coordinates.target(pseudo), ends[0], ends[1], _PANELS), ends[1] - ends[0]
+    )
 
 
 class _Probe(NamedTuple):

@@ -51,7 +51,7 @@ def _search_from(coordinates: Coordinates, plan: Any, z: np.ndarray, rounds: int
     if plan.pseudo is not None:
         nowhere = nowhere._replace(original=nowhere)
     laplace = Laplace(nowhere, plan.preconditioner, plan.pseudo, no, no)
-    known = Survey(laplace, z.dtype.type(0), z, no, np.int32(0))  # type: ignore[arg-type]
+    known = Survey(laplace, z.dtype.type(0), z, no, np.int32(0), z)  # type: ignore[arg-type]
     return jax.device_get(resume(coordinates, known, z, rounds))  # type: ignore[arg-type]
 
 

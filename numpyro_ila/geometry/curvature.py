@@ -51,7 +51,7 @@ def hessian_product(
 
 def batch_size(target: Target, x: Array) -> int | None:
     """How many products to take at once. A batch reads large data once for all its members."""
-    if max(getattr(leaf, "size", 0) for leaf in jax.tree.leaves(target)) < _LARGE_DATA:
+    if all(getattr(leaf, "size", 0) < _LARGE_DATA for leaf in jax.tree.leaves(target)):
         return None
     try:
         jax.eval_shape(jax.vmap(lambda y: target(y)), x[None])

@@ -20,6 +20,8 @@ from numpyro_ila.target import Point, Target
 #: The directions to keep if the target has low-rank terms.
 RANK = 8
 _NUM_PROBES = 32
+#: Without the Hessian's support, a dense row's scale is at most this many conditional sds.
+_MAX_WIDENING = 20
 
 
 def _substitute(y: Array, targets: Array, sources: Array, values: Array, reverse: bool) -> Array:
@@ -39,6 +41,10 @@ def _substitute(y: Array, targets: Array, sources: Array, values: Array, reverse
 # Batched, each entry would be a scatter and take a thousand times as long.
 _forward = sequential_vmap(lambda y, at, values: _substitute(y, at[0], at[1], values, False))
 _backward = sequential_vmap(lambda y, at, values: _substitute(y, at[1], at[0], values, True))
+
+
+# Made once, because JAX tells callbacks apart by identity.
+_FACTORISE = {flag: partial(factorise, partial=flag) for flag in (False, True)}
 
 
 class Sparse(NamedTuple):
@@ -116,7 +122,11 @@ class Sparse(NamedTuple):
     def _factorised(self, entries: Array) -> tuple["Sparse", Array]:
         shapes = self.multipliers, self.scale, jax.ShapeDtypeStruct((), bool)
         multipliers, scale, positive = jax.pure_callback(
-            factorise, shapes, self.layout, entries, vmap_method="sequential"
+            _FACTORISE[self._has_low_rank_terms],
+            shapes,
+            self.layout,
+            entries,
+            vmap_method="sequential",
         )
         diagonal = jnp.maximum(jnp.abs(entries[: scale.size]), FLATTEST / self.conditional**2)
         return Sparse(self.layout, multipliers, scale, self.stretches, diagonal**-0.5), positive
@@ -160,8 +170,12 @@ class Sparse(NamedTuple):
     def refit(self, window: Window, extremes: Array, target: Target, x: Array, key: Array) -> Fit:
         """Factorise the window's mean Hessian. A dense row's pivot is a small difference of large
         and noisy sums, so its scale comes from the draws."""
-        new = self._factorised(window.curvatures / jnp.maximum(window.num_curvatures, 1))[0]
+        mean = window.curvatures / jnp.maximum(window.num_curvatures, 1)
+        new, positive = self._factorised(mean)
         drawn = self.scale * jnp.exp(log_scales(window.moments.at[1].add(window.unseen)))
+        # A marginal sd is at least the conditional one, and a drifting chain overrates it.
+        widest = jnp.maximum(_MAX_WIDENING * new.conditional, jnp.where(positive, new.scale, 0))
+        drawn = jnp.clip(drawn, new.conditional, widest)
         new = new._replace(scale=jnp.where(self.layout.dense, drawn, new.scale))
         return Fit(new._stretched(target, x, key), self._stretching_cost, extremes=extremes)
 

@@ -90,6 +90,7 @@ def warn_if_embedded(function: Callable[..., Any]) -> None:
     if size > _LARGE_BYTES and not hoisted:
         warnings.warn(
             f"JAX will copy {size / 2**20:,.0f} MiB of data into the compiled step several times. "
-            "Pass the data as arguments of the model, and give MCMC jit_model_args=True.",
+            "Pass the data as arguments of the model, and give MCMC jit_model_args=True "
+            "and progress_bar=False.",
             stacklevel=2,
         )

@@ -64,8 +64,8 @@ def take_draw(options: Options, frame: Frame, pace: Pace, carry: Array, key: Arr
         # One call for all random numbers, because each compiles a generator of its own.
         normals = jax.random.normal(move_key, (dim + _NUM_UNIFORMS,), dtype)
         noise = normals[1 : dim + 1]
-        test, for_step, for_length, for_count = jax.scipy.special.ndtr(
-            jnp.concatenate([normals[:1], normals[dim + 1 :]])
+        test, for_step, for_length, for_count = (
+            0.5 + jax.lax.erf(jnp.concatenate([normals[:1], normals[dim + 1 :]]) / 2**0.5) / 2
         )
         here = frame._replace(origin=draw.move.end._replace(delta=frame.origin.delta))
         step_size, length = pace.step_size, pace.steps_per_move
@@ -108,4 +108,6 @@ def take_draw(options: Options, frame: Frame, pace: Pace, carry: Array, key: Arr
     still = Move.staying(frame.origin)._replace(carry=carry)
     zero = still.num_grads
     first = Draw(still, frame.origin, frame.origin.delta, zero, zero, still.diverging, key)
+    if options.steps_per_draw == 1:
+        return one_move(first)
     return jax.lax.while_loop(lambda draw: ~draw.finished, one_move, first)

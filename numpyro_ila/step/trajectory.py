@@ -140,7 +140,8 @@ def exact_move(
     accepted = uniform < accept_prob
 
     # A NaN that comes out of a calm path is the edge of the support, not an instability.
-    walled = ~path.finite & (path.span <= _UNSTABLE) & (retries > 0)
+    kick = step_size / _REFINEMENT ** (2 * retries) * (start.pulled @ start.pulled) / 8
+    walled = ~path.finite & (jnp.maximum(path.span, kick) <= _UNSTABLE) & (retries > 0)
     retried = ((tried.level > 0) | ~tried.found) & ~walled
     return Move.staying(start)._replace(
         end=select(accepted, path.end, start),

@@ -24,6 +24,7 @@ from numpyro_ila.warmup.adaptation import AdaptState, Evidence
 from numpyro_ila.warmup.pacing import Series
 from numpyro_ila.warmup.pseudo_data import Regression
 from numpyro_ila.warmup.tuning import Tuning
+from numpyro_ila.warmup.verdict import Verdict
 
 FORMAT_VERSION = 2
 
@@ -31,7 +32,7 @@ _PARTS: dict[str, Any] = {
     "state": ILAState, "adaptation": AdaptState, "tuning": Tuning, "evidence": Evidence,
     "window": Window, "series": Series, "moments": Moments, "roughness": Roughness,
     "pseudo_data": PseudoData, "search": Search, "monitor": Monitor, "cursor": Cursor,
-    "point": Point, "expansion": Expansion, "layout": Layout, "regression": Regression, "options": Options, "posterior": Posterior, **KINDS,
+    "point": Point, "verdict": Verdict, "expansion": Expansion, "layout": Layout, "regression": Regression, "options": Options, "posterior": Posterior, **KINDS,
 }  # fmt: skip
 _TAGS = {cls: tag for tag, cls in _PARTS.items()}
 _PART = "ila_part"
@@ -40,7 +41,8 @@ _PART = "ila_part"
 def _pack(value: Any) -> Any:
     if type(value) not in _TAGS:
         return value
-    return {_PART: _TAGS[type(value)], **{k: _pack(v) for k, v in value._asdict().items()}}
+    fields = value._asdict() if isinstance(value, tuple) else vars(value)  # type: ignore[attr-defined]
+    return {_PART: _TAGS[type(value)], **{k: _pack(v) for k, v in fields.items()}}
 
 
 def _unpack(value: Any) -> Any:

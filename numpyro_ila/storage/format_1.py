@@ -24,6 +24,7 @@ from numpyro_ila.step.monitor import NUM_KEPT, Monitor
 from numpyro_ila.warmup.adaptation import AdaptState, Evidence
 from numpyro_ila.warmup.pacing import Series
 from numpyro_ila.warmup.tuning import Tuning
+from numpyro_ila.warmup.verdict import Verdict
 
 
 def _rows(vector: Array, count: int) -> Array:
@@ -47,7 +48,7 @@ def _adaptation(*fields: Any) -> AdaptState:
     series = Series(Moments(zero, five, five), two, two, two)
     # Format 1 kept `adjusted` in the kernel, whose True or False overrides the state's.
     return AdaptState(
-        step_size, zero > 0, zero + 1, zero + 1, preconditioner, curvature, scale, extremes, None,
+        step_size, zero > 0, Verdict(), zero + 1, zero + 1, preconditioner, curvature, scale, extremes, None,
         None,        num_warmup, Tuning._make((*tuned, zero)), Evidence(window, series, None),
     )  # fmt: skip
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -17,6 +18,7 @@ from numpyro_ila.step.frame import Iterate
 from numpyro_ila.target import Point, Target
 from numpyro_ila.warmup import pacing, tuning
 from numpyro_ila.warmup.pseudo_data import Regression
+from numpyro_ila.warmup.verdict import Verdict
 
 # The schedule, in fractions of warm-up. The pace is set at the end of every window.
 _WINDOW_ENDS = (0.02, 0.04, 0.08, 0.14, 0.22, 0.36, 0.65, 1.0)
@@ -49,6 +51,7 @@ class AdaptState(NamedTuple):
     step_size: Array
     #: Whether moves are exact trajectories.
     adjusted: Array
+    verdict: Verdict
     #: The slowest direction's sd, in preconditioned coordinates. It sets a trajectory's length.
     width: Array
     moves_per_draw: Array
@@ -109,7 +112,12 @@ def _gather(
     if options.refits:
         move = jnp.stack([draw.delta, end.pulled - origin.pulled])
         window = record(window, state.preconditioner.products, move)
-    if likelihood is not None and coordinates.recentring and state.pseudo is not None:
+    if (
+        options.refits
+        and likelihood is not None
+        and coordinates.recentring
+        and state.pseudo is not None
+    ):
         likelihood = likelihood.add(coordinates.recentring, state.pseudo, end.point)
     return Evidence(window, pacing.extend(series, origin.point, end.point), likelihood)
 
@@ -158,7 +166,12 @@ def _end_window(
             (state, 0 * num_grads),
         )
         num_grads += cost
-    if likelihood is not None and coordinates.recentring and state.pseudo is not None:
+    if (
+        options.refits
+        and likelihood is not None
+        and coordinates.recentring
+        and state.pseudo is not None
+    ):
         enough = series.moments.size >= _MIN_WINDOW + 2 * len(state.pseudo.coupling)
         recentred = enough & (done <= _LAST_RECENTRING * state.num_warmup)
         pseudo = select(
@@ -172,7 +185,9 @@ def _end_window(
                 series, pace(options, last.state, done).moves_per_draw
             ),
         )
-    evidence = no_evidence(options, state.preconditioner, pacing.next_series(series), state.pseudo)
+    evidence = jax.tree.map(jnp.zeros_like, state.evidence)._replace(
+        series=pacing.next_series(series)
+    )
     return Adapted(state._replace(evidence=evidence), num_grads, recentred)
 
 
@@ -207,9 +222,13 @@ def adapt(
             burning_in,
         )  # fmt: skip
         state = state._replace(tuning=tuned)
+    num_grads, no = jnp.zeros((), jnp.int32), jnp.zeros((), bool)
+    if not options.refits and options.adjusted is False and options.steps_per_draw is not None:
+        # Windows would have nothing to set.
+        return Adapted(_with_step(options, state, no, no), num_grads, no)
+
     state = state._replace(evidence=_gather(options, coordinates, state, origin, draw))
-    num_grads = jnp.zeros((), jnp.int32)
-    if state.evidence.geometry.curvatures.size:
+    if options.refits and state.evidence.geometry.curvatures.size:
         target, x = coordinates.target(state.pseudo), draw.move.end.point.x
         state, num_grads = when(
             (done % _CURVATURE_EVERY == 0) & (done <= _LAST_REFIT * state.num_warmup),
@@ -222,7 +241,7 @@ def adapt(
     adapted = when(
         at_end & (state.evidence.series.moments.size >= _MIN_WINDOW),
         lambda last: _end_window(options, coordinates, last, draw.move.end.point, done, draw.key),
-        Adapted(state, num_grads, jnp.zeros((), bool)),
+        Adapted(state, num_grads, no),
     )
     if not options.adapt_step_size:
         return adapted

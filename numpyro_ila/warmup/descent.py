@@ -17,6 +17,9 @@ with warnings.catch_warnings():
 
 #: Each shortens the step fivefold. After this many, rounding or a kink has stopped the search.
 _MAX_BACKTRACKS = 15
+#: A step that lowers the energy by this much a coordinate is still far above the posterior's bulk.
+#: A funnel's neck is entered more gently.
+_STEEP = 5
 
 
 class _Search(NamedTuple):
@@ -27,6 +30,15 @@ class _Search(NamedTuple):
     num_grads: Array
     #: The energy at the start.
     height: Array
+    landing: Array
+
+
+class Descent(NamedTuple):
+    lowest: Point
+    fall: Array
+    num_grads: Array
+    #: Where the last steep step ended, in the model's coordinates. NaN if there was none.
+    landing: Array
 
 
 def mode_tolerance(x: Array) -> float:
@@ -36,8 +48,8 @@ def mode_tolerance(x: Array) -> float:
 
 def descend(
     target: Target, x: Array, preconditioner: Preconditioner, budget: Array | int
-) -> tuple[Point, Array, Array]:
-    """Go downhill from x. Return the lowest point, the fall in energy and the gradients taken.
+) -> Descent:
+    """Go downhill from x.
 
     jaxopt makes the steps and keeps the history. Step lengths are judged here, because its
     line searches take up to four times as long to compile, and an overflow must be undone.
@@ -74,6 +86,8 @@ def descend(
         )
         u, state = select(accept, (u, select(curved, new, moved)), (search.u, old))
         faster = jnp.where(curved | opening, 1, 4 * search.length)
+        drop = old.aux.in_model.energy - new.aux.in_model.energy
+        steep = accept & ~opening & (drop > _STEEP * (x.size + 10))
         return _Search(
             u,
             state,
@@ -81,10 +95,12 @@ def descend(
             jnp.where(accept, 0, search.backtracks + 1),
             search.num_grads + 1,
             jnp.where(opening, state.value, search.height),
+            jnp.where(steep, new.aux.in_model.x, search.landing),
         )
 
     blank, zero, one = unevaluated(target, x), jnp.zeros((), jnp.int32), jnp.ones((), x.dtype)
     state = lbfgs(lambda _: ((blank.energy, blank), blank.grad), one).init_state(blank.grad)
-    first = _Search(blank.grad, state, one, zero, zero, blank.energy)
+    first = _Search(blank.grad, state, one, zero, zero, blank.energy, jnp.full_like(x, jnp.nan))
     search = jax.lax.while_loop(unfinished, advance, first)
-    return search.state.aux, search.height - search.state.value, search.num_grads
+    end = search.state
+    return Descent(end.aux, search.height - end.value, search.num_grads, search.landing)

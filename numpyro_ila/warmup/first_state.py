@@ -12,32 +12,18 @@ from numpyro_ila.chain_state import Cursor, ILAState, Search, key_mark
 from numpyro_ila.coordinates import Coordinates
 from numpyro_ila.expansion import Expansion
 from numpyro_ila.geometry.interface import Imposed, Preconditioner
-from numpyro_ila.jax_tools.control_flow import select, strongly_typed
+from numpyro_ila.jax_tools.control_flow import select, strongly_typed, when
 from numpyro_ila.options import Options
-from numpyro_ila.step import jumps
 from numpyro_ila.step.monitor import start_monitor
 from numpyro_ila.step.size import heuristic_step_size, identity_step_size
 from numpyro_ila.target import Target
-from numpyro_ila.warmup import pacing, tuning
+from numpyro_ila.warmup import pacing, tuning, verdict
 from numpyro_ila.warmup.adaptation import AdaptState, no_evidence
 from numpyro_ila.warmup.laplace import Laplace, widen_kinks
 from numpyro_ila.warmup.search import Survey, probing_key
 from numpyro_ila.warmup.start import Outcome, choose_start
 
 Root = Array | np.ndarray | None
-
-#: Jumps are sought on this many chords through the mode, each of this many panels. They reach
-#: this multiple of a Laplace draw, and so cross a jump 1.3 sds out 49 times in 50.
-_CHORDS, _PANELS, _REACH = 8, 4, 1.5
-
-
-def _has_jump(target: Target, x: Array, preconditioner: Preconditioner, key: Array) -> Array:
-    def largest(noise: Array) -> Array:
-        offset = _REACH * preconditioner.push(noise)
-        return jnp.max(jumps.remainders(target, x - offset, x + offset, _PANELS)[0])
-
-    noises = jax.random.normal(key, (_CHORDS, x.size), x.dtype)
-    return jnp.max(jax.lax.map(largest, noises)) > jumps.NEGLIGIBLE_JUMP
 
 
 def _first_geometry(
@@ -74,18 +60,19 @@ def first_state(
     root: Root,
     expansion: Expansion | None,
     num_warmup: Array,
+    probing: Array,
     options: Options,
-) -> ILAState:
+) -> tuple[ILAState, verdict.Shape]:
     """``keys`` are the chain's, a seed for probes and a key for more. ``given`` is from ``init_params``."""
     key, probe_key, spectrum_key = keys[0], probing_key(keys[1]), keys[2]
     laplace, unit = survey.best, blank.preconditioner
     target, mode = coordinates.target(laplace.pseudo), laplace.mode.x
     widened, kink_grads = widen_kinks(target, mode, laplace.preconditioner, probe_key)
     laplace = laplace._replace(preconditioner=widened)
-    start = choose_start(coordinates, survey.guess, given, laplace, blank.pseudo, noise)
+    start = choose_start(coordinates, survey.landing, given, laplace, blank.pseudo, noise)
     usable, point, pseudo = start.outcome <= Outcome.UNFINISHED, start.point, start.pseudo
     seen = point.in_model if given is None else start.given
-    far = usable & (seen.energy > point.in_model.energy + 2 * noise.size + 50)
+    far = seen.energy > point.in_model.energy + 2 * noise.size + 50
     if pseudo is None:
         point = seen
 
@@ -96,13 +83,14 @@ def first_state(
     extremes = jnp.stack([jnp.min(spectrum), jnp.max(spectrum)])
     num_grads = survey.num_grads + kink_grads + start.num_grads + spectrum_grads
     adjusted = jnp.asarray(options.adjusted is True)
+    shape = verdict.Shape(jnp.zeros((), bool), jnp.full((), jnp.nan, noise.dtype))
+    if options.adapt_step_size and options.adjusted is not True:
+        probing &= start.outcome == Outcome.FOUND
+        shape = when(probing, lambda _: verdict.probe(target, mode, widened, spectrum_key), shape)
+        num_grads += probing * verdict.PROBING_COST
     if options.adjusted == "auto":
-        adjusted = (
-            (start.outcome != Outcome.FOUND)
-            | (tuning.unbiased_step(options.theta, extremes) < step_size)
-            | _has_jump(target, mode, widened, spectrum_key)
-        )
-        num_grads += _CHORDS * (2 * _PANELS + 1)
+        biased = tuning.unbiased_step(options.theta, extremes) < step_size
+        adjusted = (start.outcome != Outcome.FOUND) | biased | shape.has_jump
 
     zero, count = jnp.zeros((), noise.dtype), jnp.zeros((), jnp.int32)
     centre = select(usable, laplace.mode, point)
@@ -119,6 +107,7 @@ def first_state(
         adapt_state=AdaptState(
             step_size=step_size,
             adjusted=adjusted,
+            verdict=verdict.Verdict(),
             width=zero + 1,
             moves_per_draw=zero + 1,
             preconditioner=preconditioner,
@@ -151,7 +140,7 @@ def first_state(
             error_slope=jnp.zeros_like(noise),
         ),
     )
-    return strongly_typed(state)
+    return strongly_typed(state), shape
 
 
 def empty_state(key: Array, like: Any, num_warmup: int) -> ILAState:
@@ -160,7 +149,7 @@ def empty_state(key: Array, like: Any, num_warmup: int) -> ILAState:
     z = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), like)
     nothing: dict[str, Any] = dict.fromkeys(AdaptState._fields)
     plan = AdaptState(**nothing)._replace(
-        step_size=zero, adjusted=no, num_warmup=count + num_warmup
+        step_size=zero, adjusted=no, verdict=verdict.Verdict(), num_warmup=count + num_warmup
     )
     empty = jnp.zeros(0)
     return ILAState(

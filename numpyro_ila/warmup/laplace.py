@@ -24,7 +24,8 @@ _USABLE_CHANGE, _FINAL_CHANGE = 5, 1.5
 _NEAR, _STALLED = 0.1, 1e-3
 #: New pseudo-data that let the energy fall by less than this have left the mode where it was.
 _RECENTRED = 0.3
-#: A search that falls by less than this, with a steep gradient left, is creeping along kinks.
+#: A search that falls by less than this, yet finds no minimum's Hessian, is creeping along
+#: kinks. It takes two such rounds in a row to be sure.
 _CREEPING = 10
 #: Two searches agree if no coordinate differs by this many sds, and the energy by less than 1.
 _SAME = 0.5
@@ -58,6 +59,8 @@ class Found(NamedTuple):
     #: Whether the search ended at the mode that was known.
     known: Array
     num_grads: Array
+    #: Where the steep part of the descent ended, in the model's coordinates.
+    landing: Array
 
 
 def fit_laplace(
@@ -86,6 +89,7 @@ def fit_laplace(
         number: Array
         #: Whether differences reach a whole sd, because short ones seem to cross kinks.
         wide: Array
+        creeping: Array
 
     def one_round(last: Round) -> Round:
         old, num_grads = last.found.laplace, last.found.num_grads
@@ -95,11 +99,12 @@ def fit_laplace(
             pseudo = when(~guided, refit, pseudo)
             num_grads += jnp.where(guided, 0, probing_cost(pseudo))
         target, x = coordinates.target(pseudo), coordinates.from_model(pseudo, last.z)
-        mode, fall, descent_grads = descend(target, x, old.preconditioner, budget)
+        mode, fall, descent_grads, landing = descend(target, x, old.preconditioner, budget)
         same = jnp.max(jnp.abs(mode.x - old.mode.x) / scale) < _SAME
         known = guided & same & (jnp.abs(mode.energy - old.mode.energy) < 1)
         laplace = old._replace(mode=mode, pseudo=pseudo)
-        found = Found(laplace, known, num_grads + descent_grads)
+        landing = jnp.where(jnp.isnan(landing), last.found.landing, landing)
+        found = Found(laplace, known, num_grads + descent_grads, landing)
 
         def whiten(state: Round) -> Round:
             width = jnp.where(last.wide, 1, curvature.least_width(x)).astype(x.dtype)
@@ -119,25 +124,30 @@ def fit_laplace(
             if pseudo is not None:
                 # A mode that runs from each new set of pseudo-data is an artefact of them.
                 positive &= fall < 1
+            creeping = jnp.where(fit.positive, (fall < 1) & (distance > _NEAR), fall < _CREEPING)
             return state._replace(
                 found=Found(
                     Laplace(mode, fit.preconditioner, pseudo, converged, positive),
                     known,
                     found.num_grads + fit.num_grads,
+                    landing,
                 ),
                 settled=((fit.change < _FINAL_CHANGE) & arrived)
                 | (at_rest & (fit.change < _USABLE_CHANGE / 2)),
-                wide=last.wide | ((fall < _CREEPING) & (distance > _NEAR) & (last.number > 0)),
+                wide=last.wide | (creeping & last.creeping),
+                creeping=creeping,
             )
 
-        done = Round(found, mode.in_model.x, jnp.ones((), bool), last.number + 1, last.wide)
+        done = Round(
+            found, mode.in_model.x, jnp.ones((), bool), last.number + 1, last.wide, last.creeping
+        )
         return when(~known & (max_rounds > 0) & jnp.isfinite(mode.energy), whiten, done)
 
     zero, no = jnp.zeros((), jnp.int32), jnp.zeros((), bool)
     found = jax.lax.while_loop(
         lambda last: ~last.settled & (last.number < jnp.maximum(max_rounds, 1)),
         one_round,
-        Round(Found(first._replace(converged=no, positive=no), no, zero), z, no, zero, no),
+        Round(Found(first._replace(converged=no, positive=no), no, zero, z), z, no, zero, no, no),
     ).found
     return found._replace(laplace=select(found.known, first, found.laplace))
 

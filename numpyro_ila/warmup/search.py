@@ -42,6 +42,8 @@ class Survey(NamedTuple):
     guess: Array
     valid: Array
     num_grads: Array
+    #: The start to fall back on if the mode is of no use: the guess, brought down from any height.
+    landing: Array
 
 
 def probing_key(seed: Array) -> Array:
@@ -53,7 +55,7 @@ def no_survey(coordinates: Coordinates, unit: Preconditioner, z: Array) -> Surve
     pseudo = coordinates.recentring and coordinates.recentring.blank(z)
     no, point = jnp.zeros((), bool), unevaluated(coordinates.target(pseudo), z)
     laplace = Laplace(point, unit, pseudo, no, no)
-    return strongly_typed(Survey(laplace, -point.energy, z, no, jnp.zeros((), jnp.int32)))
+    return strongly_typed(Survey(laplace, -point.energy, z, no, jnp.zeros((), jnp.int32), z))
 
 
 class _Guess(NamedTuple):
@@ -111,13 +113,15 @@ def search(
         guess = _first_finite(coordinates, blank, guesses, last.row, effort.may_shrink)
         valid, informed = jnp.isfinite(guess.energy), jnp.isfinite(old.log_mass)
         first = select(informed, old.best, blank.best)
-        laplace, same, num_grads = fit_laplace(
+        laplace, same, num_grads, landing = fit_laplace(
             coordinates, guess.z, first, informed, effort.max_rounds, probing_key(seed)
         )
         log_mass = laplace.preconditioner.log_det() - laplace.mode.energy
         log_mass = jnp.where(laplace.positive & jnp.isfinite(log_mass), log_mass, -jnp.inf)
         better = log_mass > old.log_mass + _BETTER - effort.leniency
-        new = Survey(laplace, log_mass, guess.z, valid, old.num_grads + guess.attempts + num_grads)
+        new = Survey(
+            laplace, log_mass, guess.z, valid, old.num_grads + guess.attempts + num_grads, landing
+        )
         survey = select(jnp.where(informed, better | same, valid | ~old.valid), new, old)
         return _Progress(
             survey._replace(num_grads=new.num_grads),

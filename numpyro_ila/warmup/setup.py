@@ -20,6 +20,7 @@ from numpyro_ila.target import flatten
 from numpyro_ila.warmup.first_state import Root, first_state
 from numpyro_ila.warmup.laplace import MAX_ROUNDS
 from numpyro_ila.warmup.search import Effort, Survey, no_survey, search
+from numpyro_ila.warmup.verdict import Shape, Verdict
 
 #: Gradients can be wrong at exactly zero, as that of Bernoulli(logits=0) is.
 _JITTER = 1e-3
@@ -89,6 +90,14 @@ def resume(coordinates: Coordinates, earlier: Survey, z: Array, max_rounds: int)
     return search(coordinates, *jax.device_put((guesses, known, known, work, seed)))[1]
 
 
+class Common(NamedTuple):
+    """What is found once for all chains."""
+
+    survey: Survey | None = None
+    expansion: Expansion | None = None
+    verdict: Verdict = Verdict()
+
+
 class Setup(NamedTuple):
     """What all chains of a fit have in common. The functions must be staged."""
 
@@ -121,29 +130,43 @@ class Setup(NamedTuple):
         """
         return self._search(self._begin(_fixed_key(keys), z)[0], None, self._first_effort())
 
-    def chain(
-        self,
-        key: Array,
-        z: Any,
-        shared: Survey | None,
-        expansion: Expansion | None,
+    def _finish(
+        self, beginning: _Beginning, given: Array | None, common: Common, survey: Survey,
         num_warmup: int,
-    ) -> ILAState:
+    ) -> tuple[ILAState, Shape]:  # fmt: skip
+        keys, noise, _, blank = beginning
+        data = sum(np.size(leaf) for leaf in jax.tree.leaves(self.coordinates.evaluate))
+        numbers = jax.device_put((np.int32(num_warmup), np.bool_(common.verdict == Verdict())))
+        return _finish[noise.size > _LARGE[0] or data > _LARGE[1]](
+            self.coordinates, survey, blank.best, given, keys, noise, self.unflatten, self.root,
+            common.expansion, *numbers, self.options,
+        )  # fmt: skip
+
+    def judged(self, keys: Array, common: Common) -> Common:
+        """Add the verdict on a shared survey. Under a trace it has to stay open."""
+        if common.survey is None or self.guess is None or not is_top_level((keys, common)):
+            return common
+        if not self.options.adapt_step_size or self.options.adjusted is True:
+            return common
+        state, shape = self._finish(*self._begin(_fixed_key(keys), None), common, common.survey, 0)
+        verdict = Verdict.of(self.options, *jax.device_get((shape, state.adapt_state.adjusted)))
+        return Common(
+            common.survey._replace(num_grads=state.num_grad_evals), common.expansion, verdict
+        )
+
+    def chain(self, key: Array, z: Any, common: Common, num_warmup: int) -> ILAState:
         """``z`` is the chain's ``init_params``, if there is no ``guess``.
 
         A chain checks the shared survey by a search of its own, unless rows are subsampled: the
         expansion holds near one mode only.
         """
-        beginning, given = self._begin(key, z)
-        if shared is None:
+        (beginning, given), survey = self._begin(key, z), common.survey
+        if survey is None:
             survey = self._search(beginning, None, self._first_effort())
-        elif expansion is None:
-            survey = self._search(beginning, shared, effort(1, 1, MAX_ROUNDS, OWN_MODE, True))
-        else:
-            survey = shared
-        keys, noise, _, blank = beginning
-        data = sum(np.size(leaf) for leaf in jax.tree.leaves(self.coordinates.evaluate))
-        return _finish[noise.size > _LARGE[0] or data > _LARGE[1]](
-            self.coordinates, survey, blank.best, given, keys, noise, self.unflatten, self.root,
-            expansion, jax.device_put(np.int32(num_warmup)), self.options,
-        )  # fmt: skip
+        elif common.expansion is None:
+            survey = self._search(beginning, survey, effort(1, 1, MAX_ROUNDS, OWN_MODE, True))
+        state = self._finish(beginning, given, common, survey, num_warmup)[0]
+        plan = state.adapt_state._replace(verdict=common.verdict)
+        if common.verdict != Verdict():
+            plan = plan._replace(adjusted=jax.device_put(np.bool_(common.verdict.name == "exact")))
+        return state._replace(adapt_state=plan)

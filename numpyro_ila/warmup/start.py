@@ -102,7 +102,7 @@ def choose_start(
 
     yes, offset = jnp.ones((), bool), laplace.preconditioner.push(noise)
     rows = [
-        (laplace.pseudo, laplace.mode.in_model.x, offset, laplace.converged),
+        (laplace.pseudo, laplace.mode.in_model.x, offset, laplace.positive),
         (blank, guess, noise, yes),
     ]
     if given is not None:

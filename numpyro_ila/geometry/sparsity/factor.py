@@ -89,18 +89,21 @@ def plan(pattern: Pattern, limit: int) -> Layout:
     return Layout(*integers, pattern.dense, *indices)
 
 
-def factorise(layout: Layout, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def factorise(
+    layout: Layout, entries: np.ndarray, partial: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """M's entries, D to the power -½, and whether H was positive. The work is in float64.
 
     A dense row's pivot is taken by its size. Among the sparse rows, a negative pivot would spoil
-    all later ones, so there the diagonal is raised.
+    all later ones, so there the diagonal is raised. If the entries are a ``partial`` Hessian,
+    the terms left out may be all that holds some direction, so it may be singular or worse.
     """
     dense, places, measured, filled = map(np.asarray, layout[2:])
     dim, dtype, values = len(places), entries.dtype, np.asarray(entries, float)
     units = np.maximum(np.abs(values[:dim]), FLATTEST**3) ** -0.5
     values = values * units[measured[0]] * units[measured[1]]
     half = sparse.csc_array((values[dim:], tuple(places[measured[:, dim:]])), (dim, dim))
-    for shift in _SHIFTS:
+    for shift in _SHIFTS[2 * partial :]:
         matrix = half + half.T + (1 + shift) * sparse.eye_array(dim)
         try:
             lu = splu(matrix.tocsc(), "NATURAL", **_SYMMETRIC)
@@ -118,6 +121,10 @@ def factorise(layout: Layout, entries: np.ndarray) -> tuple[np.ndarray, np.ndarr
         multipliers = (
             factor[final[filled[0]], final[filled[1]]] * units[filled[1]] / units[filled[0]]
         )
+    judged = pivots[~dense] if partial else pivots
     scale = units * np.maximum(np.abs(pivots), FLATTEST**2) ** -0.5
-    positive = shift <= _HARMLESS_SHIFT and min(pivots.min(), values[:dim].min()) > -_HARMLESS_SHIFT
+    positive = (
+        shift <= _HARMLESS_SHIFT
+        and min(judged.min(initial=1), values[:dim].min()) > -_HARMLESS_SHIFT
+    )
     return multipliers.astype(dtype), scale.astype(dtype), np.asarray(positive)
