@@ -18,7 +18,7 @@ FITTED, LEVERAGE = X @ COV @ X.T @ Y, np.diag(X @ COV @ X.T)
 @pytest.fixture(scope="module")
 def mcmc():
     mcmc = sampler(ILA(regression), 100, 1000, num_chains=2, chain_method="vectorized")
-    mcmc.run(jax.random.key(0), X, Y, extra_fields=("potential_energy", "num_grad_evals"))
+    mcmc.run(jax.random.key(0), X, Y, extra_fields=("potential_energy", "num_grad_evals", "energy"))
     return mcmc
 
 
@@ -50,3 +50,14 @@ def test_predictive_and_log_likelihood(mcmc):
     assert_moments(predicted, FITTED, np.sqrt(1 + LEVERAGE))
     expected = stats.norm.logpdf(Y, np.asarray(draws["beta"], float) @ X.T)
     np.testing.assert_allclose(log_likelihood(regression, draws, X, Y)["y"], expected, atol=1e-2)
+
+
+def test_energy_is_the_hamiltonian(mcmc):
+    """On a Gaussian it is conserved by a step, and half of it is drawn afresh: a BFMI of 1."""
+    fields = mcmc.get_extra_fields()
+    assert_moments(fields["energy"] - fields["potential_energy"], 3 / 2, (3 / 2) ** 0.5)
+    data = arviz.from_numpyro(mcmc)
+    bfmi = arviz.bfmi(data)
+    bfmi = bfmi if isinstance(bfmi, np.ndarray) else bfmi["energy"]
+    np.testing.assert_allclose(bfmi, 1, atol=0.2)
+    assert arviz.plot_energy(data) is not None

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from examples.benchmarks.metrics import least_ess, worst_errors
+from examples.benchmarks.metrics import least_ess, summarise, worst_errors
 from examples.benchmarks.posteriors import load
 from examples.musk_data import DataError, load_musk
 
@@ -63,7 +63,7 @@ def test_missing_data(tmp_path, name):
 def test_benchmark_metrics():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(1, 4000))
-    errors = worst_errors({"x": 1.2 * x}, {"x": x[0]})
+    errors = worst_errors({"x": 1.2 * x}, summarise({"x": x[0]}))
     np.testing.assert_allclose(errors, [0, 0.2, 0.2 * 1.645], atol=0.02)
     flipping = np.repeat(np.abs(x[:, :40]), 100, axis=1) * (-1) ** np.arange(4000)
     assert least_ess({"x": flipping}) < 100 < 3000 < least_ess({"x": x})

@@ -1,8 +1,12 @@
 """ILA in the ways that NumPyro lets a kernel be used."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 from numpyro import infer
 
@@ -19,19 +23,16 @@ from tests.helpers import (
 DATA, OTHER_DATA = regression_data(), regression_data(seed=1)
 FIELDS = (
     "i", "z_grad", "potential_energy", "num_grad_evals", "solver_residual", "energy_error",
-    "accept_prob", "adapt_state.step_size",
+    "accept_prob", "adapt_state.step_size", "energy", "mean_accept_prob", "num_steps",
 )  # fmt: skip
 
 
 @pytest.mark.parametrize(
     ("method", "progress_bar", "make_key"),
     [
-        ("sequential", False, jax.random.key),
         ("sequential", True, jax.random.PRNGKey),
-        ("parallel", False, jax.random.PRNGKey),
         ("parallel", True, jax.random.key),
         ("vectorized", False, jax.random.PRNGKey),
-        ("vectorized", True, jax.random.key),
         (jax.vmap, False, jax.random.key),
     ],
 )
@@ -49,7 +50,7 @@ def test_chain_methods(method, progress_bar, make_key, capsys):
     printed = "".join(capsys.readouterr())
     assert bool(printed) == progress_bar
     if progress_bar and method == "sequential":
-        assert "step size 4.00e+00, 1.0 gradients a step" in printed
+        assert "step size 4.00e+00, 1.0 gradients a draw" in printed
 
 
 def test_sequential_chains_compile_the_search_and_the_step_once():
@@ -63,7 +64,14 @@ def test_sequential_chains_compile_the_search_and_the_step_once():
     mcmc = sampler(ILA(regression), 10, 10, num_chains=4, chain_method="sequential")
     mcmc.progress_bar = True
     mcmc.run(jax.random.key(0), *regression_data(rows=13))
-    assert compiled.count("jit(_search_mode)") == compiled.count("jit(_body_fn)") == 1
+    assert compiled.count("jit(search)") == compiled.count("jit(_body_fn)") == 1
+
+
+def concrete_strategy(site=None):
+    if site is None:
+        return partial(concrete_strategy)
+    value = infer.init_to_median(site)
+    return None if value is None else np.round(np.asarray(value))
 
 
 @pytest.mark.parametrize(
@@ -74,6 +82,8 @@ def test_sequential_chains_compile_the_search_and_the_step_once():
         infer.init_to_median(num_samples=5),
         infer.init_to_sample,
         infer.init_to_uniform(radius=5),
+        partial(infer.init_to_uniform),
+        concrete_strategy,
         infer.init_to_value(values={"beta": np.array([1.0, 2, 3])}),
     ],
 )
@@ -109,12 +119,12 @@ def test_warmup_then_run_equals_one_run_and_searches_once(monkeypatch):
     mcmc.warmup(jax.random.key(0), *DATA)
     with pytest.raises(ValueError, match="only warmed up"):
         diagnose(mcmc)
-    monkeypatch.delattr(kernel, "initialize")
+    monkeypatch.delattr(kernel, "first_states")
     mcmc.run(mcmc.post_warmup_state.rng_key, *DATA)
     np.testing.assert_allclose(mcmc.get_samples()["beta"], whole, atol=0.01)
     mcmc.post_warmup_state = mcmc.last_state
     mcmc.run(jax.random.key(1), *DATA)
-    assert (mcmc.last_state.i, mcmc.last_state.monitor.num_steps) == (300, 100)
+    assert (mcmc.last_state.i, mcmc.last_state.monitor.num_draws) == (300, 100)
 
 
 @pytest.mark.parametrize("jit_model_args", [False, True])
@@ -148,3 +158,39 @@ def test_a_whole_fit_under_jit_and_vmap():
     draws = jax.vmap(whole_fit)(jax.random.split(jax.random.key(0)), *stacked)
     assert_regression(draws[0], *DATA)
     assert_regression(draws[1], *OTHER_DATA)
+
+
+def test_a_second_run_gives_the_same_draws_although_it_reuses_the_survey():
+    mcmc = sampler(ILA(regression), 20, 20)
+    draws = []
+    for _ in range(2):
+        mcmc.run(jax.random.key(3), *DATA)
+        draws.append(mcmc.get_samples()["beta"])
+    np.testing.assert_array_equal(*draws)
+
+
+def test_mean_accept_prob_is_the_running_mean_after_warm_up():
+    kernel = ILA(potential_fn=lambda x: jnp.exp(x) - x, adjusted=True)
+    names = ("accept_prob", "mean_accept_prob")
+    fields = fit(
+        kernel, warmup=50, draws=50, init_params=0.0, extra_fields=names
+    ).get_extra_fields()
+    running = np.cumsum(fields["accept_prob"]) / np.arange(1, 51)
+    np.testing.assert_allclose(fields["mean_accept_prob"], running, rtol=1e-4)
+
+
+def test_postprocess_takes_any_leading_axes():
+    beta = np.arange(24.0).reshape(2, 4, 3)
+    values = ILA(regression).postprocess_fn(DATA, {})({"beta": beta})
+    np.testing.assert_allclose(values["total"], beta.sum(-1))
+
+
+@pytest.mark.parametrize("method", ["sequential", "vectorized"])
+def test_a_model_with_nothing_to_sample_returns_its_deterministic_sites(method):
+    def model():
+        numpyro.sample("y", dist.Normal(numpyro.deterministic("mean", jnp.ones(()))), obs=0.5)
+
+    mcmc = sampler(ILA(model), 5, 7, num_chains=2, chain_method=method)
+    mcmc.run(jax.random.key(0))
+    np.testing.assert_array_equal(mcmc.get_samples()["mean"], np.ones(14))
+    assert diagnose(mcmc).ok

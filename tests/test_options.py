@@ -1,11 +1,14 @@
 """Bad input gets an error that names the cause and the remedy."""
 
+import inspect
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from numpyro.infer import NUTS
 
 from numpyro_ila import ILA, diagnose
 from numpyro_ila.warmup.descent import jaxopt
@@ -21,6 +24,8 @@ KEY = jax.random.key(0)
         *(({"step_size": x}, "step_size must be.*None") for x in (-1, 0, np.nan, np.inf, "auto")),
         *(({"tol": x}, "tol must be.*None") for x in (-1, np.nan)),
         *(({"max_iter": x}, "max_iter must be") for x in (0, 2.5)),
+        *(({"steps_per_draw": x}, "steps_per_draw must be") for x in (0, 2.5)),
+        ({"adjusted": "yes"}, "Use 'auto', True or False"),
         ({"potential_fn": abs}, "exactly one"),
         ({"model": None}, "exactly one"),
         ({"preconditioner": "diag"}, "Unknown preconditioner.*low_rank"),
@@ -37,17 +42,8 @@ def test_bad_arguments_raise_at_construction(options, message):
         ILA(**{"model": regression, **options})
 
 
-def no_latent():
-    numpyro.sample("y", dist.Normal(), obs=1.0)
-
-
 def unbounded_discrete():
     numpyro.sample("count", dist.Poisson(numpyro.sample("rate", dist.Exponential())))
-
-
-def subsampled():
-    with numpyro.plate("rows", 100, subsample_size=10):
-        numpyro.sample("x", dist.Normal())
 
 
 def delta():
@@ -57,9 +53,7 @@ def delta():
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        (no_latent, "no continuous latent site"),
         (unbounded_discrete, "'count' cannot be enumerated"),
-        (subsampled, "'rows' is subsampled"),
         (delta, "'copy' is a Delta"),
     ],
 )
@@ -112,3 +106,23 @@ def test_nan_in_the_data_under_tracing_is_flagged_and_explained():
     assert np.isfinite(mcmc.get_samples()["beta"]).all()
     (problem,) = diagnose(mcmc).problems
     assert "'y' has NaN in its observed data" in problem
+
+
+@pytest.mark.parametrize(
+    "name",
+    sorted(inspect.signature(NUTS).parameters.keys() - inspect.signature(ILA).parameters),
+)
+def test_each_argument_of_nuts_is_taken_or_explained(name):
+    with pytest.raises(TypeError, match=f"{name} belongs to NUTS.*(Pass|Leave it out)"):
+        ILA(regression, **{name: 1})
+
+
+def test_a_gradient_that_only_forward_mode_can_take():
+    x = np.array([-1.0, 4.0])
+
+    def model():
+        mean = jnp.where(x > 0, numpyro.sample("b", dist.Normal()) * jnp.sqrt(x), 0)
+        numpyro.sample("y", dist.Normal(mean), obs=np.ones(2))
+
+    with pytest.raises(ValueError, match="forward_mode_differentiation=True"):
+        fit(ILA(model))

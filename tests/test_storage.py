@@ -1,9 +1,10 @@
 """What users stored with a release must open in every later one.
 
-``stored/format_1.pkl`` was written by ``store``. Never rewrite it: add a file for a new format.
+The files in ``stored`` were written by the release of their format. Never rewrite one.
 """
 
 import pickle
+import pickletools
 import subprocess
 import sys
 from pathlib import Path
@@ -12,30 +13,21 @@ import jax
 import numpy as np
 import pytest
 
-from numpyro_ila import ILA, diagnose
+from numpyro_ila import ILA, diagnose, storage
 from numpyro_ila.warmup.descent import jaxopt
-from tests.helpers import assert_regression, regression, regression_data, sampler
+from tests.helpers import assert_regression, fit, regression, regression_data, sampler
 
 DATA = regression_data()
 ROOT = Path(__file__).parents[1]
 
 
-def store(path):
-    runs = {}
-    for preconditioner in ("dense", "low_rank"):
-        kernel = ILA(regression, preconditioner=preconditioner)
-        runs[preconditioner] = mcmc = sampler(kernel, 100, 300, num_chains=2)
-        mcmc.run(jax.random.PRNGKey(0), *DATA)
-    path.write_bytes(pickle.dumps(runs))
-
-
 def resume(mcmc):
-    before = int(mcmc.last_state.i[0])
+    before = np.asarray(mcmc.last_state.i)
     mcmc.post_warmup_state = mcmc.last_state
     mcmc.run(mcmc.last_state.rng_key, *DATA)
-    assert mcmc.last_state.i[0] == before + mcmc.num_samples
+    np.testing.assert_array_equal(mcmc.last_state.i, before + mcmc.num_samples)
     assert_regression(mcmc.get_samples()["beta"], *DATA)
-    assert diagnose(mcmc, num_searches=0).ok
+    assert diagnose(mcmc).ok
 
 
 @pytest.mark.parametrize("preconditioner", ["dense", "low_rank"])
@@ -51,7 +43,7 @@ def test_parallel_chains_resume_in_a_new_process(tmp_path):
     (tmp_path / "run.pkl").write_bytes(pickle.dumps(mcmc))
     program = (
         "import pickle, sys; from tests import test_storage; from numpyro_ila import kernel;"
-        "del kernel.initialize; test_storage.resume(pickle.load(open(sys.argv[1], 'rb')))"
+        "del kernel.first_states; test_storage.resume(pickle.load(open(sys.argv[1], 'rb')))"
     )
     subprocess.run([sys.executable, "-c", program, tmp_path / "run.pkl"], cwd=ROOT, check=True)
 
@@ -59,12 +51,50 @@ def test_parallel_chains_resume_in_a_new_process(tmp_path):
 def test_a_kernel_with_a_solver_and_a_covariance_pickles():
     kernel = ILA(regression, solver=jaxopt.LBFGS(None, history_size=3), preconditioner=[1, 4, 9])
     copy = pickle.loads(pickle.dumps(kernel))
-    assert copy._settings.make_solver.keywords["history_size"] == 3
+    assert copy._options.make_solver.keywords["history_size"] == 3
     np.testing.assert_array_equal(copy._root, [1, 2, 3])
 
 
-def test_a_later_format_is_refused():
-    kernel = ILA(regression)
-    kernel._format_version += 1
+def test_a_later_format_is_refused(monkeypatch):
+    with monkeypatch.context() as later:
+        later.setattr(storage, "FORMAT_VERSION", storage.FORMAT_VERSION + 1)
+        stored = pickle.dumps(ILA(regression))
     with pytest.raises(ValueError, match="Upgrade"):
-        pickle.loads(pickle.dumps(kernel))
+        pickle.loads(stored)
+
+
+@pytest.fixture(scope="module")
+def variants():
+    return pickle.loads((ROOT / "tests/stored/format_1_variants.pkl").read_bytes())
+
+
+@pytest.mark.parametrize("name", ["default", "adjusted", "solver", "covariance"])
+def test_each_kind_of_chain_of_format_1_is_diagnosed_and_resumes(variants, name):
+    assert diagnose(variants[name], num_searches=0).ok
+    resume(pickle.loads(pickle.dumps(variants[name])))
+
+
+def test_the_papers_chain_of_format_1_stays_the_papers(variants):
+    mcmc = variants["paper"]
+    step_size, mcmc.post_warmup_state = mcmc.last_state.adapt_state.step_size, mcmc.last_state
+    mcmc.run(jax.random.key(1), *DATA, extra_fields=("num_steps",))
+    assert mcmc.last_state.adapt_state.step_size == step_size
+    np.testing.assert_array_equal(mcmc.get_extra_fields()["num_steps"], 1)
+    assert "unadjusted" in diagnose(mcmc, num_searches=0).summary
+
+
+def test_a_bare_state_of_format_1_finishes_its_warm_up_under_a_new_kernel(variants):
+    assert variants["collected"].get_extra_fields()["adapt_state"].step_size.shape == (5,)
+    mcmc = sampler(ILA(regression), draws=2000)
+    mcmc.post_warmup_state = variants["mid_warmup"]
+    mcmc.run(jax.random.key(1), *DATA)
+    assert_regression(mcmc.get_samples()["beta"][70:], *DATA)
+
+
+def test_a_pickle_names_no_internal_module():
+    mcmc = fit(ILA(regression), *DATA, warmup=20, draws=20, extra_fields=("adapt_state",))
+    stored = pickle.dumps(mcmc)
+    words = {word for _, word, _ in pickletools.genops(stored) if isinstance(word, str)}
+    assert {word for word in words if word.startswith("numpyro_ila")} == {"numpyro_ila"}
+    opened = pickle.loads(stored).last_state._replace(rng_key=None)
+    jax.tree.map(np.testing.assert_array_equal, opened, mcmc.last_state._replace(rng_key=None))

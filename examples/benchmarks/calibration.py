@@ -1,36 +1,68 @@
-"""Does diagnose flag every run that misses the looser accuracy targets?"""
+"""Does diagnose flag every wrong run, and pass the right ones?"""
+
+import argparse
+from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
 import numpyro
+from numpyro.infer import MCMC, NUTS
 
-from examples.benchmarks.metrics import table_head, table_row
-from examples.benchmarks.posteriors import LOOSE, NEAR_GAUSSIAN
-from examples.benchmarks.runner import exit_on_bad_data, judge, parser
-from examples.benchmarks.traps import TRAPS, Trap, load_trap
+from examples.benchmarks.field import non_centred
+from examples.benchmarks.generator import FAMILIES, simulate
+from examples.benchmarks.isolation import in_new_processes
+from examples.benchmarks.metrics import Summary, summarise, table_head, table_row, worst_errors
+from examples.benchmarks.posteriors import USUAL
+from examples.benchmarks.runner import exit_on_bad_data, parser, run, usual_mcmc
+from examples.benchmarks.traps import TRAPS, load_trap
+from numpyro_ila import ILA, diagnose
+
+Case = tuple[MCMC, tuple[Any, ...], Summary]
+
+
+def _trap_runs(name: str, args: argparse.Namespace) -> Iterator[Case]:
+    posterior, reference = load_trap(TRAPS[name].target, args.data, args.cache)
+    kernel = NUTS(posterior.model) if args.nuts else ILA(posterior.model, **TRAPS[name].options)
+    yield from [(usual_mcmc(kernel), posterior.args, summarise(reference))] * args.seeds
+
+
+def _random_runs(name: str, args: argparse.Namespace) -> Iterator[Case]:
+    """The reference is 20,000 draws of careful NUTS on the non-centred form."""
+    careful = NUTS(non_centred(FAMILIES[name]), target_accept_prob=0.95, dense_mass=True)
+    nuts = usual_mcmc(careful, 1, 20_000, jit_model_args=True)
+    mcmc = usual_mcmc((NUTS if args.nuts else ILA)(FAMILIES[name]), jit_model_args=True)
+    for seed in range(args.first_model, args.first_model + args.models):
+        data = jax.device_put(simulate(seed))
+        draws = run(nuts, jax.random.key(1000), data)[0]
+        exact = {site: x[0] for site, x in draws.items() if not site.endswith("_decentered")}
+        yield mcmc, (data,), summarise(exact, noisy=True)
+
+
+def _row(name: str, args: argparse.Namespace) -> list[Any]:
+    numpyro.enable_x64()
+    errors, problems = [], []
+    for seed, (mcmc, data, exact) in enumerate(
+        (_trap_runs if name in TRAPS else _random_runs)(name, args)
+    ):
+        errors.append(worst_errors(run(mcmc, jax.random.key(seed), *data)[0], exact))
+        problems.append([] if args.nuts else diagnose(mcmc).problems)
+    wrong, ok = ~np.all(np.array(errors) <= USUAL, axis=1), np.array([not p for p in problems])
+    worst = ", ".join(f"{error:.2f}" for error in np.max(errors, axis=0))
+    first = ", ".join(dict.fromkeys(found[0].kind for found in problems if found))
+    return [name, len(ok), worst, wrong.sum(), (wrong & ok).sum(), (~wrong & ~ok).sum(), first]
 
 
 def main() -> None:
-    cases = {**TRAPS, **{name: Trap(name, {}) for name in NEAR_GAUSSIAN}}
-    options = parser(__doc__, list(cases))
-    options.add_argument("--draws", type=int, default=5000, help="draws a chain")
+    options = parser(__doc__, [*TRAPS, *FAMILIES])
+    options.add_argument("--models", type=int, default=8, help="random models in each family")
+    options.add_argument("--first-model", type=int, default=100, help="the first one's seed")
+    options.add_argument("--nuts", action="store_true", help="give NUTS's errors instead")
     args = options.parse_args()
-    numpyro.enable_x64()
-    print(table_head(["case", "worst errors", "wrong", "flagged", "wrong but ok", "problems"]))
-    for name in args.only:
-        # NumPyro keeps each compiled loop, and a hundred use up a process's memory mappings.
-        jax.clear_caches()
-        posterior, reference = load_trap(cases[name].target, args.data, args.cache)
-        runs = [
-            judge(posterior, reference, seed, args.draws, **cases[name].options)
-            for seed in range(args.seeds)
-        ]
-        errors = np.array([run.errors for run in runs])
-        wrong, ok = ~np.all(errors <= LOOSE, axis=1), np.array([run.report.ok for run in runs])
-        kinds = dict.fromkeys(problem.kind for run in runs for problem in run.report.problems)
-        worst = ", ".join(f"{error:.2f}" for error in errors.max(0))
-        cells = [name, worst, wrong.sum(), (~ok).sum(), (wrong & ok).sum(), ", ".join(kinds)]
-        print(table_row(cells), flush=True)
+    titles = ["case", "runs", "worst errors", "wrong", "wrong but ok", "right but flagged"]
+    print(table_head([*titles, "first problem"]))
+    for row in in_new_processes(((_row, name, args) for name in args.only), args.per_core):
+        print(table_row(row), flush=True)
 
 
 if __name__ == "__main__":

@@ -3,13 +3,16 @@
 All data but volatility's are from posteriordb. Each model takes a dict of arrays.
 """
 
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
+from numpyro.infer.reparam import LocScaleReparam
 
 from examples.benchmarks.models import flat
 
@@ -99,7 +102,9 @@ def lsat(data: Data) -> None:
     students, questions = answers.shape
     spread = numpyro.sample("beta", dist.HalfNormal(100))
     ability = spread * _effects("theta", students, 0, 1)
-    _observe(dist.Bernoulli(logits=ability[:, None] - _effects("alpha", questions, 0, 100)), answers)
+    _observe(
+        dist.Bernoulli(logits=ability[:, None] - _effects("alpha", questions, 0, 100)), answers
+    )
 
 
 def dugongs(data: Data) -> None:
@@ -135,6 +140,25 @@ def bym2(data: Data) -> None:
     mixed = jnp.sqrt(1 - share) * white + jnp.sqrt(share / data["scaling_factor"]) * smooth
     log_risk = numpyro.sample("beta0", dist.Normal(0, 1)) + spread * mixed
     _observe(dist.Poisson(data["E"] * jnp.exp(log_risk)), data["y"])
+
+
+def non_centred(model: Callable[..., None]) -> Callable[..., None]:
+    """The model as a user of NUTS would rewrite it."""
+
+    def config(site: dict[str, Any]) -> Any:
+        fn = getattr(site["fn"], "base_dist", site["fn"])
+        if isinstance(fn, dist.GaussianRandomWalk):
+            return _scaled_steps
+        latent_scale = isinstance(fn, dist.Normal) and isinstance(fn.scale, jax.Array)
+        fresh = not site["is_observed"] and not site["name"].endswith("_decentered")
+        return LocScaleReparam(0) if latent_scale and fresh else None
+
+    return numpyro.handlers.reparam(model, config)
+
+
+def _scaled_steps(name: str, fn: dist.GaussianRandomWalk, _: None) -> tuple[None, Any]:
+    steps = numpyro.sample(f"{name}_decentered", dist.Normal().expand(fn.shape()).to_event())
+    return None, fn.scale * jnp.cumsum(steps)
 
 
 #: Each model, its data set in posteriordb, and the most gradients per effective draw allowed.

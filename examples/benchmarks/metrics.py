@@ -6,6 +6,12 @@ from typing import Any
 import numpy as np
 from numpyro.diagnostics import effective_sample_size
 
+#: For each site, rows of means, sds, 5% and 95% quantiles and ESS. A large site may have a column
+#: only for every so many entries.
+Summary = dict[str, np.ndarray]
+#: The standard errors of those four for a standard normal, times the root of the ESS.
+_NOISE = np.c_[[1, 0.5**0.5, 2.11, 2.11]]
+
 
 def columns(draws: Mapping[str, Any], sites: Iterable[str], batch_ndims: int) -> np.ndarray:
     """Flatten the named sites and join them along the last axis."""
@@ -13,19 +19,30 @@ def columns(draws: Mapping[str, Any], sites: Iterable[str], batch_ndims: int) ->
     return np.concatenate([a.reshape(*a.shape[:batch_ndims], -1) for a in arrays], axis=-1)
 
 
-def worst_errors(draws: Mapping[str, Any], reference: Mapping[str, Any]) -> np.ndarray:
-    """Worst error of a mean, an sd and a 5% or 95% quantile, in reference sds.
+def _rows(x: np.ndarray) -> np.ndarray:
+    return np.stack([x.mean(0), x.std(0), *np.quantile(x, [0.05, 0.95], axis=0)])
 
-    ``draws`` has a chain axis and ``reference`` has none.
-    """
-    exact = columns(reference, reference, 1)
-    found = columns(draws, reference, 2).reshape(-1, exact.shape[1])
-    errors = (
-        found.mean(0) - exact.mean(0),
-        found.std(0) - exact.std(0),
-        np.quantile(found, [0.05, 0.95], axis=0) - np.quantile(exact, [0.05, 0.95], axis=0),
-    )
-    return np.array([np.max(np.abs(error) / exact.std(0)) for error in errors])
+
+def summarise(draws: Mapping[str, Any], noisy: bool = False) -> Summary:
+    """``draws`` have no chain axis. Unless ``noisy``, their Monte Carlo error is taken as zero."""
+    summary = {}
+    for site in draws:
+        x = columns(draws, [site], 1)
+        ess = np.abs(effective_sample_size(x[None])) if noisy else np.full(x.shape[1], np.inf)
+        summary[site] = np.vstack([_rows(x), ess])
+    return summary
+
+
+def worst_errors(draws: Mapping[str, Any], reference: Summary) -> np.ndarray:
+    """Worst error of a mean, an sd and a 5% or 95% quantile, in reference sds, beyond twice the
+    reference's own Monte Carlo error. ``draws`` has a chain axis."""
+    worst = np.zeros(4)
+    for site, exact in reference.items():
+        x = columns(draws, [site], 2)
+        x = x.reshape(-1, x.shape[-1])[:, :: -(-x.shape[-1] // exact.shape[1])]
+        errors = np.abs(_rows(x) - exact[:4]) / exact[1] - 2 * _NOISE / np.sqrt(exact[4])
+        worst = np.maximum(worst, errors.max(1))
+    return np.array([worst[0], worst[1], worst[2:].max()])
 
 
 def least_ess(draws: Mapping[str, Any]) -> float:

@@ -1,4 +1,4 @@
-"""The thirteen benchmark posteriors: each model with its data and its targets."""
+"""The benchmark posteriors: each model with its data and its targets."""
 
 import json
 import zipfile
@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import expit
 
 from examples.benchmarks import models
+from examples.benchmarks.field import FIELD, simulate_returns
 from examples.musk_data import DataError, load_musk
 
 NEAR_GAUSSIAN = ("kidiq", "earnings", "kilpisjarvi", "ar5", "diamonds", "wells", "big_logistic")
@@ -17,10 +18,12 @@ NEAR_GAUSSIAN = ("kidiq", "earnings", "kilpisjarvi", "ar5", "diamonds", "wells",
 COST_TARGETS = {
     **dict.fromkeys(NEAR_GAUSSIAN, 3.5),
     **{"musk": 15, "mesquite": 8, "garch": 30, "eight_schools": 30, "radon": 20, "gp_poisson": 300},
+    **{name: cost for name, (_, _, cost) in FIELD.items()},
 }
 NAMES = tuple(COST_TARGETS)
 #: The worst allowed error of a mean, an sd and a 5% or 95% quantile, in reference sds.
-TIGHT, LOOSE = (0.05, 0.05, 0.12), (0.10, 0.10, 0.25)
+#: The first two are for four chains of 5,000 draws, and the last for the usual 1,000.
+TIGHT, LOOSE, USUAL = (0.05, 0.05, 0.12), (0.10, 0.10, 0.25), (0.10, 0.15, 0.25)
 
 
 class Posterior(NamedTuple):
@@ -29,7 +32,7 @@ class Posterior(NamedTuple):
 
 
 def accuracy_target(name: str) -> tuple[float, float, float]:
-    return TIGHT if name in NEAR_GAUSSIAN else LOOSE
+    return TIGHT if name in NEAR_GAUSSIAN else USUAL if name in FIELD else LOOSE
 
 
 def read_posteriordb(data: Path, entry: str) -> Any:
@@ -65,6 +68,10 @@ def load(name: str, data: Path) -> Posterior:
         fields = read_posteriordb(data, f"data/data/{entry}")
         return {key: np.asarray(value, float) for key, value in fields.items()}
 
+    if name in FIELD:
+        model, entry, _ = FIELD[name]
+        fields = read_posteriordb(data, f"data/data/{entry}") if entry else simulate_returns()
+        return Posterior(model, ({key: np.asarray(value) for key, value in fields.items()},))
     match name:
         case "kidiq":
             t = table("kidiq")

@@ -1,6 +1,8 @@
-"""What the benchmark commands share: their options, and one judged run of ILA."""
+"""What the benchmark commands share: their options, and judged runs."""
 
 import argparse
+import contextlib
+import io
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -8,22 +10,21 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 from numpyro.infer import MCMC
 
-from examples.benchmarks.metrics import least_ess, worst_errors
-from examples.benchmarks.posteriors import Posterior
+from examples.benchmarks.isolation import in_new_processes
+from examples.benchmarks.metrics import Summary, least_ess, worst_errors
 from examples.benchmarks.reference import Draws
 from examples.musk_data import DataError
-from numpyro_ila import ILA, diagnose
-from numpyro_ila.diagnostics import Report
+from numpyro_ila import ILA
 
 
 class Result(NamedTuple):
     errors: np.ndarray
     #: Gradients per effective draw, after warm-up.
     cost: float
-    step_sizes: np.ndarray
-    report: Report
+    ess: float
 
 
 def parser(description: str | None, names: Sequence[str]) -> argparse.ArgumentParser:
@@ -36,6 +37,7 @@ def parser(description: str | None, names: Sequence[str]) -> argparse.ArgumentPa
     )
     options.add_argument("--only", nargs="+", choices=names, default=names, metavar="NAME")
     options.add_argument("--seeds", type=int, default=3)
+    options.add_argument("--per-core", action="store_true", help="run one fit on each core")
     return options
 
 
@@ -46,24 +48,35 @@ def exit_on_bad_data(main: Callable[[], None]) -> None:
         sys.exit(str(error))
 
 
-def judge(
-    posterior: Posterior, reference: Draws, seed: int, num_samples: int = 5000, **options: Any
-) -> Result:
-    """Run four chains after 1,000 steps of warm-up, and compare them with the reference."""
+def usual_mcmc(kernel: Any, num_chains: int = 4, num_samples: int = 1000, **options: Any) -> MCMC:
+    """Sequential chains after 1,000 of warm-up. With the progress bar, they compile only once."""
     mcmc = MCMC(
-        ILA(posterior.model, **options),
-        num_warmup=1000,
-        num_samples=num_samples,
-        num_chains=4,
-        chain_method="vectorized",
-        progress_bar=False,
-    )
-    mcmc.run(jax.random.key(seed), *posterior.args, extra_fields=("num_grad_evals",))
-    draws = mcmc.get_samples(group_by_chain=True)
-    num_grads = float(mcmc.get_extra_fields()["num_grad_evals"].sum())
-    return Result(
-        worst_errors(draws, reference),
-        num_grads / least_ess(draws),
-        np.asarray(mcmc.last_state.adapt_state.step_size),
-        diagnose(mcmc),
-    )
+        kernel, num_warmup=1000, num_samples=num_samples, num_chains=num_chains,
+        chain_method="sequential", **options,
+    )  # fmt: skip
+    mcmc.progress_bar = True
+    return mcmc
+
+
+def run(mcmc: MCMC, key: Array, *args: Any) -> tuple[Draws, float]:
+    """The draws by chain, and the gradients behind them. The bar is drawn, but not shown."""
+    field = "num_grad_evals" if isinstance(mcmc.sampler, ILA) else "num_steps"
+    with contextlib.redirect_stderr(io.StringIO()):
+        mcmc.run(key, *args, extra_fields=(field,))
+    return jax.device_get(mcmc.get_samples(True)), float(mcmc.get_extra_fields()[field].sum())
+
+
+def judge(draws: Draws, num_grads: float, reference: Summary) -> Result:
+    ess = least_ess({site: x for site, x in draws.items() if not site.endswith("_decentered")})
+    return Result(worst_errors(draws, reference), num_grads / ess, ess)
+
+
+def run_cases(description: str | None, cases: dict[str, tuple[Any, ...]]) -> None:
+    """A command that prints the result of each (function, *args), from a new process."""
+    options = argparse.ArgumentParser(description=description)
+    options.add_argument("--only", nargs="+", choices=cases, default=list(cases))
+    options.add_argument("--per-core", action="store_true", help="run one fit on each core")
+    args = options.parse_args()
+    results = in_new_processes((cases[name] for name in args.only), args.per_core)
+    for name, result in zip(args.only, results, strict=True):
+        print(f"{name}: {result}", flush=True)

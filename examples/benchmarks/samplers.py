@@ -93,7 +93,7 @@ def mclmc_fit(posterior: Posterior, seed: int, num_samples: int) -> Fit:
     """BlackJAX's MCLMC, in the coordinates and from the start that ILA's set-up finds."""
     import blackjax
 
-    setup = ILA(posterior.model).init(jax.random.key(seed), 0, None, posterior.args)
+    setup = ILA(posterior.model, recenter=False).init(jax.random.key(seed), 0, None, posterior.args)
     start, unravel = ravel_pytree(setup.z)
 
     def position(u: Array) -> dict[str, Array]:
@@ -126,7 +126,6 @@ def mclmc_fit(posterior: Posterior, seed: int, num_samples: int) -> Fit:
 
 SAMPLERS: dict[str, Callable[[Posterior, int, int], Fit]] = {
     "ILA": partial(numpyro_fit, ILA),
-    "ILA adjusted": partial(numpyro_fit, ILA, adjusted=True),
     "NUTS": partial(numpyro_fit, NUTS),
     "NUTS dense": partial(numpyro_fit, NUTS, dense_mass=True),
     "nutpie": nutpie_fit,

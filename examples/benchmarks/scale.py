@@ -1,11 +1,9 @@
-"""Many parameters, many rows, and the overhead of a step. All data are simulated."""
+"""Many parameters, and the overhead of a step. All data are simulated."""
 
-import argparse
 import time
 from functools import partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -16,8 +14,9 @@ from scipy.special import expit
 
 from examples.benchmarks import models
 from examples.benchmarks.isolation import Usage, in_new_process, measured, peak_mib
-from examples.benchmarks.metrics import least_ess, worst_errors
+from examples.benchmarks.metrics import least_ess, summarise, worst_errors
 from examples.benchmarks.posteriors import simulate_logistic
+from examples.benchmarks.runner import run_cases
 from numpyro_ila import ILA, diagnose
 from numpyro_ila.warmup.descent import jaxopt
 
@@ -73,8 +72,8 @@ def _wide_accuracy() -> str:
     exact += (seen - exact @ basis.T) @ basis
     mcmc = run(ILA(models.logistic))
     found = np.asarray(_fit(mcmc, X, y)["beta"])
-    beta = worst_errors({"x": found}, {"x": exact}).round(3)
-    logits = worst_errors({"x": found @ X.T}, {"x": exact @ X.T}).round(3)
+    beta = worst_errors({"x": found}, summarise({"x": exact})).round(3)
+    logits = worst_errors({"x": found @ X.T}, summarise({"x": exact @ X.T})).round(3)
     return f"worst errors in 20,000 draws: beta {beta}, logits {logits}\n{diagnose(mcmc)}"
 
 
@@ -82,32 +81,6 @@ def wide() -> str:
     """A logistic regression with d = 5,000, 500 rows and five dominant directions."""
     speeds = [in_new_process(_wide_speed, sampler) for sampler in ("ILA", "NUTS")]
     return "\n".join([*speeds, in_new_process(_wide_accuracy)])
-
-
-def _tall_fit(rows: int, jit_model_args: bool) -> str:
-    numpyro.enable_x64()
-    jax.block_until_ready(jax.jit(jnp.exp)(1.0))
-    baseline = peak_mib()
-    X, y = jax.block_until_ready(jax.device_put(simulate_logistic(rows, 50)))
-    mcmc = MCMC(
-        ILA(models.logistic),
-        num_warmup=200,
-        num_samples=200,
-        progress_bar=False,
-        jit_model_args=jit_model_args,
-    )
-    _, usage = measured(partial(_fit, mcmc, X, y))
-    extra, size = usage.peak_mib - baseline, (X.nbytes + y.nbytes) / 2**20
-    return (
-        f"{rows:,} rows, jit_model_args={jit_model_args}: {usage.seconds:.1f} s, {extra:,.0f} MiB "
-        f"beyond JAX's {baseline:.0f}, {extra / size:.1f} times the data's {size:.0f} MiB"
-    )
-
-
-def tall() -> str:
-    """A logistic regression with d = 50. The memory includes the data, held as JAX arrays."""
-    cases = [(100_000, True), (300_000, True), (1_000_000, True), (1_000_000, False)]
-    return "\n".join(in_new_process(_tall_fit, *case) for case in cases)
 
 
 def overhead() -> str:
@@ -155,11 +128,7 @@ def solvers() -> str:
 
 
 def main() -> None:
-    cases = {case.__name__: case for case in (overhead, solvers, gaussians, wide, tall)}
-    options = argparse.ArgumentParser(description=__doc__)
-    options.add_argument("--only", nargs="+", choices=cases, default=list(cases))
-    for name in options.parse_args().only:
-        print(f"{name}: {cases[name].__doc__}\n{in_new_process(cases[name])}\n", flush=True)
+    run_cases(__doc__, {case.__name__: (case,) for case in (overhead, solvers, gaussians, wide)})
 
 
 if __name__ == "__main__":

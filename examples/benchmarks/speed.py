@@ -11,13 +11,13 @@ import numpyro
 from matplotlib.figure import Figure
 
 from examples.benchmarks.isolation import in_new_processes, measured
-from examples.benchmarks.metrics import least_ess, table_head, table_row, worst_errors
+from examples.benchmarks.metrics import Summary, least_ess, table_head, table_row, worst_errors
 from examples.benchmarks.posteriors import NAMES, accuracy_target, load
-from examples.benchmarks.reference import Draws, reference_draws
+from examples.benchmarks.reference import reference_summary
 from examples.benchmarks.runner import exit_on_bad_data, parser
 from examples.benchmarks.samplers import PACKAGES, SAMPLERS, UNADJUSTED
 
-DEFAULT_NAMES = ("diamonds", "big_logistic", "musk", "kidiq", "radon")
+DEFAULT_NAMES = ("diamonds", "musk", "kidiq", "radon")
 TITLES = (
     "posterior", "sampler", "errors", "long run", "gradients / ESS", "with warm-up",
     "seconds", "compiling", "MiB", "ESS / s", "ILA's lead",
@@ -43,12 +43,12 @@ def first_fit(sampler: str, name: str, data: Path, cache: Path, seed: int) -> Ti
     posterior = load(name, data)
     fit, usage = measured(lambda: SAMPLERS[sampler](posterior, seed, 1000))
     draws = {site: value[None] for site, value in fit.draws.items()}
-    ess, errors = least_ess(draws), worst_errors(draws, reference_draws(name, data, cache))
+    ess, errors = least_ess(draws), worst_errors(draws, reference_summary(name, data, cache))
     costs = fit.grads / ess, (fit.early_grads + fit.grads) / ess
     return Timing._make((*errors, *costs, *usage, ess / usage.seconds))
 
 
-def long_run_errors(sampler: str, name: str, data: Path, reference: Draws) -> np.ndarray:
+def long_run_errors(sampler: str, name: str, data: Path, reference: Summary) -> np.ndarray:
     """The accuracy targets are for four chains of 5,000 draws. 1,000 draws are too noisy."""
     numpyro.enable_x64()
     chains = [SAMPLERS[sampler](load(name, data), seed, 5000).draws for seed in range(4)]
@@ -73,7 +73,6 @@ def main() -> None:
     options.set_defaults(only=DEFAULT_NAMES)
     options.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=list(SAMPLERS))
     options.add_argument("--plot", type=Path, default=Path("output/speed.png"))
-    options.add_argument("--per-core", action="store_true", help="run one fit on each core")
     options.add_argument(
         "--short",
         action="store_true",
@@ -92,7 +91,7 @@ def main() -> None:
             options.error(f"{sampler} needs pip install '.[peers]', or leave it out of --samplers.")
     calls: list[tuple[Any, ...]] = []
     for name in args.only:
-        reference = reference_draws(name, args.data, args.cache)
+        reference = reference_summary(name, args.data, args.cache)
         for sampler in speeds:
             calls += [
                 (first_fit, sampler, name, args.data, args.cache, s) for s in seeds(name, sampler)

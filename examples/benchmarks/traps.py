@@ -11,6 +11,7 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.infer import Predictive
 
+from examples.benchmarks.field import non_centred
 from examples.benchmarks.posteriors import Posterior, load
 from examples.benchmarks.reference import Draws, cached_nuts_run, reference_draws
 
@@ -28,6 +29,18 @@ def centred_schools(sigma: Array, y: Array) -> None:
 def lasso(X: Array, y: Array) -> None:
     beta = numpyro.sample("beta", dist.Laplace(0, 0.1).expand([X.shape[1]]))
     numpyro.sample("y", dist.Normal(X @ beta, 1), obs=y)
+
+
+def horseshoe(X: Array, y: Array) -> None:
+    overall = numpyro.sample("overall", dist.HalfCauchy(1))
+    local = numpyro.sample("local", dist.HalfCauchy(1).expand([X.shape[1]]))
+    beta = numpyro.sample("beta", dist.Normal(0, overall * local))
+    numpyro.sample("y", dist.Normal(X @ beta, 1), obs=y)
+
+
+def soft_wall() -> None:
+    x = numpyro.sample("x", dist.Normal())
+    numpyro.factor("penalty", jnp.where(x > 0, 0, np.log(0.5)))
 
 
 def funnel() -> None:
@@ -56,35 +69,48 @@ class Trap(NamedTuple):
 
 TRAPS = {
     "centred_schools": Trap("centred_schools", {}),
-    "centred_schools_adjusted": Trap("centred_schools", {"adjusted": True}),
+    "centred_schools_as_written": Trap("centred_schools", {"recenter": False}),
     "funnel": Trap("funnel", {}),
+    "funnel_as_written": Trap("funnel", {"recenter": False}),
+    "horseshoe": Trap("horseshoe", {}),
+    "soft_wall": Trap("soft_wall", {}),
+    "soft_wall_unadjusted": Trap("soft_wall", {"adjusted": False}),
     "lasso": Trap("lasso", {}),
     "lasso_fixed_step": Trap("lasso", FIXED_STEP),
     "heavy_tails": Trap("heavy_tails", {}),
-    "heavy_tails_adjusted": Trap("heavy_tails", {"adjusted": True}),
     "two_modes": Trap("two_modes", {}),
     "one_skewed": Trap("one_skewed", {}),
     "one_skewed_fixed_step": Trap("one_skewed", FIXED_STEP),
-    "kidiq_theta_1": Trap("kidiq", {"theta": 1}),
     "kidiq_theta_1_fixed_step": Trap("kidiq", {"theta": 1, **FIXED_STEP}),
     "kidiq_paper": Trap("kidiq", PAPER),
-    "musk_paper": Trap("musk", PAPER),
     "garch_fixed_step": Trap("garch", FIXED_STEP),
     "eight_schools_step_1.2": Trap("eight_schools", {"step_size": 1.2, **FIXED_STEP}),
 }
 _PRIORS = {model.__name__: model for model in (funnel, heavy_tails, two_modes, one_skewed)}
 
 
+def _sparse_regression() -> tuple[np.ndarray, np.ndarray]:
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((50, 10))
+    return X, X[:, 0] - X[:, 1] / 2 + rng.standard_normal(50)
+
+
 def load_trap(target: str, data: Path, cache: Path) -> tuple[Posterior, Draws]:
+    """Sites whose sd is infinite or dominated by rare draws have no reference."""
     if target in _PRIORS:
         exact = Predictive(_PRIORS[target], num_samples=100_000)(jax.random.key(0))
+        if target == "funnel":
+            del exact["x"]
         return Posterior(_PRIORS[target], ()), exact
+    if target == "soft_wall":
+        rng = np.random.default_rng(0)
+        signs = np.where(rng.uniform(size=10**6) < 2 / 3, 1, -1)
+        return Posterior(soft_wall, ()), {"x": signs * np.abs(rng.standard_normal(10**6))}
     if target == "centred_schools":
         posterior = Posterior(centred_schools, load("eight_schools", data).args)
         return posterior, reference_draws("eight_schools", data, cache)
-    if target == "lasso":
-        rng = np.random.default_rng(0)
-        X = rng.standard_normal((50, 10))
-        posterior = Posterior(lasso, (X, X[:, 0] - X[:, 1] / 2 + rng.standard_normal(50)))
-        return posterior, cached_nuts_run(posterior, cache / "lasso.npz")
+    if target in ("lasso", "horseshoe"):
+        posterior = Posterior(lasso if target == "lasso" else horseshoe, _sparse_regression())
+        easier = posterior._replace(model=non_centred(posterior.model))
+        return posterior, {"beta": cached_nuts_run(easier, cache / f"{target}.npz")["beta"]}
     return load(target, data), reference_draws(target, data, cache)

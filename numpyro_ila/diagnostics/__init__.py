@@ -60,11 +60,12 @@ def _with_causes(checks: list[Check], chains: Chains, mcmc: MCMC, num_searches: 
             harmful = check.kind == "rounding" or (inside and not chains.adjusted.all())
             if (harmful or _failed(checks)) and check.kind not in _failed(checks):
                 checks = [*checks, check]
-        # Modes are told apart by the spread of the draws, and a stuck chain has none.
-        if "stuck" not in _failed(checks):
-            checks = [*checks, modes.missed_modes(chains, coordinates, num_searches)]
     troubled = any(check.severity > _TROUBLED for check in checks if check.kind in SYMPTOMS)
-    return [*checks, modes.failed_search(chains, troubled)]
+    checks = [*checks, modes.failed_search(chains, troubled)]
+    # Modes are told apart by the spread of the draws, which a stuck or drifting chain lacks.
+    if num_searches > 0 and not _failed(checks) & {"stuck", "map_search"}:
+        checks.append(modes.missed_modes(chains, coordinates, num_searches))
+    return checks
 
 
 def diagnose(mcmc: MCMC, *, num_searches: int = 16) -> Report:

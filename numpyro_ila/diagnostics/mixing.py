@@ -29,7 +29,7 @@ class Advice(NamedTuple):
 
     def more_draws(self, severity: float) -> str:
         """With a margin, since the next estimate is as noisy as this one."""
-        wanted = self.num_samples * min(1.3 * severity, 1000)
+        wanted = self.num_samples * float(np.clip(1.3 * severity, 2, 1000))
         unit = 10 ** max(int(np.log10(wanted)) - 1, 0)
         hard = f" If that is too many, use {self.hard_target}." if severity > _HOPELESS else ""
         more = f"Take more draws: num_samples={math.ceil(wanted / unit) * unit}."

@@ -11,6 +11,7 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro import handlers
 
+from numpyro_ila.jax_tools.control_flow import is_traced
 from numpyro_ila.model.potential import constrain
 from numpyro_ila.model.sites import Args, Kwargs, Model, Site, with_placeholders
 from numpyro_ila.target import Point, is_finite
@@ -32,13 +33,17 @@ def _site_fault(site: Site) -> str | None:
     return "has a log density that is not finite" if inside else "has a value outside its support"
 
 
-def explain(model: Model, args: Args, kwargs: Kwargs, z: dict[str, Array]) -> str:
-    """Name the arguments and the first site of the bound model at fault, at the unconstrained values ``z``."""
-    causes = [
+def faulty_arguments(args: Args, kwargs: Kwargs) -> list[str]:
+    return [
         f"model argument {label!r} holds NaN or infinity"
         for label, argument in (*enumerate(args), *(kwargs or {}).items())
-        if _holds_nan(argument)
+        if not is_traced(argument) and _holds_nan(argument)
     ]
+
+
+def explain(model: Model, args: Args, kwargs: Kwargs, z: dict[str, Array]) -> str:
+    """Name the arguments and the first site of the bound model at fault, at the unconstrained z."""
+    causes = faulty_arguments(args, kwargs)
     with numpyro.validation_enabled(False):
         fixed = handlers.substitute(with_placeholders(model, z), constrain(model, z))
         for name, site in handlers.trace(fixed).get_trace().items():

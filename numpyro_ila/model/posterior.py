@@ -37,7 +37,13 @@ class Posterior(NamedTuple):
             return self
         model = subsample.with_rows(partial(self.model, *args, **(kwargs or {})))
         trace_at = partial(checks.concrete_trace, model, strategy)
-        trace = trace_at(0)
+        try:
+            trace = trace_at(0)
+        except ValueError as error:
+            if causes := invalid_start.faulty_arguments(args, kwargs):
+                message = f"{error} The {' and '.join(causes)}. Remove or impute missing data."
+                raise ValueError(message) from error
+            raise
         subsampled = subsample.check_trace(trace)
         checks.check_trace(trace)
         fixed = fix_values(trace, trace_at, self.fixed or {})

@@ -16,6 +16,8 @@ from numpyro_ila.step.frame import Frame, Iterate, Move
 _STEP_JITTER, _LENGTH_JITTER = 0.3, 0.3
 #: How many normal numbers a move takes beside its momentum.
 _NUM_UNIFORMS = 4
+#: An unadjusted draw ends early once its solves have taken this many gradients.
+_MAX_SOLVER_GRADS = 512
 
 
 class Pace(NamedTuple):
@@ -56,7 +58,7 @@ def _theta_move(options: Options, frame: Frame, pace: Pace, noise: Array, carry:
 
 
 def take_draw(options: Options, frame: Frame, pace: Pace, carry: Array, key: Array) -> Draw:
-    """No count here depends on the position, so each move keeps the posterior by itself."""
+    """No count of exact moves or steps depends on the position, so each keeps the posterior."""
     dim, dtype = frame.origin.delta.size, frame.origin.delta.dtype
 
     def one_move(draw: Draw) -> Draw:
@@ -93,7 +95,8 @@ def take_draw(options: Options, frame: Frame, pace: Pace, carry: Array, key: Arr
 
         last, num_moves, num_steps = draw.move, draw.num_moves + 1, draw.num_steps + length
         if options.steps_per_draw is None:
-            finished = num_moves + for_count >= pace.moves_per_draw
+            spent = ~pace.exact & (last.num_grads + move.num_grads >= _MAX_SOLVER_GRADS)
+            finished = spent | (num_moves + for_count >= pace.moves_per_draw)
         else:
             finished = num_steps >= options.steps_per_draw
         move = move._replace(

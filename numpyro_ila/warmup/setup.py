@@ -27,7 +27,7 @@ _JITTER = 1e-3
 #: As many guesses are drawn as fit in this many numbers, within these bounds.
 _GUESS_BUDGET, _NUM_GUESSES = 10**6, (8, 100)
 #: How many searches to make if they agree, and if they do not.
-_SEARCHES = (4, 10)
+_SEARCHES = (8, 12)
 #: A chain keeps a mode of its own unless its log mass is lower by this much. Chains in modes of
 #: like mass then disagree, and that shows.
 OWN_MODE = 3.5

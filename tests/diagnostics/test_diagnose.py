@@ -1,11 +1,15 @@
 import pickle
+import re
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 from matplotlib.colors import to_rgba
 from numpyro.infer import NUTS
+from numpyro.infer.reparam import CircularReparam
 
 from examples.benchmarks import traps
 from numpyro_ila import ILA, diagnose
@@ -26,7 +30,7 @@ def test_a_good_run_is_ok_in_one_line(precision):
     report = diagnose(fit(ILA(regression), *regression_data(), draws=1000))
     assert report.ok
     assert report.problems == []
-    expected = "ILA diagnosis: ok (1 x 1,000 draws, step size 4, 1.0 gradients a step)"
+    expected = "ILA diagnosis: ok (1 x 1,000 draws, unadjusted, step size 4, 1.0 gradients a draw)"
     assert str(report) == repr(report) == expected
     assert "Check(kind='map_search'" in repr(report.checks)
     assert all("passed=True" in repr(c) and c.message not in repr(c) for c in report.checks)
@@ -51,7 +55,7 @@ def test_the_papers_chain_freezes_the_spread_of_stiff_directions():
 
 
 def test_a_mode_that_every_chain_missed():
-    mcmc = fit(ILA(traps.two_modes))
+    mcmc = fit(ILA(traps.two_modes), draws=1000)
     assert diagnose(mcmc, num_searches=0).ok
     assert kinds(diagnose(mcmc)) == {"missed_mode"}
 
@@ -62,11 +66,36 @@ def test_chains_in_different_modes():
     assert "disagreement" in kinds(diagnose(mcmc))
 
 
-@pytest.mark.parametrize(
-    ("model", "kind"), [(traps.funnel, "map_search"), (traps.heavy_tails, "spread_mixing")]
-)
-def test_hard_targets_are_not_ok(model, kind):
-    assert kind in kinds(diagnose(fit(ILA(model), draws=10_000), num_searches=0))
+def test_a_funnel_that_is_not_recentred_is_named_first_and_its_symptoms_are_folded():
+    report = diagnose(fit(ILA(traps.funnel, recenter=False, adjusted=False), draws=500))
+    assert (report.problems[0].kind, report.problems[0].site) == ("map_search", "log_variance")
+    assert len(report.problems) > str(report).count("\n- ") == 1
+    assert "It also shows as" in str(report)
+
+
+def test_tails_too_heavy_for_an_sd_are_not_ok():
+    kernel = ILA(potential_fn=lambda x: 1.5 * jnp.log1p(x**2).sum())
+    assert "spread_mixing" in kinds(diagnose(fit(kernel, init_params=jnp.zeros(4)), num_searches=0))
+
+
+def test_the_advised_number_of_draws_is_enough():
+    kernel = ILA(potential_fn=lambda x: x**2 / 2, step_size=0.5, adapt_step_size=False)
+    report = diagnose(fit(kernel, draws=1000, init_params=0.0), num_searches=0)
+    advised = int(re.search(r"num_samples=(\d+)", report.problems[0])[1])
+    assert 4000 < advised < 30_000
+    assert diagnose(fit(kernel, draws=advised, init_params=0.0), num_searches=0).ok
+
+
+def test_an_angle_has_no_other_modes():
+    def model():
+        with numpyro.handlers.reparam(config={"angle": CircularReparam()}):
+            angle = numpyro.sample("angle", dist.VonMises(0.0, 0.1))
+        numpyro.sample("y", dist.VonMises(angle, 40), obs=3.1)
+
+    mcmc = sampler(ILA(model), draws=500, num_chains=4, chain_method="vectorized")
+    mcmc.run(jax.random.key(0), init_params={"angle_unwrapped": jnp.array([-3.0, 3, 3, 9])})
+    assert np.ptp(mcmc.get_samples()["angle_unwrapped"]) > 6
+    assert diagnose(mcmc).ok
 
 
 def test_float32_too_coarse_for_a_coordinate():
@@ -95,7 +124,11 @@ def test_an_exploded_chain_is_not_blamed_on_the_posterior():
 
 
 def failed_mixing_checks(draws):
-    return {(c.kind, c.site) for c in mixing.checks(draws, draws) if not c.passed}
+    return {
+        (c.kind, c.site)
+        for c in mixing.checks(draws, draws, {}, mixing.Advice(1000, "", ""))
+        if not c.passed
+    }
 
 
 def test_mixing_checks_on_known_series():

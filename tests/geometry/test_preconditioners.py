@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from numpyro_ila import ILA, diagnose
-from numpyro_ila.geometry.interface import LowRank
+from numpyro_ila.geometry.low_rank import LowRank
 from tests.helpers import assert_moments, fit, sampler
 
 
@@ -25,7 +25,7 @@ def test_low_rank_operations_match_its_matrix(seed):
     assert form.log_det() == pytest.approx(np.linalg.slogdet(matrix)[1], abs=1e-4)
 
 
-def test_auto_samples_scales_with_stiff_and_wide_directions(precision):
+def test_low_rank_samples_scales_with_stiff_and_wide_directions(precision):
     dim = 1200
     scale, stretch = np.geomspace(0.01, 100, dim), np.array([0.02, 0.05, 10])
     directions = np.linalg.qr(np.random.default_rng(0).normal(size=(dim, 3)))[0].T
@@ -34,7 +34,8 @@ def test_auto_samples_scales_with_stiff_and_wide_directions(precision):
         u = x / scale
         return (u @ u + (stretch**-2 - 1) @ (directions @ u) ** 2) / 2
 
-    mcmc = fit(ILA(potential_fn=potential), warmup=300, draws=2000, init_params=jnp.ones(dim))
+    kernel = ILA(potential_fn=potential, preconditioner="low_rank")
+    mcmc = fit(kernel, warmup=300, draws=1500, init_params=jnp.ones(dim))
     assert isinstance(mcmc.last_state.adapt_state.preconditioner, LowRank)
     u = np.asarray(mcmc.get_samples()) / scale
     assert_moments(u @ directions.T, 0, stretch)

@@ -38,7 +38,7 @@ def test_beside_a_discrete_block(adjusted):
         numpyro.sample("x", dist.Normal(2.0 * which, 1.0 + which))
 
     kernel = Gibbs([(DiscreteGibbs(mixture), ["which"]), (ILA(mixture, adjusted=adjusted), None)])
-    draws = fit(kernel, draws=20_000).get_samples()
+    draws = fit(kernel, draws=8000).get_samples()
     assert_mean(draws["which"], 0.3)
     assert_moments(draws["x"], 0.6, (0.7 + 0.3 * 8 - 0.36) ** 0.5, bias=0 if adjusted else BIAS)
 

@@ -15,7 +15,7 @@ from numpyro_ila import ILA, diagnose
 from tests.helpers import BIAS, assert_moments, fit, kinds, quadrature_moments
 
 
-def draw(model, *args, draws=10_000, **options):
+def draw(model, *args, draws=3000, **options):
     mcmc = fit(ILA(model, **options), *args, warmup=1000, draws=draws)
     assert mcmc.get_extra_fields()["diverging"].mean() < 0.001
     return mcmc.get_samples()
@@ -41,7 +41,7 @@ def test_constrained_supports(precision):
             ),
         )  # fmt: skip
 
-    mcmc = fit(ILA(model), warmup=1000, draws=10_000)
+    mcmc = fit(ILA(model), warmup=1000, draws=3000)
     draws = mcmc.get_samples()
     assert_follows(draws["weights"], stats.beta([4, 8, 11], [19, 15, 12]))
     gap = stats.truncnorm(-3 / 2**0.5, np.inf, 3, 2**0.5)

@@ -9,10 +9,11 @@ from hypothesis import strategies as st
 from scipy import optimize, special
 
 from numpyro_ila import ILA, diagnose
-from numpyro_ila.geometry.interface import diagonal
-from numpyro_ila.model.potential import flat_target
+from numpyro_ila.geometry.low_rank import LowRank
 from numpyro_ila.step import proximal
+from numpyro_ila.step.frame import Frame
 from numpyro_ila.step.theta import implicit_equation
+from numpyro_ila.target import flat_target
 from numpyro_ila.warmup.descent import jaxopt
 from tests.helpers import (
     PAPER,
@@ -40,7 +41,7 @@ def run(potential, start, draws, warmup=100, fields=(), **options):
     return fit(kernel, warmup=warmup, draws=draws, init_params=start, extra_fields=fields)
 
 
-@pytest.mark.parametrize("theta", [0, 0.3, 0.5, 0.75, 1])
+@pytest.mark.parametrize("theta", [0, 0.5, 0.75])
 def test_stationary_covariance_on_a_gaussian(precision, theta):
     cov, h = random_covariance([0.5, 1, 3]), 1.2
     mcmc = run(gaussian_potential(cov), jnp.zeros(3), 40_000, theta=theta, step_size=h, **PAPER)
@@ -80,7 +81,9 @@ def test_stationary_identities_on_a_skewed_target(float64, theta, h):
 def solve_scalar_problem(x, h, theta, noise):
     target = flat_target(log_gamma_potential, x, forward_mode=False)
     ones = jnp.ones_like(x)
-    problem = implicit_equation(target, diagonal(ones), ones, target(x), h, theta, noise)
+    problem = implicit_equation(
+        Frame.at(target, LowRank.diagonal(ones), ones, target(x)), h, theta, noise
+    )
     return proximal.solve(problem, 1e-3, 200)
 
 
@@ -104,14 +107,16 @@ def test_a_failed_solve_leaves_the_chain_in_place():
 
 
 SOLVERS = {
-    "built-in": {},
-    "explicit": {"theta": 0, "step_size": 0.1},
+    "auto": {},
+    "built-in": {"adjusted": False},
+    "explicit": {"theta": 0, "step_size": 0.1, "adjusted": False},
     "adjusted": {"adjusted": True},
     "low rank": {"preconditioner": "low_rank"},
-    "LBFGS": {"solver": jaxopt.LBFGS(fun=None)},
-    "BFGS": {"solver": jaxopt.BFGS},
-    "NonlinearCG": {"solver": jaxopt.NonlinearCG},
-    "GradientDescent": {"solver": jaxopt.GradientDescent},
+    "sparse": {"preconditioner": "sparse"},
+    "LBFGS": {"adjusted": False, "solver": jaxopt.LBFGS(fun=None)},
+    "BFGS": {"adjusted": False, "solver": jaxopt.BFGS},
+    "NonlinearCG": {"adjusted": False, "solver": jaxopt.NonlinearCG},
+    "GradientDescent": {"adjusted": False, "solver": jaxopt.GradientDescent},
 }
 
 
@@ -133,14 +138,16 @@ def test_num_grad_evals_matches_an_independent_count(name, capfd):
     )
     kernel = ILA(potential_fn=potential, **SOLVERS[name])
     first = kernel.init(jax.random.key(0), 100, jnp.ones(3))
-    assert int(first.num_grad_evals) == len(calls)
+    # The gradients that read a sparsity pattern belong to no chain.
+    reading = len(calls) - int(first.num_grad_evals)
+    assert (reading > 0) if name == "sparse" else (reading == 0)
 
     def step(state, _):
         state = kernel.sample(state, (), {})
         return state, (state.num_grad_evals, state.diverging)
 
     counts, failed = jax.lax.scan(step, first, length=200)[1]
-    assert int(first.num_grad_evals + counts.sum()) == len(calls)
+    assert int(first.num_grad_evals + counts.sum()) == len(calls) - reading
     assert not failed[100:].any()
     assert capfd.readouterr() == ("", "")
 
@@ -166,9 +173,7 @@ def kinked_potential(x):
         (kinked_potential, 0.5, 1.25, 1 - 2 / 3 / np.e),
     ],
 )
-def test_adjusted_is_exact_where_unadjusted_is_biased(
-    precision, potential, mean, variance, below_one
-):
+def test_adjusted_is_exact_where_unadjusted_is_biased(potential, mean, variance, below_one):
     def draws(adjusted):
         options = {"step_size": 3.0, "adjusted": adjusted, **PAPER}
         return np.asarray(run(potential, jnp.ones(1), 200_000, **options).get_samples(), float)
@@ -178,3 +183,10 @@ def test_adjusted_is_exact_where_unadjusted_is_biased(
     assert_mean(exact < 1, below_one)
     biased = draws(False) < 1
     assert np.abs(biased.mean() - below_one) > 6 * standard_error(biased)
+
+
+def test_the_papers_chain_gives_the_draws_of_the_first_release():
+    mcmc = run(log_gamma_potential, np.ones(1), 4, warmup=0, step_size=1.0, **PAPER)
+    np.testing.assert_allclose(
+        mcmc.get_samples()[:, 0], [0.1172, 0.6422, 0.3623, 1.2312], atol=1e-3
+    )

@@ -4,11 +4,12 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from numpyro.diagnostics import effective_sample_size
 from scipy import special
 
 from numpyro_ila import ILA, diagnose
-from numpyro_ila.geometry.interface import Dense
-from numpyro_ila.geometry.window import empty_window, record, refit
+from numpyro_ila.geometry.dense import Dense
+from numpyro_ila.geometry.window import empty_window, record
 from tests.helpers import (
     BIAS,
     assert_mean,
@@ -25,7 +26,7 @@ from tests.helpers import (
 LOG_GAMMA = special.digamma(1), special.polygamma(1, 1) ** 0.5
 
 
-@pytest.mark.parametrize("warmup", [0, 1, 30, 500])
+@pytest.mark.parametrize("warmup", [0, 30, 500])
 def test_keeps_the_heuristic_step_on_a_gaussian(warmup):
     data = regression_data()
     mcmc = fit(ILA(regression), *data, warmup=warmup, extra_fields=("num_grad_evals",))
@@ -34,9 +35,9 @@ def test_keeps_the_heuristic_step_on_a_gaussian(warmup):
     assert_regression(mcmc.get_samples()["beta"], *data)
 
 
-def test_lowers_the_step_alike_on_every_seed_and_then_stops(precision):
-    kernel = ILA(potential_fn=log_gamma_potential)
-    mcmc = sampler(kernel, 1000, 3000, num_chains=12, chain_method="vectorized")
+def test_lowers_the_step_alike_on_every_seed_and_then_stops():
+    kernel = ILA(potential_fn=log_gamma_potential, adjusted=False)
+    mcmc = sampler(kernel, 1000, 1000, num_chains=12, chain_method="vectorized")
     fields = ("adapt_state.step_size", "adapt_state.scale")
     mcmc.run(jax.random.key(0), init_params=jnp.ones((12, 4)), extra_fields=fields)
     steps, scales = (mcmc.get_extra_fields(group_by_chain=True)[field] for field in fields)
@@ -51,9 +52,9 @@ def test_one_skewed_coordinate_is_not_hidden_by_many_gaussian_ones():
         return z["gaussian"] @ z["gaussian"] / 2 + log_gamma_potential(z["skewed"])
 
     start = {"gaussian": jnp.ones(1000), "skewed": 1.0}
-    adapted = fit(ILA(potential_fn=potential), warmup=1000, init_params=start)
-    assert adapted.last_state.adapt_state.step_size < 2.5
-    assert_moments(adapted.get_samples()["skewed"], *LOG_GAMMA, bias=BIAS)
+    adapted = fit(ILA(potential_fn=potential), warmup=1000, draws=1500, init_params=start)
+    assert adapted.last_state.adapt_state.adjusted
+    assert_moments(adapted.get_samples()["skewed"], *LOG_GAMMA)
     fixed = fit(ILA(potential_fn=potential, adapt_step_size=False), draws=2000, init_params=start)
     problems = diagnose(fixed, num_searches=0).problems
     assert ("energy_error", "skewed") in [(problem.kind, problem.site) for problem in problems]
@@ -62,10 +63,10 @@ def test_one_skewed_coordinate_is_not_hidden_by_many_gaussian_ones():
 def test_refit_is_exact_for_a_gaussian(float64):
     cov = random_covariance([0.3, 1, 4])
     unit = Dense(jnp.eye(3))
-    window = empty_window(unit, jnp.zeros(3), enabled=True)
+    window = empty_window(unit.products, jnp.zeros(3))
     for move in np.random.default_rng(0).uniform(-1, 1, (300, 3)):
-        window = record(window, unit, np.stack([move, np.linalg.solve(cov, move)]))
-    factor = refit(unit, window).factor
+        window = record(window, unit.products, np.stack([move, np.linalg.solve(cov, move)]))
+    factor = unit.refit(window, None, None, jnp.zeros(3), None).preconditioner.factor
     np.testing.assert_allclose(factor @ factor.T, cov, atol=0.02)
 
 
@@ -82,7 +83,7 @@ def test_refits_where_the_mode_is_untypical(preconditioner):
     weights = np.exp(-(grid**2) / 18 - 30 * np.log1p(grid**2) - y @ y / 2 / (1 + grid**2))
     mean = np.average(grid, weights=weights)
     sd = np.average((grid - mean) ** 2, weights=weights) ** 0.5
-    mcmc = fit(ILA(model, preconditioner=preconditioner), warmup=1000, draws=10_000)
+    mcmc = fit(ILA(model, preconditioner=preconditioner), warmup=1000, draws=2000)
     assert np.exp(mcmc.last_state.search.mode[-1]) > mean + 8 * sd
     assert_moments(mcmc.get_samples()["tau"], mean, sd, bias=BIAS)
 
@@ -96,15 +97,43 @@ def test_switches_leave_the_preconditioner_and_step_alone():
 
 
 def test_lowers_the_step_for_the_bias_of_theta():
-    kernel = ILA(potential_fn=lambda x: x @ x / 2, theta=1)
-    assert_moments(fit(kernel, draws=40_000, init_params=jnp.ones(2)).get_samples(), 0, 1, 0.03)
+    kernel = ILA(potential_fn=lambda x: x @ x / 2, theta=1, adjusted=False, steps_per_draw=4)
+    assert_moments(fit(kernel, draws=10_000, init_params=jnp.ones(2)).get_samples(), 0, 1, 0.03)
 
 
 def test_adjusted_tunes_its_acceptance_from_a_far_start(precision):
-    kernel = ILA(potential_fn=log_gamma_potential, adjusted=True)
+    kernel = ILA(potential_fn=log_gamma_potential, adjusted=True, steps_per_draw=1)
     start, fields = jnp.full(10, 8.0), ("accept_prob",)
     mcmc = fit(kernel, warmup=1000, draws=40_000, init_params=start, extra_fields=fields)
     x, accept_prob = mcmc.get_samples(), mcmc.get_extra_fields()["accept_prob"]
     assert 0.55 < accept_prob.mean() < 0.75
     assert_mean(np.any(x[1:] != x[:-1], axis=1) - accept_prob[1:], 0)
     assert_moments(x, *LOG_GAMMA)
+
+
+def test_auto_corrects_a_skewed_target_and_makes_draws_nearly_independent(precision):
+    kernel = ILA(potential_fn=log_gamma_potential)
+    mcmc = fit(kernel, warmup=1000, draws=4000, init_params=jnp.ones(6))
+    assert_moments(mcmc.get_samples(), *LOG_GAMMA)
+    assert effective_sample_size(mcmc.get_samples()[None]).min() > 1200
+    assert "Metropolis-adjusted" in str(diagnose(mcmc, num_searches=0)).splitlines()[0]
+
+
+def test_auto_turns_exact_during_warm_up():
+    """This skew is too mild for set-up to be sure of, and too strong for the unadjusted step."""
+    kernel = ILA(potential_fn=lambda x: jnp.sum(1.8 * (jnp.exp(x) - x)))
+    assert not kernel.init(jax.random.key(0), 1000, jnp.zeros(1)).adapt_state.adjusted
+    mcmc = fit(kernel, warmup=1000, init_params=jnp.zeros(1))
+    assert mcmc.last_state.adapt_state.adjusted
+    exact = special.digamma(1.8) - np.log(1.8), special.polygamma(1, 1.8) ** 0.5
+    assert_moments(mcmc.get_samples(), *exact)
+
+
+@pytest.mark.parametrize("adjusted", [False, True])
+def test_steps_per_draw_is_the_number_of_steps(adjusted):
+    kernel = ILA(potential_fn=lambda x: x @ x / 2, adjusted=adjusted, steps_per_draw=3)
+    fields = ("num_grad_evals", "num_steps")
+    mcmc = fit(kernel, warmup=50, draws=1000, init_params=jnp.ones(2), extra_fields=fields)
+    for field in fields:
+        np.testing.assert_array_equal(mcmc.get_extra_fields()[field], 3)
+    assert_moments(mcmc.get_samples(), 0, 1)

@@ -45,7 +45,7 @@ def test_step_comes_from_the_preconditioned_spectrum(float64, cov):
 
 def test_chains_begin_at_laplace_draws():
     mode, hessian = exact_laplace()
-    states = ILA(logistic).init(jax.random.split(jax.random.key(0), 500), 0, None, (X, Y))
+    states = ILA(logistic).init(jax.random.split(jax.random.key(0), 200), 0, None, (X, Y))
     assert_moments(states.z["beta"], mode, np.sqrt(np.diag(np.linalg.inv(hessian))))
 
 

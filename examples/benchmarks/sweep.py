@@ -1,0 +1,85 @@
+"""One centred model from weak data to strong, beside NUTS on both hand-written forms."""
+
+import argparse
+from pathlib import Path
+
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from matplotlib.figure import Figure
+from numpyro.infer import NUTS
+from scipy.special import softmax
+
+from examples.benchmarks.field import non_centred
+from examples.benchmarks.isolation import in_new_processes
+from examples.benchmarks.metrics import Summary, summarise, table_head, table_row
+from examples.benchmarks.runner import Result, judge, run, usual_mcmc
+from numpyro_ila import ILA
+
+ROWS, GROUPS = (1, 10, 100, 1000), (3, 30, 300)
+SAMPLERS = ("ILA, centred", "NUTS, centred", "NUTS, non-centred")
+#: The sd of a row about its group's effect. The effects' own sd is 1.
+NOISE = 3.0
+
+
+def model(means: Array, rows: Array) -> None:
+    """The noise is known, so a group's rows enter through their mean."""
+    mu, tau = numpyro.sample("mu", dist.Normal(0, 5)), numpyro.sample("tau", dist.HalfNormal(2))
+    with numpyro.plate("group", len(means)):
+        effect = numpyro.sample("effect", dist.Normal(mu, tau))
+        numpyro.sample("mean", dist.Normal(effect, NOISE / rows**0.5), obs=means)
+
+
+def exact_summary(means: np.ndarray, rows: float) -> Summary:
+    """Independent draws: tau from a fine grid, and the rest from Gaussian conditionals."""
+    rng, error, count = np.random.default_rng(1), NOISE**2 / rows, len(means)
+    grid = np.linspace(0, 12, 24_001)[1:]
+    total = grid**2 + error
+    precision = count / total + 1 / 25
+    centre = means.sum() / total / precision
+    logs = centre**2 * precision - means @ means / total - count * np.log(total) - np.log(precision)
+    k = rng.choice(grid.size, 100_000, p=softmax(logs / 2 - grid**2 / 8))
+    mu, trust = rng.normal(centre[k], precision[k] ** -0.5), (grid**2 / total)[k, None]
+    effect = rng.normal(trust * means + (1 - trust) * mu[:, None], np.sqrt(trust * error))
+    return summarise({"mu": mu, "tau": grid[k], "effect": effect})
+
+
+def sweep_rows(sampler: str, groups: int) -> list[Result]:
+    numpyro.enable_x64()
+    kernels = ILA(model), NUTS(model), NUTS(non_centred(model))
+    mcmc, results = usual_mcmc(kernels[SAMPLERS.index(sampler)], jit_model_args=True), []
+    for rows in ROWS:
+        means = 1 + np.hypot(1, NOISE / rows**0.5) * np.random.default_rng(0).normal(size=groups)
+        fit = run(mcmc, jax.random.key(0), *jax.device_put((means, np.float64(rows))))
+        results.append(judge(*fit, exact_summary(means, rows)))
+    return results
+
+
+def main() -> None:
+    options = argparse.ArgumentParser(description=__doc__)
+    options.add_argument("--plot", type=Path, default=Path("output/sweep.png"))
+    options.add_argument("--per-core", action="store_true", help="run one fit on each core")
+    args = options.parse_args()
+    calls = [(sweep_rows, sampler, groups) for groups in GROUPS for sampler in SAMPLERS]
+    results = in_new_processes(calls, args.per_core)
+    figure = Figure(figsize=(9, 3.2), layout="constrained")
+    print(table_head(["groups", "sampler", "worst errors", *(f"cost, {n} rows" for n in ROWS)]))
+    for groups, axes in zip(GROUPS, figure.subplots(1, len(GROUPS), sharey=True), strict=True):
+        for sampler in SAMPLERS:
+            row = next(results)
+            axes.loglog(ROWS, [result.cost for result in row], "o-", label=sampler)
+            worst = ", ".join(f"{e:.2f}" for e in np.max([result.errors for result in row], 0))
+            print(table_row([groups, sampler, worst, *(f"{r.cost:,.1f}" for r in row)]), flush=True)
+        axes.set(title=f"{groups} groups", xlabel="rows a group")
+    figure.axes[0].set_ylabel("gradients per effective draw")
+    figure.legend(
+        *axes.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
+    )
+    args.plot.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(args.plot, dpi=110)
+
+
+if __name__ == "__main__":
+    main()
