@@ -56,7 +56,8 @@ class Coordinates(NamedTuple):
         """The target in the non-centred form."""
         if self.recentring is None:
             return self.target(None)
-        shapes = jax.eval_shape(lambda z: self.recentring.blank(z), like)
+        blank = self.recentring.blank
+        shapes = jax.eval_shape(lambda z: blank(z), like)
         return self.target(jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), shapes))
 
     def from_model(self, pseudo: PseudoData | None, z: Array) -> Array:

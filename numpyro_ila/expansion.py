@@ -122,7 +122,7 @@ class RowSum(NamedTuple):
         return jnp.concatenate([kept, ranks + skipped.astype(kept.dtype)])
 
     def estimate(self, expansion: Expansion, indices: Array, z: Array) -> Point:
-        """Unbiased for the target less ``expansion.energy``, which would cost float32 its digits."""
+        """Unbiased for the target less ``expansion.energy``, which would swamp float32."""
         num_kept = expansion.kept.size
         share = (self.size - num_kept) / self.batch_size
         weights = jnp.where(jnp.arange(indices.size) < num_kept, 1, share).astype(z.dtype)

@@ -20,7 +20,7 @@ _INSTEAD = {
     "max_tree_depth": "Leave it out, or pass steps_per_draw to fix the work behind a draw.",
     "num_steps": "Pass steps_per_draw instead, or leave it out.",
     "trajectory_length": "Pass steps_per_draw instead, or leave it out.",
-    "inverse_mass_matrix": "Pass it as preconditioner: a vector or matrix over the flattened sites.",
+    "inverse_mass_matrix": "Pass it as preconditioner: a vector or matrix over all the sites.",
     "adapt_mass_matrix": "Pass adapt_preconditioner instead.",
     "regularize_mass_matrix": "Leave it out: each refit of the preconditioner is regularised.",
     "find_heuristic_step_size": "Leave it out: step_size=None takes the step from the Hessian.",

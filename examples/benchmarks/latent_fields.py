@@ -35,7 +35,8 @@ def _gaussian_report(model: Callable[[], None], sds: np.ndarray) -> str:
     ratios = draws["x"].std(0, ddof=1) / sds
     return (
         f"{report}. sd / exact: mean {ratios.mean():.3f}, scatter {ratios.std():.3f} "
-        f"(independent draws: {(2 * 299) ** -0.5:.3f}), range {ratios.min():.2f} to {ratios.max():.2f}"
+        f"(independent draws: {(2 * 299) ** -0.5:.3f}), "
+        f"range {ratios.min():.2f} to {ratios.max():.2f}"
     )
 
 

@@ -3,6 +3,7 @@
 import json
 import zipfile
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -71,7 +72,8 @@ def load(name: str, data: Path) -> Posterior:
     if name in FIELD:
         model, entry, _ = FIELD[name]
         fields = read_posteriordb(data, f"data/data/{entry}") if entry else simulate_returns()
-        return Posterior(model, ({key: np.asarray(value) for key, value in fields.items()},))
+        # MCMC would compile its step anew for each chain if an argument were a dict.
+        return Posterior(partial(model, {k: np.asarray(v) for k, v in fields.items()}), ())
     match name:
         case "kidiq":
             t = table("kidiq")

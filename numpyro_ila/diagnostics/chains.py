@@ -94,7 +94,7 @@ class Chains(NamedTuple):
         parts = np.split(values, np.cumsum([leaf[0].size for leaf in leaves.values()]))
         return {name: part.max(initial=0) for name, part in zip(leaves, parts, strict=False)}
 
-    def difference(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    def difference(self, a: Any, b: np.ndarray) -> np.ndarray:
         """a - b, the short way round for an angle."""
         leaves = named_leaves(self.state.z).items()
         circular = [np.full(leaf[0].size, name.endswith(CIRCULAR_SUFFIX)) for name, leaf in leaves]

@@ -117,8 +117,8 @@ def _examine(chains: Chains, suspect: _Suspect) -> Check | None:
     if jump < NEGLIGIBLE_JUMP:
         message = (
             f"The gradient along {site} is not the slope of the log density. Look for "
-            f"stop_gradient, rounding or a custom derivative{'' if exact else ', or use adjusted=True'}."
-        )
+            "stop_gradient, rounding or a custom derivative."
+        ) + ("" if exact else " Or use adjusted=True.")
         return Check("wrong_gradient", site, size / _MAX_JUMP, message)
     what = f"jumps by {jump:.2g}" if np.isfinite(jump) else "has a wall, a jump to zero,"
     remedy = "Put a bound in the site's support, and smooth a switch with a sigmoid"

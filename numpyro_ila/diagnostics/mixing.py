@@ -84,7 +84,7 @@ def checks(samples: Any, z: Any, kurtosis: dict[str, Any], advice: Advice) -> It
     draws = _latent_draws(samples, z)
     num_chains, length = next(iter(draws.values())).shape[:2] if draws else (0, 0)
     if length < _MIN_DRAWS:
-        message = "There are too few draws of the latent sites to judge. Take more draws: num_samples=1000."
+        message = "There are too few draws to judge. Take more draws: num_samples=1000."
         yield Check("mixing", next(iter(draws), ""), np.inf, message)
         return
     worst = [("", -np.inf)] * 3

@@ -46,13 +46,11 @@ def failed_search(chains: Chains, troubled: bool) -> Check:
 
 def _search_from(coordinates: Coordinates, plan: Any, z: np.ndarray, rounds: int) -> Survey:
     """The kernel's own search, in a chain's coordinates. Its compiled code is still at hand."""
-    z, no = z.astype(plan.scale.dtype), np.False_
-    nowhere = Point(z, z.dtype.type(np.inf), z)
-    if plan.pseudo is not None:
-        nowhere = nowhere._replace(original=nowhere)
-    laplace = Laplace(nowhere, plan.preconditioner, plan.pseudo, no, no)
-    known = Survey(laplace, z.dtype.type(0), z, no, np.int32(0), z)  # type: ignore[arg-type]
-    return jax.device_get(resume(coordinates, known, z, rounds))  # type: ignore[arg-type]
+    z = z.astype(plan.scale.dtype)
+    x, zero, no, count = jax.device_put((z, z.dtype.type(0), np.False_, np.int32(0)))
+    point = Point(x, zero, x, None if plan.pseudo is None else Point(x, zero, x))
+    known = Survey(Laplace(point, plan.preconditioner, plan.pseudo, no, no), zero, x, no, count, x)
+    return jax.device_get(resume(coordinates, known, z, rounds))
 
 
 def _starts(chains: Chains, count: int) -> np.ndarray:

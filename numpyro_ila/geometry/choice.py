@@ -51,7 +51,7 @@ def choose(kind: str, root: np.ndarray | None, target: Target, like: Any) -> Uni
             f"has {dim:,}. Use preconditioner='low_rank' or 'auto'."
         )
     if kind == "fixed":
-        full = dim <= FULL_SPECTRUM_DIM or np.ndim(root) == 2
+        full = dim <= FULL_SPECTRUM_DIM or (root is not None and root.ndim == 2)
         return Partial(Dense.identity if full else _diagonal)
     if kind == "dense" or (kind == "auto" and dim <= AUTO_DENSE_DIM):
         return Partial(Dense.identity)

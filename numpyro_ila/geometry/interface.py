@@ -45,8 +45,8 @@ class Preconditioner(Protocol):
         """Lengthen each coordinate of u by its factor, as nearly as this kind can."""
 
     def whiten(self, target: Target, x: Array, width: Array, key: Array) -> Fit:
-        """Bring Lᵀ H(x) L nearer the identity, taking H's eigenvalues by their size. The differences
-        reach ``width`` to each side."""
+        """Bring Lᵀ H(x) L nearer the identity, taking H's eigenvalues by their size. The
+        differences reach ``width`` to each side."""
 
     def spectrum(self, target: Target, x: Array, key: Array) -> tuple[Any, int]:
         """Eigenvalues that stand for those of Lᵀ H(x) L after whitening, and their cost."""

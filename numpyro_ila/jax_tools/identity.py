@@ -25,7 +25,7 @@ def _array_key(value: Any) -> Hashable:
     if jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     # A view, because newer JAX keeps even a large data set inside the jaxpr.
-    return str(dtype), np.shape(value), hashlib.sha256(np.ravel(value).view(np.uint8)).digest()
+    return str(dtype), np.shape(value), hashlib.sha256(np.ravel(value).view(np.uint8).data).digest()
 
 
 def _parameter_key(value: Any) -> Hashable:

@@ -19,8 +19,9 @@ def _values(trace: Trace) -> dict[str, Any]:
 
 
 def _alike(a: Any, b: Any, compare: Callable[[Any, Any], bool]) -> bool:
-    same_tree = jax.tree.structure(a) == jax.tree.structure(b)
-    return same_tree and all(map(compare, jax.tree.leaves(a), jax.tree.leaves(b)))
+    return len({jax.tree.structure(a), jax.tree.structure(b)}) == 1 and all(
+        map(compare, jax.tree.leaves(a), jax.tree.leaves(b))
+    )
 
 
 def _equal(a: Any, b: Any) -> bool:

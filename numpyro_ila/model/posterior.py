@@ -87,14 +87,14 @@ class Problem(NamedTuple):
 
     @property
     def plate(self) -> Plate | None:
-        return self.sites and self.sites.subsampled  # type: ignore[return-value]
+        return self.sites and self.sites.subsampled
 
     def row_sum(self) -> RowSum:
         assert self.plate is not None
         return subsample.row_sum(self.posterior.bind(self.args, self.kwargs), self.like, self.plate)
 
     def rough(self) -> Stride | None:
-        return self.plate and Stride(np.array([-(-self.plate.size // _ROUGH_ROWS)], np.int32))  # type: ignore[return-value]
+        return self.plate and Stride(np.array([-(-self.plate.size // _ROUGH_ROWS)], np.int32))
 
     def _potential(self) -> Callable[[Any], Array]:
         if self.sites is None:

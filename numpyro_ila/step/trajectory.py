@@ -32,7 +32,7 @@ class _Path(NamedTuple):
     momentum: Array
     #: The change in potential that the gradients account for. It cannot see a jump.
     work: Array
-    #: The least and greatest energy error on the way: as it is, and with ``work`` for the potential.
+    #: The least and greatest energy error on the way: as it is, and by ``work``.
     low: Array
     high: Array
     num_grads: Array

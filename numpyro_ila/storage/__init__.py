@@ -32,7 +32,8 @@ _PARTS: dict[str, Any] = {
     "state": ILAState, "adaptation": AdaptState, "tuning": Tuning, "evidence": Evidence,
     "window": Window, "series": Series, "moments": Moments, "roughness": Roughness,
     "pseudo_data": PseudoData, "search": Search, "monitor": Monitor, "cursor": Cursor,
-    "point": Point, "verdict": Verdict, "expansion": Expansion, "layout": Layout, "regression": Regression, "options": Options, "posterior": Posterior, **KINDS,
+    "point": Point, "verdict": Verdict, "expansion": Expansion, "layout": Layout,
+    "regression": Regression, "options": Options, "posterior": Posterior, **KINDS,
 }  # fmt: skip
 _TAGS = {cls: tag for tag, cls in _PARTS.items()}
 _PART = "ila_part"

@@ -48,8 +48,9 @@ def _adaptation(*fields: Any) -> AdaptState:
     series = Series(Moments(zero, five, five), two, two, two)
     # Format 1 kept `adjusted` in the kernel, whose True or False overrides the state's.
     return AdaptState(
-        step_size, zero > 0, Verdict(), zero + 1, zero + 1, preconditioner, curvature, scale, extremes, None,
-        None,        num_warmup, Tuning._make((*tuned, zero)), Evidence(window, series, None),
+        step_size, zero > 0, Verdict(), zero + 1, zero + 1, preconditioner, curvature, scale,
+        extremes, None, None, num_warmup, Tuning._make((*tuned, zero)),
+        Evidence(window, series, None),
     )  # fmt: skip
 
 

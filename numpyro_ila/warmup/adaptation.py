@@ -30,9 +30,9 @@ _LAST_RECENTRING = 0.36
 _LAST_REFIT = 0.65
 #: A shorter window is joined to the next.
 _MIN_WINDOW = 10
-#: "auto" turns exact if bias would cut the step to these shares of its ceiling: at the end of a
-#: window, or at any time.
-_TOO_SHORT, _FAR_TOO_SHORT = 0.75, 1 / 16
+#: "auto" turns exact if the tolerable step is below these multiples of its ceiling: at the end
+#: of a window, or at any time. The first leaves a margin for errors too rare for a window to show.
+_TOO_SHORT, _FAR_TOO_SHORT = 1.2, 1 / 16
 #: A preconditioner that averages Hessians takes one at every so many draws.
 _CURVATURE_EVERY = 4
 #: Walls are taken to set some scales once they cause this share of rejections.
@@ -79,7 +79,7 @@ def decided(options: Options, state: AdaptState) -> AdaptState:
 
 def pace(options: Options, state: AdaptState, i: Array) -> Pace:
     if not options.adapt_step_size:
-        steps = jnp.full_like(state.step_size, options.steps_per_draw)
+        steps = jnp.full_like(state.step_size, options.steps_per_draw or 1)
         return Pace(state.step_size, state.adjusted, steps, state.moves_per_draw)
     steps = pacing.steps_per_move(state.step_size, options.theta, state.width, state.curvature)
     cap = pacing.max_steps((i + 1) / (_LAST_REFIT * state.num_warmup)).astype(steps.dtype)
@@ -137,6 +137,7 @@ def _refit(
     old, window = state.preconditioner, state.evidence.geometry
     window = with_walls(window, old.squares(window.moments), state.tuning.blocked > _BLOCKED)
     fit = old.refit(window, state.extremes, coordinates.target(state.pseudo), point.x, key)
+    assert fit.extremes is not None
     scale = jnp.sqrt(fit.preconditioner.variances(1 / state.curvature))
     sound = jnp.all(jnp.isfinite(scale) & (scale > 0))
     new, scale, extremes = select(
@@ -198,7 +199,7 @@ def _with_step(options: Options, state: AdaptState, may_turn: Array, judged: Arr
     state = state._replace(tuning=tuned, step_size=step_size)
     if options.adjusted != "auto":
         return state
-    short = step_size < highest * jnp.where(judged, _TOO_SHORT, _FAR_TOO_SHORT)
+    short = tuned.tolerable_step < highest * jnp.where(judged, _TOO_SHORT, _FAR_TOO_SHORT)
     turns = short & may_turn & ~state.adjusted
     return state._replace(
         adjusted=state.adjusted | turns, moves_per_draw=jnp.where(turns, 1, state.moves_per_draw)

@@ -23,7 +23,7 @@ from numpyro_ila.warmup.laplace import Laplace, widen_kinks
 from numpyro_ila.warmup.search import Survey, probing_key
 from numpyro_ila.warmup.start import Outcome, choose_start
 
-Root = Array | np.ndarray | None
+Root = np.ndarray | None
 
 
 def _first_geometry(
@@ -63,7 +63,8 @@ def first_state(
     probing: Array,
     options: Options,
 ) -> tuple[ILAState, verdict.Shape]:
-    """``keys`` are the chain's, a seed for probes and a key for more. ``given`` is from ``init_params``."""
+    """``keys`` are the chain's key, a seed for probes and a key for more. ``given`` is from
+    ``init_params``. Without ``probing``, the target's shape is already known and is not probed."""
     key, probe_key, spectrum_key = keys[0], probing_key(keys[1]), keys[2]
     laplace, unit = survey.best, blank.preconditioner
     target, mode = coordinates.target(laplace.pseudo), laplace.mode.x
@@ -90,7 +91,7 @@ def first_state(
         num_grads += probing * verdict.PROBING_COST
     if options.adjusted == "auto":
         biased = tuning.unbiased_step(options.theta, extremes) < step_size
-        adjusted = (start.outcome != Outcome.FOUND) | biased | shape.has_jump
+        adjusted = (start.outcome != Outcome.FOUND) | biased | shape.needs_correction
 
     zero, count = jnp.zeros((), noise.dtype), jnp.zeros((), jnp.int32)
     centre = select(usable, laplace.mode, point)

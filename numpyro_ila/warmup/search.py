@@ -38,7 +38,7 @@ class Survey(NamedTuple):
     best: Laplace
     #: The Laplace estimate of its log mass, or -inf if it has none.
     log_mass: Array
-    #: The finite guess that it was found from, in the model's coordinates, and whether there is one.
+    #: The guess that it was found from, in the model's coordinates, and whether that is finite.
     guess: Array
     valid: Array
     num_grads: Array

@@ -38,8 +38,8 @@ Guess = Callable[[Array], Array] | Array
 
 
 def effort(least: int, most: int, rounds: int, leniency: float, may_shrink: bool) -> Effort:
-    counts = (np.int32(count) for count in (least, most, rounds))
-    return jax.device_put(Effort(*counts, np.float32(leniency), np.bool_(may_shrink)))  # type: ignore[call-arg]
+    counts = np.array([least, most, rounds], np.int32)
+    return Effort._make(jax.device_put([*counts, np.float32(leniency), np.bool_(may_shrink)]))
 
 
 def num_guesses(dim: int) -> int:
@@ -77,14 +77,14 @@ def _fixed_key(like: Array) -> Array:
     if not jax.dtypes.issubdtype(like.dtype, jax.dtypes.prng_key):
         return jax.device_put(np.zeros(like.shape[-1], like.dtype))
     data = np.zeros(jax.eval_shape(jax.random.key_data, like).shape[-1], np.uint32)
-    return jax.random.wrap_key_data(data, impl=jax.random.key_impl(like))
+    return jax.random.wrap_key_data(jax.device_put(data), impl=jax.random.key_impl(like))
 
 
-def resume(coordinates: Coordinates, earlier: Survey, z: Array, max_rounds: int) -> Survey:
+def resume(coordinates: Coordinates, earlier: Survey, z: Any, max_rounds: int) -> Survey:
     """One search from z, in the coordinates of a survey of this or a similar target."""
-    infinity, zero = (np.asarray(value, z.dtype) for value in (np.inf, 0))
+    infinity, zero, no = jax.device_put((z.dtype.type(np.inf), z.dtype.type(0), np.False_))
     nowhere = earlier.best._replace(mode=earlier.best.mode._replace(energy=infinity))
-    known = earlier._replace(best=nowhere, log_mass=zero, valid=np.False_)
+    known = earlier._replace(best=nowhere, log_mass=zero, valid=no)
     guesses = (np if is_top_level(z) else jnp).tile(z, (num_guesses(z.size), 1))
     work, seed = effort(1, 1, max_rounds, 0, False), np.zeros(2, np.uint32)
     return search(coordinates, *jax.device_put((guesses, known, known, work, seed)))[1]
@@ -95,7 +95,8 @@ class Common(NamedTuple):
 
     survey: Survey | None = None
     expansion: Expansion | None = None
-    verdict: Verdict = Verdict()
+    #: None if each chain must probe the target itself.
+    verdict: Verdict | None = None
 
 
 class Setup(NamedTuple):
@@ -111,8 +112,10 @@ class Setup(NamedTuple):
     guess: Callable[[Array], Array] | None
 
     def _begin(self, key: Array, z: Any) -> tuple[_Beginning, Array | None]:
-        given = None if self.guess else run_briefly(stage(flatten, z), z)
-        return _begin(key, self.guess or given, self.coordinates, self.unit), given
+        if self.guess is not None:
+            return _begin(key, self.guess, self.coordinates, self.unit), None
+        given = run_briefly(stage(flatten, z), z)
+        return _begin(key, given, self.coordinates, self.unit), given
 
     def _search(self, beginning: _Beginning, known: Survey | None, work: Effort) -> Survey:
         keys, _, guesses, blank = beginning
@@ -136,10 +139,10 @@ class Setup(NamedTuple):
     ) -> tuple[ILAState, Shape]:  # fmt: skip
         keys, noise, _, blank = beginning
         data = sum(np.size(leaf) for leaf in jax.tree.leaves(self.coordinates.evaluate))
-        numbers = jax.device_put((np.int32(num_warmup), np.bool_(common.verdict == Verdict())))
+        warmup, probing = jax.device_put((np.int32(num_warmup), np.bool_(common.verdict is None)))
         return _finish[noise.size > _LARGE[0] or data > _LARGE[1]](
             self.coordinates, survey, blank.best, given, keys, noise, self.unflatten, self.root,
-            common.expansion, *numbers, self.options,
+            common.expansion, warmup, probing, self.options,
         )  # fmt: skip
 
     def judged(self, keys: Array, common: Common) -> Common:
@@ -166,7 +169,9 @@ class Setup(NamedTuple):
         elif common.expansion is None:
             survey = self._search(beginning, survey, effort(1, 1, MAX_ROUNDS, OWN_MODE, True))
         state = self._finish(beginning, given, common, survey, num_warmup)[0]
+        if common.verdict is None:
+            return state
         plan = state.adapt_state._replace(verdict=common.verdict)
-        if common.verdict != Verdict():
+        if common.verdict.name != "open":
             plan = plan._replace(adjusted=jax.device_put(np.bool_(common.verdict.name == "exact")))
         return state._replace(adapt_state=plan)

@@ -1,4 +1,4 @@
-"""What set-up can already tell of the bias, so that the step need not compile what it never runs."""
+"""What set-up can already tell of the bias, so that the step compiles only what it runs."""
 
 import dataclasses
 from typing import Literal, NamedTuple
@@ -17,14 +17,18 @@ from numpyro_ila.target import Target
 _CHORDS, _PANELS, _REACH = 8, 4, 1.5
 PROBING_COST = _CHORDS * (2 * _PANELS + 1)
 #: Below the first bend, warm-up would change nothing: a regression on 46 rows has twice as
-#: much, and keeps ĥ. Above the second, it would turn exact.
-_STRAIGHT, _BENT = 0.35, 1.4
+#: much, and keeps ĥ. Above the second, the paper's step puts tail quantiles about 0.2 sd off.
+_STRAIGHT, _BENT = 0.35, 1.1
 
 
 class Shape(NamedTuple):
     has_jump: Array
     #: The sd of what the Laplace approximation misses in the worst coordinate's whitened slope.
     bend: Array
+
+    @property
+    def needs_correction(self) -> Array:
+        return self.has_jump | (self.bend > _BENT)
 
 
 def probe(target: Target, mode: Array, preconditioner: Preconditioner, key: Array) -> Shape:
@@ -49,7 +53,7 @@ class Verdict:
     @classmethod
     def of(cls, options: Options, shape: Shape, adjusted: Array) -> "Verdict":
         """``adjusted`` is the first state's choice. Only for concrete values."""
-        if options.adjusted == "auto" and (adjusted or shape.bend > _BENT):
+        if options.adjusted == "auto" and adjusted:
             return cls("exact")
         plain = options.fits_preconditioner and options.theta == 0.5 and not shape.has_jump
         return cls("gaussian" if plain and shape.bend < _STRAIGHT else "open")

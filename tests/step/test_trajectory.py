@@ -20,6 +20,8 @@ TARGETS = {
     "stiff tails": (lambda x: (x**4).sum(), stats.gennorm(4)),
 }
 COUNT = 40_000
+#: Long enough to need retries, and short enough to be accepted.
+STEP_SIZES = {"kinked": 1.5, "walled": 0.3, "NaN beyond a wall": 1.0}
 
 
 def move_all(potential, x, step_size, retries):
@@ -43,7 +45,7 @@ def test_invariance(precision, name):
     after, num_grads = move_all(
         potential,
         before,
-        jnp.asarray(2.5 if name in ("skewed", "stiff tails") else 1.0),
+        jnp.asarray(STEP_SIZES.get(name, 2.5)),
         MAX_RETRIES,
     )
     assert np.mean(np.any(after != before, axis=1)) > 0.1

@@ -120,13 +120,18 @@ def test_auto_corrects_a_skewed_target_and_makes_draws_nearly_independent(precis
 
 
 def test_auto_turns_exact_during_warm_up():
-    """This skew is too mild for set-up to be sure of, and too strong for the unadjusted step."""
-    kernel = ILA(potential_fn=lambda x: jnp.sum(1.8 * (jnp.exp(x) - x)))
-    assert not kernel.init(jax.random.key(0), 1000, jnp.zeros(1)).adapt_state.adjusted
-    mcmc = fit(kernel, warmup=1000, init_params=jnp.zeros(1))
-    assert mcmc.last_state.adapt_state.adjusted
-    exact = special.digamma(1.8) - np.log(1.8), special.polygamma(1, 1.8) ** 0.5
-    assert_moments(mcmc.get_samples(), *exact)
+    kernel = ILA(potential_fn=log_gamma_potential)
+    state = kernel.init(jax.random.key(0), 500, jnp.zeros(3))
+    mcmc = sampler(kernel)
+    # As if set-up had missed the skew.
+    mcmc.post_warmup_state = state._replace(
+        adapt_state=state.adapt_state._replace(adjusted=jnp.asarray(False))
+    )
+    mcmc.run(state.rng_key, extra_fields=("adapt_state.adjusted",))
+    adjusted = mcmc.get_extra_fields()["adapt_state.adjusted"]
+    assert not adjusted[0]
+    assert adjusted[325:].all()
+    assert_moments(mcmc.get_samples()[500:], *LOG_GAMMA)
 
 
 @pytest.mark.parametrize("adjusted", [False, True])

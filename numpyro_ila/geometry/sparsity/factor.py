@@ -60,7 +60,8 @@ def _fill(lower: sparse.csr_array, limit: int) -> np.ndarray:
     SuperLU could find them too, but cannot be stopped when they turn out to be too many.
     """
     starts, entries, dim = lower.indptr.tolist(), lower.indices.tolist(), lower.shape[0]
-    parent, visited, columns, counts = [-1] * dim, [-1] * dim, [], []
+    parent, visited, counts = [-1] * dim, [-1] * dim, []
+    columns: list[int] = []
     for row in range(dim):
         visited[row], before = row, len(columns)
         for column in entries[starts[row] : starts[row + 1]]:
@@ -86,7 +87,7 @@ def plan(pattern: Pattern, limit: int) -> Layout:
     measured = np.hstack([np.tile(np.arange(dim), (2, 1)), order[np.stack(lower.nonzero())[::-1]]])
     integers = (np.asarray(x, np.int32) for x in (colours, np.unique(colours)))
     indices = (np.asarray(x, np.int32) for x in (places, measured, filled))
-    return Layout(*integers, pattern.dense, *indices)
+    return Layout._make((*integers, pattern.dense, *indices))
 
 
 def factorise(

@@ -62,8 +62,9 @@ def _choose_groups(
 def find_pattern(responds: Responds, dim: int) -> Pattern:
     rng = np.random.default_rng(0)
     count, dense = _choose_groups(responds, dim, rng)
-    rows = np.flatnonzero(~dense)
-    blocks, depth = np.zeros_like(rows), (dim - 1).bit_length()
+    rows: np.ndarray = np.flatnonzero(~dense)
+    blocks: np.ndarray = np.zeros_like(rows)
+    depth = (dim - 1).bit_length()
     for shift in range(depth - 1, -1 - _CONFIRMATIONS, -1):
         if shift >= 0:
             rows, blocks = np.repeat(rows, 2), (2 * blocks[:, None] + [0, 1]).ravel()

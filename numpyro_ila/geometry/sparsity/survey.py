@@ -3,8 +3,10 @@
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from numpyro_ila.geometry.sparsity.decoupling import decoupled
 from numpyro_ila.geometry.sparsity.factor import Layout, plan
@@ -18,7 +20,8 @@ _RADII = (0.5, 0.02, 1e-4)
 
 
 @jit_briefly(optimise=False)
-def _gradients(target: Target, origin: Array, x: Array) -> tuple[Array, Array]:
+def _gradients(target: Target, origin: Array, x: ArrayLike) -> tuple[Array, Array]:
+    x = jnp.asarray(x)
     return target(x).grad, decoupled(target, origin)(x).grad
 
 
@@ -33,7 +36,7 @@ def read_layout(target: Target, like: jax.ShapeDtypeStruct, limit: int) -> tuple
     with jax.ensure_compile_time_eval():
         for radius in _RADII:
             origin, moved = rng.uniform(-radius, radius, (2, like.size)).astype(like.dtype)
-            gradients = partial(_gradients, *jax.device_put((target, origin)))
+            gradients = partial(_gradients, jax.device_put(target), jax.device_put(origin))
             if np.all(np.isfinite([gradients(origin), gradients(moved)])):
                 break
         else:
@@ -41,7 +44,7 @@ def read_layout(target: Target, like: jax.ShapeDtypeStruct, limit: int) -> tuple
         base = np.asarray(gradients(origin)[1])
 
         def responds(chosen: np.ndarray) -> np.ndarray:
-            return np.asarray(gradients(np.where(chosen, moved, origin))[1]) != base
+            return np.asarray(gradients(np.asarray(np.where(chosen, moved, origin)))[1]) != base
 
         pattern = find_pattern(responds, like.size)
         whole, part = np.asarray(gradients(moved))[:, ~pattern.dense]
