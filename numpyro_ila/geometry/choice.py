@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -55,7 +56,8 @@ def choose(kind: str, root: np.ndarray | None, target: Target, like: Any) -> Uni
         return Partial(Dense.identity if full else _diagonal)
     if kind == "dense" or (kind == "auto" and dim <= AUTO_DENSE_DIM):
         return Partial(Dense.identity)
-    if kind != "low_rank":
+    # On an accelerator, each entry of a sparse solve would launch a kernel of its own.
+    if kind == "sparse" or (kind == "auto" and jax.default_backend() == "cpu"):
         limit = min(_MAX_FILL, _AUTO_FILL * dim) if kind == "auto" else _MAX_FILL
         try:
             layout, has_low_rank_terms = read_layout(target, like, limit)

@@ -15,6 +15,7 @@ from numpyro_ila.geometry.low_rank import LowRank
 from numpyro_ila.geometry.sparsity.decoupling import decoupled
 from numpyro_ila.geometry.sparsity.factor import Layout, factorise
 from numpyro_ila.geometry.window import Window, log_scales
+from numpyro_ila.jax_tools.host import on_host
 from numpyro_ila.target import Point, Target
 
 #: The directions to keep if the target has low-rank terms.
@@ -43,8 +44,7 @@ _forward = sequential_vmap(lambda y, at, values: _substitute(y, at[0], at[1], va
 _backward = sequential_vmap(lambda y, at, values: _substitute(y, at[1], at[0], values, True))
 
 
-# Made once, because JAX tells callbacks apart by identity.
-_FACTORISE = {flag: partial(factorise, partial=flag) for flag in (False, True)}
+_FACTORISE = {flag: on_host(partial(factorise, partial=flag)) for flag in (False, True)}
 
 
 class Sparse(NamedTuple):
@@ -121,13 +121,8 @@ class Sparse(NamedTuple):
 
     def _factorised(self, entries: Array) -> tuple["Sparse", Array]:
         shapes = self.multipliers, self.scale, jax.ShapeDtypeStruct((), bool)
-        multipliers, scale, positive = jax.pure_callback(
-            _FACTORISE[self._has_low_rank_terms],
-            shapes,
-            self.layout,
-            entries,
-            vmap_method="sequential",
-        )
+        factorised = _FACTORISE[self._has_low_rank_terms]
+        multipliers, scale, positive = factorised(shapes, self.layout, entries)
         diagonal = jnp.maximum(jnp.abs(entries[: scale.size]), FLATTEST / self.conditional**2)
         return Sparse(self.layout, multipliers, scale, self.stretches, diagonal**-0.5), positive
 

@@ -14,7 +14,6 @@ from numpyro import handlers
 from numpyro_ila.jax_tools.control_flow import is_traced
 from numpyro_ila.model.potential import constrain
 from numpyro_ila.model.sites import Args, Kwargs, Model, Site, with_placeholders
-from numpyro_ila.target import Point, is_finite
 
 
 def _holds_nan(argument: Any) -> bool:
@@ -53,9 +52,11 @@ def explain(model: Model, args: Args, kwargs: Kwargs, z: dict[str, Array]) -> st
     return " and ".join(causes) or "the gradient is NaN or infinite"
 
 
-def is_valid(evaluate: Callable[[], Point]) -> bool:
-    """Whether a point can be evaluated and is finite. Not every model has forward derivatives."""
+def is_finite_forwards(potential: Callable[[Any], Array], z: Any) -> bool:
+    """Whether the potential and its forward derivative are finite. Not every model has one."""
     try:
-        return bool(is_finite(evaluate()))
-    except (TypeError, ValueError, NotImplementedError, MemoryError, jax.errors.JaxRuntimeError):
+        return bool(
+            np.all(np.isfinite(jax.jvp(potential, (z,), (jax.tree.map(jnp.ones_like, z),))))
+        )
+    except (TypeError, ValueError, NotImplementedError):
         return False

@@ -142,11 +142,11 @@ class Problem(NamedTuple):
 
     def explain_invalid(self, z: Array) -> str:
         cause = "potential_fn or its gradient is NaN or infinite at init_params"
+        values = unflattener(self.like)(jax.numpy.asarray(z))
         if self.sites is not None:
-            values = unflattener(self.like)(z)
             cause = invalid_start.explain(self.model, self.args, self.kwargs, values)
-        forward = self._replace(posterior=self.posterior._replace(forward_mode=True))
-        if invalid_start.is_valid(lambda: forward._target(None)(z)):
+        reverse = not self.posterior.forward_mode
+        if reverse and invalid_start.is_finite_forwards(self._potential(), values):
             return (
                 "Cannot find valid initial parameters: the gradient is NaN in reverse mode but "
                 "finite in forward mode, as when jnp.where hides a NaN. Pass "

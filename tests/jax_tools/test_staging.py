@@ -47,6 +47,7 @@ def test_new_data_share_a_compilation():
     assert jax.tree.structure(first) == jax.tree.structure(second)
 
 
+@pytest.mark.skipif(jax.__version_info__ < (0, 10), reason="jax.jit fails under the setting")
 def test_arrays_that_a_jaxpr_only_returns_are_told_apart():
     """With this setting JAX keeps arrays inside the jaxpr, and prints them all alike."""
     program = (
