@@ -55,8 +55,7 @@ def explain(model: Model, args: Args, kwargs: Kwargs, z: dict[str, Array]) -> st
 def is_finite_forwards(potential: Callable[[Any], Array], z: Any) -> bool:
     """Whether the potential and its forward derivative are finite. Not every model has one."""
     try:
-        return bool(
-            np.all(np.isfinite(jax.jvp(potential, (z,), (jax.tree.map(jnp.ones_like, z),))))
-        )
+        found = jax.jvp(potential, (z,), (jax.tree.map(jnp.ones_like, z),))
     except (TypeError, ValueError, NotImplementedError):
         return False
+    return bool(np.all(np.isfinite(found)))

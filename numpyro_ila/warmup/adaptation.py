@@ -85,7 +85,10 @@ def pace(options: Options, state: AdaptState, i: Array) -> Pace:
     cap = pacing.max_steps((i + 1) / (_LAST_REFIT * state.num_warmup)).astype(steps.dtype)
     steps = jnp.minimum(steps, cap)
     highest = tuning.ceiling(options, state.tuning, state.extremes, state.adjusted)
-    least = jnp.where(state.adjusted, pacing.least_moves(steps, highest / state.step_size), 1)
+    # Errors add up over coordinates, so many mild ones need a short step too, but have no tails.
+    share = bias.worst_error(jnp.ones_like(steps), state.tuning.roughness)
+    shortening = highest / state.step_size * jnp.sqrt(share)
+    least = jnp.where(state.adjusted, pacing.least_moves(steps, shortening), 1)
     moves = jnp.clip(state.moves_per_draw, least, cap / jnp.where(state.adjusted, steps, 1))
     return Pace(state.step_size, state.adjusted, steps, moves)
 
@@ -183,7 +186,7 @@ def _end_window(
         state = state._replace(
             width=jnp.fmax(pacing.widest(series, state.scale), 1),
             moves_per_draw=pacing.moves_per_draw(
-                series, pace(options, last.state, done).moves_per_draw
+                series, pace(options, last.state, done).moves_per_draw, done == state.num_warmup
             ),
         )
     evidence = jax.tree.map(jnp.zeros_like, state.evidence)._replace(

@@ -75,14 +75,20 @@ def widest(series: Series, scale: Array) -> Array:
     return jnp.max(ratios) / (1 + _chance(series) / 2)
 
 
-def moves_per_draw(series: Series, moves: Array) -> Array:
-    """Scale ``moves`` as if the slowest coordinate's autocorrelation fell geometrically."""
+def moves_per_draw(series: Series, moves: Array, final: Array) -> Array:
+    """Scale ``moves`` as if the slowest coordinate's autocorrelation fell geometrically.
+
+    No later window can undo a rise that the ``final`` one owes to chance, so it counts for half.
+    """
     squares = series.moments.squares[_MIXING]
     worst = jnp.max(jnp.where(squares > 0, 1 - series.changes / (2 * squares), 0))
     worst = jnp.where(jnp.any(squares > 0), worst, 1)
     # Fisher's transform, under which the noise is the same at any correlation.
     worst = jnp.tanh(jnp.arctanh(jnp.clip(worst, 0, 0.999)) - _chance(series))
     growth = math.log(_CORRELATION) / jnp.log(jnp.maximum(worst, 1e-3))
+    growth = jnp.where(
+        final, jnp.minimum(growth, jnp.sqrt(jnp.minimum(growth, _MAX_GROWTH))), growth
+    )
     return jnp.maximum(moves * jnp.clip(growth, 1 / _MAX_GROWTH, _MAX_GROWTH), 1)
 
 
@@ -99,5 +105,5 @@ def max_steps(progress: Array) -> Array:
 
 
 def least_moves(steps_per_move: Array, shortening: Array) -> Array:
-    """``shortening`` is the factor by which the step fell short of a Gaussian's."""
+    """``shortening`` is the factor by which the worst coordinate alone shortens the step."""
     return jnp.minimum(_LEAST_STEPS / steps_per_move, shortening)
