@@ -64,7 +64,11 @@ def batch_size(target: Target, x: Array) -> int | None:
 def dense_matrix(product: LinearMap, like: Array, batch: int | None) -> Array:
     """The symmetric matrix of a map on vectors shaped ``like``."""
     columns = jax.lax.map(product, jnp.eye(like.size, dtype=like.dtype), batch_size=batch)
-    return (columns + columns.T) / 2
+    # However short a difference is, a kink in it changes the gradient in every direction. So of
+    # two entries that disagree, the larger is not a curvature.
+    a, b = columns, columns.T
+    smaller = jnp.where(jnp.abs(a) < jnp.abs(b), a, b)
+    return jnp.where(jnp.abs(a - b) > jnp.abs(a + b) / 2, smaller, (a + b) / 2)
 
 
 def row_norms(product: LinearMap, like: Array, key: Array, num_probes: int) -> Array:

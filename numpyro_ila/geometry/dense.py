@@ -12,7 +12,8 @@ from numpyro_ila.geometry.window import Window, log_scales
 from numpyro_ila.jax_tools import linalg
 from numpyro_ila.target import Target
 
-#: Per unit of dimension / draws. It leaves the directions that a window missed as they were.
+#: Per unit of dimension / draws. It leaves the directions that a window missed as they were,
+#: and fades once a window is long enough to miss none, since it also limits how far any may grow.
 _RIDGE = 0.03
 #: The squared edge of the noise's spectrum, per unit of nonlinearity and of dimension / draws.
 _NOISE_EDGE = 4
@@ -88,7 +89,8 @@ class Dense(NamedTuple):
         logs = log_scales(squares)
         scales = jnp.exp(jnp.stack([-logs, logs]))
         level = jnp.mean(jnp.sqrt(squares[0]) * jnp.sqrt(squares[1]))
-        ridge = 1e-4 + _RIDGE * dim / window.length
+        shortage = dim / window.length
+        ridge = 1e-4 + _RIDGE * shortage * jnp.minimum(shortage, 1) ** 2
         position, gradient = sums * self.products(scales) / level + ridge * identity
         root = linalg.cholesky(gradient)
         values, vectors = linalg.eigh(root.T @ position @ root)

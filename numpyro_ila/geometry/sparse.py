@@ -21,7 +21,8 @@ from numpyro_ila.target import Point, Target
 #: The directions to keep if the target has low-rank terms.
 RANK = 8
 _NUM_PROBES = 32
-#: Without the Hessian's support, a dense row's scale is at most this many conditional sds.
+#: Without the Hessian's support, a dense row's scale is at most this many conditional sds. Nor
+#: does one window change the size of the differences by more than this factor.
 _MAX_WIDENING = 20
 
 
@@ -160,7 +161,12 @@ class Sparse(NamedTuple):
 
     def curvatures(self, target: Target, x: Array) -> tuple[Array, int]:
         """Differences of a whole sd also see the curvature of kinks."""
-        return self._entries(target, x, 1), self._probing_cost
+        rows, columns = self.layout.measured
+        entries = self._entries(target, x, 1)
+        # A difference that ran up an exponential must not outweigh the rest of its window.
+        limit = _MAX_WIDENING**2 / (self.conditional[rows] * self.conditional[columns])
+        wild = jnp.abs(entries) > limit
+        return jnp.where(wild, jnp.where(rows == columns, limit, 0), entries), self._probing_cost
 
     def refit(self, window: Window, extremes: Array, target: Target, x: Array, key: Array) -> Fit:
         """Factorise the window's mean Hessian. A dense row's pivot is a small difference of large
@@ -168,10 +174,14 @@ class Sparse(NamedTuple):
         mean = window.curvatures / jnp.maximum(window.num_curvatures, 1)
         new, positive = self._factorised(mean)
         drawn = self.scale * jnp.exp(log_scales(window.moments.at[1].add(window.unseen)))
+        # In a straight tail the gradient hardly varies, and the spread is the better guide.
+        drawn = jnp.minimum(drawn, 2 * self.scale * jnp.sqrt(window.moments[0] / window.length))
         # A marginal sd is at least the conditional one, and a drifting chain overrates it.
         widest = jnp.maximum(_MAX_WIDENING * new.conditional, jnp.where(positive, new.scale, 0))
-        drawn = jnp.clip(drawn, new.conditional, widest)
-        new = new._replace(scale=jnp.where(self.layout.dense, drawn, new.scale))
+        drawn = jnp.clip(drawn, jnp.minimum(new.conditional, self.scale), widest)
+        scale = jnp.where(self.layout.dense, drawn, new.scale)
+        conditional = jnp.minimum(new.conditional, _MAX_WIDENING * self.conditional)
+        new = new._replace(scale=scale, conditional=jnp.minimum(conditional, scale * _MAX_WIDENING))
         return Fit(new._stretched(target, x, key), self._stretching_cost, extremes=extremes)
 
     @property

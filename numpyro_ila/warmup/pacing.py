@@ -86,10 +86,8 @@ def moves_per_draw(series: Series, moves: Array, final: Array) -> Array:
     # Fisher's transform, under which the noise is the same at any correlation.
     worst = jnp.tanh(jnp.arctanh(jnp.clip(worst, 0, 0.999)) - _chance(series))
     growth = math.log(_CORRELATION) / jnp.log(jnp.maximum(worst, 1e-3))
-    growth = jnp.where(
-        final, jnp.minimum(growth, jnp.sqrt(jnp.minimum(growth, _MAX_GROWTH))), growth
-    )
-    return jnp.maximum(moves * jnp.clip(growth, 1 / _MAX_GROWTH, _MAX_GROWTH), 1)
+    growth = jnp.clip(growth, 1 / _MAX_GROWTH, _MAX_GROWTH)
+    return jnp.maximum(moves * jnp.where(final & (growth > 1), jnp.sqrt(growth), growth), 1)
 
 
 def steps_per_move(step_size: Array, theta: float, width: Array, curvature: Array) -> Array:
