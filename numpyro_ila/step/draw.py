@@ -1,5 +1,6 @@
 """One draw: moves of the kind that warm-up chose, until their steps add up to a draw."""
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -27,6 +28,8 @@ class Pace(NamedTuple):
     #: The mean number of steps in a trajectory, and of moves in a draw. Neither need be whole.
     steps_per_move: Array
     moves_per_draw: Array
+    #: How far a trajectory may move a preconditioned coordinate. Infinite after burn-in.
+    reach: Array | float = math.inf
 
 
 class Draw(NamedTuple):
@@ -84,7 +87,7 @@ def take_draw(options: Options, frame: Frame, pace: Pace, carry: Array, key: Arr
         def exact(_: Move) -> Move:
             retries = trajectory.MAX_RETRIES if options.steps_per_draw is None else 0
             return trajectory.exact_move(
-                here, step_size, options.theta, length, noise, test, retries
+                here, step_size, options.theta, length, noise, test, retries, pace.reach
             )
 
         move = Move.staying(here.origin)

@@ -8,6 +8,7 @@ This takes one gradient, is reversible and preserves volume. At θ = ½ it conse
 a Gaussian with curvature λ exactly, at any step.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -56,7 +57,13 @@ class _Path(NamedTuple):
 
 
 def _integrate(
-    frame: Frame, first: _Path, epsilon: Array, theta: float, num_steps: Array, limit: Array
+    frame: Frame,
+    first: _Path,
+    epsilon: Array,
+    theta: float,
+    num_steps: Array,
+    limit: Array,
+    reach: Array | float,
 ) -> _Path:
     drift = epsilon / (1 + epsilon**2 * theta / 2 * frame.curvature)
 
@@ -70,7 +77,11 @@ def _integrate(
         low, high = jnp.fmin(path.low, errors), jnp.fmax(path.high, errors)
         return _Path(end, momentum, work, low, high, path.num_grads + 1, jnp.isfinite(errors[1]))
 
-    return jax.lax.while_loop(lambda p: (p.num_grads < num_steps) & p.within(limit), step, first)
+    def going(path: _Path) -> Array:
+        near = jnp.max(jnp.abs(path.end.delta - first.end.delta)) <= reach
+        return (path.num_grads < num_steps) & path.within(limit) & near
+
+    return jax.lax.while_loop(going, step, first)
 
 
 class _Attempts(NamedTuple):
@@ -93,12 +104,14 @@ def exact_move(
     momentum: Array,
     uniform: Array,
     retries: int,
+    reach: Array | float = math.inf,
 ) -> Move:
     """A trajectory of ``num_steps`` steps, shortened until it is stable, and a Metropolis test.
 
     Detailed balance needs the way back to choose the same step. So after a retry, every longer
     step must also fail from the proposal. No step is short enough for a jump, so that is left to
-    the test at the end.
+    the test at the end. A finite ``reach`` stops a trajectory that has moved a coordinate so far.
+    That is not reversible, and is for burn-in.
     """
     start = frame.origin
     outset = _Path.starting(start, momentum)
@@ -115,6 +128,7 @@ def exact_move(
             theta,
             num_steps * shortening,
             limit,
+            reach,
         )
         stable = path.within(limit)
         finished_back = stable | (level + 1 == state.level)

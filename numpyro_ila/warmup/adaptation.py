@@ -24,6 +24,9 @@ from numpyro_ila.warmup.verdict import Verdict
 _WINDOW_ENDS = (0.02, 0.04, 0.08, 0.14, 0.22, 0.36, 0.65, 1.0)
 #: Until here the step adapts quickly, and its errors are not yet evidence of bias.
 _BURN_IN = 0.14
+#: In burn-in, a trajectory stops once a preconditioned coordinate has moved this far. The speed
+#: gained in a fall would otherwise fling a scale down to where rounding traps it.
+_REACH = 5
 #: New pseudo-data move the coordinates, and the preconditioner needs a long window to follow.
 _LAST_RECENTRING = 0.36
 #: After the last refit, and the last chance to turn exact, the step needs time to settle.
@@ -90,7 +93,8 @@ def pace(options: Options, state: AdaptState, i: Array) -> Pace:
     shortening = highest / state.step_size * jnp.sqrt(share)
     least = jnp.where(state.adjusted, pacing.least_moves(steps, shortening), 1)
     moves = jnp.clip(state.moves_per_draw, least, cap / jnp.where(state.adjusted, steps, 1))
-    return Pace(state.step_size, state.adjusted, steps, moves)
+    reach = jnp.where(i < _BURN_IN * state.num_warmup, _REACH, jnp.inf)
+    return Pace(state.step_size, state.adjusted, steps, moves, reach)
 
 
 def no_evidence(
@@ -178,9 +182,8 @@ def _end_window(
     ):
         enough = series.moments.size >= _MIN_WINDOW + 2 * len(state.pseudo.coupling)
         recentred = enough & (done <= _LAST_RECENTRING * state.num_warmup)
-        pseudo = select(
-            recentred, likelihood.fit(coordinates.recentring, state.pseudo), state.pseudo
-        )
+        fitted = likelihood.fit(coordinates.recentring, state.pseudo, drawn=True)
+        pseudo = select(recentred, fitted, state.pseudo)
         state = state._replace(pseudo=pseudo)
     if options.adapt_step_size:
         state = state._replace(

@@ -70,7 +70,8 @@ def first_state(
     target, mode = coordinates.target(laplace.pseudo), laplace.mode.x
     widened, kink_grads = widen_kinks(target, mode, laplace.preconditioner, probe_key)
     laplace = laplace._replace(preconditioner=widened)
-    start = choose_start(coordinates, survey.landing, given, laplace, blank.pseudo, noise)
+    guesses = survey.guess, survey.landing
+    start = choose_start(coordinates, guesses, given, laplace, blank.pseudo, noise)
     usable, point, pseudo = start.outcome <= Outcome.UNFINISHED, start.point, start.pseudo
     seen = point.in_model if given is None else start.given
     far = seen.energy > point.in_model.energy + 2 * noise.size + 50

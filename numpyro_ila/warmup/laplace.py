@@ -103,7 +103,9 @@ def fit_laplace(
         same = jnp.max(jnp.abs(mode.x - old.mode.x) / scale) < _SAME
         known = guided & same & (jnp.abs(mode.energy - old.mode.energy) < 1)
         laplace = old._replace(mode=mode, pseudo=pseudo)
-        landing = jnp.where(jnp.isnan(landing), last.found.landing, landing)
+        # Later rounds descend under pseudo-data that a failing search has already spoilt.
+        refitted = (last.number > 0) & (pseudo is not None)
+        landing = jnp.where(jnp.isnan(landing) | refitted, last.found.landing, landing)
         found = Found(laplace, known, num_grads + descent_grads, landing)
 
         def whiten(state: Round) -> Round:
@@ -122,8 +124,9 @@ def fit_laplace(
             at_rest = last.wide & (fall + jnp.abs(mode.energy - old.mode.energy) < 1)
             positive = fit.positive | at_rest
             if pseudo is not None:
-                # A mode that runs from each new set of pseudo-data is an artefact of them.
-                positive &= fall < 1
+                # A mode that runs from each new set of pseudo-data is an artefact of them, and so
+                # is one at which such a run only stalled.
+                positive &= (fall < 1) & ~last.wide
             creeping = jnp.where(fit.positive, (fall < 1) & (distance > _NEAR), fall < _CREEPING)
             return state._replace(
                 found=Found(

@@ -16,6 +16,9 @@ from numpyro_ila.target import Point
 _PROBES = 4
 #: On the anchors' correlation matrix. It leaves out combinations that hardly vary.
 _RIDGE = 1e-4
+#: Over draws, sd(slope) sd(z) is about the data's share of the information. Outside this range
+#: the slope is rounding error from a funnel's neck, or the chain was still falling.
+_SHARES = (1e-3, 1e3)
 
 
 class Regression(NamedTuple):
@@ -38,7 +41,7 @@ class Regression(NamedTuple):
         products = self.products + after[recentring.anchors, None] * before[:, None, :]
         return Regression(moments, products, self.cross + after * before[1])
 
-    def fit(self, recentring: Recentring, old: PseudoData) -> PseudoData:
+    def fit(self, recentring: Recentring, old: PseudoData, drawn: bool) -> PseudoData:
         """The precision is a ratio of sds, with the anchors partialled out. That is exact where a
         slope depends on nothing else. Where recentred sites are confounded with each other, it
         lies between their conditional and their marginal precision."""
@@ -58,6 +61,10 @@ class Regression(NamedTuple):
         kept = jnp.clip(1 - noise / jnp.sum(effect**2, axis=0), 0, 1)
         coupling = whitener.T @ (effect * jnp.nan_to_num(kept))
         sound = jnp.isfinite(mean[0] + mean[1] + precision + jnp.sum(coupling, axis=0))
+        if drawn:
+            share = jnp.sqrt(left[0]) * jnp.sqrt(left[1]) / size
+            plausible = (share < _SHARES[1]) & ((share > _SHARES[0]) | (precision <= old.precision))
+            sound &= plausible
         new = (*mean, precision, coupling)
         return PseudoData._make(
             (*(jnp.where(sound, a, b) for a, b in zip(new, old, strict=False)), old.unused)
@@ -84,4 +91,4 @@ def fit_locally(
         return seen.add(recentring, pseudo, coordinates.evaluate(pseudo, x + offset))
 
     seen = jax.lax.fori_loop(0, probing_cost(pseudo), probe, Regression.empty(pseudo))
-    return seen.fit(recentring, pseudo)
+    return seen.fit(recentring, pseudo, drawn=False)

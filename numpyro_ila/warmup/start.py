@@ -1,6 +1,7 @@
 """Whether the Laplace approximation is a better place to begin than the first guess."""
 
 import enum
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
@@ -13,6 +14,8 @@ from numpyro_ila.target import Point, Target, is_finite, unevaluated
 from numpyro_ila.warmup.laplace import Laplace
 
 _MAX_SHRINKS = 8
+#: Burn-in comes down from this much energy a coordinate in a few dozen draws.
+_LONG_FALL = 50
 #: Rounding has stalled a search where the last digit of a coordinate moves the energy this much.
 _UNRESOLVED = 0.1
 
@@ -81,13 +84,14 @@ class Start(NamedTuple):
 
 def choose_start(
     coordinates: Coordinates,
-    guess: Array,
+    guesses: tuple[Array, Array],
     given: Array | None,
     laplace: Laplace,
     blank: PseudoData | None,
     noise: Array,
 ) -> Start:
-    """``guess`` and ``given`` are in the model's coordinates.
+    """``guesses`` are the first guess and where its descent landed. They and ``given`` are in
+    the model's coordinates.
 
     A search that ran down a funnel ends with a low energy but next to no volume, often with an
     indefinite Hessian. So that is refused, and the mode and the guess are compared by a lower
@@ -103,12 +107,15 @@ def choose_start(
     yes, offset = jnp.ones((), bool), laplace.preconditioner.push(noise)
     rows = [
         (laplace.pseudo, laplace.mode.in_model.x, offset, laplace.positive),
-        (blank, guess, noise, yes),
+        *((blank, guess, noise, yes) for guess in guesses),
     ]
     if given is not None:
         rows.append((blank, given, 0 * noise, ~yes))
     trials = jax.lax.map(trial, jax.tree.map(lambda *x: jnp.stack(x), *rows))
-    at_mode, at_guess, last = (jax.tree.map(lambda leaf, k=k: leaf[k], trials) for k in (0, 1, -1))
+    at_mode, first, landed, last = (jax.tree.map(itemgetter(k), trials) for k in (0, 1, 2, -1))
+    # A descent may land on a ridge too narrow to leave, so it must save a long fall.
+    saving = landed.log_evidence - first.log_evidence
+    at_guess = select(saving > _LONG_FALL * (noise.size + 10), landed, first)
     advantage = at_mode.log_evidence + laplace.preconditioner.log_det() - at_guess.log_evidence
     # The bounds come from one pair of draws each, so the mode gets the benefit of the doubt.
     margin = jnp.where(laplace.converged, 10 + 2 * noise.size**0.5, 0)
@@ -121,7 +128,7 @@ def choose_start(
         [int(Outcome.FOUND), int(Outcome.UNFINISHED), int(Outcome.INVALID), int(Outcome.UNTYPICAL)],
         int(Outcome.NO_MODE),
     )
-    own = select(is_finite(last.centre), last.centre, at_guess.centre)
+    own = select(is_finite(last.centre), last.centre, first.centre)
     return Start(
         select(usable, draw, at_guess.centre),
         select(usable, laplace.pseudo, blank),
