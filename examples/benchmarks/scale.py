@@ -120,7 +120,7 @@ def solvers() -> str:
     numpyro.enable_x64()
     counts = []
     for solver in (None, jaxopt.LBFGS):
-        kernel = ILA(models.logistic, solver=solver)
+        kernel = ILA(models.logistic, solver=solver, adjusted=False)
         mcmc = MCMC(kernel, num_warmup=0, num_samples=1000, progress_bar=False)
         mcmc.run(jax.random.key(0), *simulate_logistic(500, 20), extra_fields=("num_grad_evals",))
         counts.append(mcmc.get_extra_fields()["num_grad_evals"].mean())

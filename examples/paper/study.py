@@ -101,7 +101,8 @@ def run_study(problem: Problem, per_decade: float, thinned: bool = False) -> Stu
             rows.append([h, *score(*sample(state))])
         curves[method] = np.array(rows)
 
-    kernel, num_warmup = ILA(potential_fn=problem.potential), problem.num_draws // 10
+    kernel = ILA(potential_fn=problem.potential, adjusted=False, steps_per_draw=1)
+    num_warmup = problem.num_draws // 10
     run = _sampler(kernel, num_warmup + problem.num_draws)(
         kernel.init(key, num_warmup, problem.start)
     )
