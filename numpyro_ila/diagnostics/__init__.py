@@ -118,5 +118,7 @@ def diagnose(mcmc: MCMC, *, num_searches: int = 16) -> Report:
     checks += mixing.checks(mcmc.get_samples(group_by_chain=True), state.z, kurtosis, advice)
     # A Gibbs block knows one conditional density, which says little about the posterior.
     if isinstance(mcmc.sampler, ILA):
-        checks = _with_causes(checks, blocks[0], mcmc, num_searches)
+        # Probes may end at infinity, and are then simply not evidence.
+        with np.errstate(all="ignore"):
+            checks = _with_causes(checks, blocks[0], mcmc, num_searches)
     return Report.of(summary, checks)
