@@ -96,8 +96,8 @@ def _current_point(
     """Where this draw sets out from, and whether that took a gradient.
 
     A resumed run may bring new data, warm-up new coordinates, and every draw a new batch of rows,
-    under which the stored point
-    is stale. The first draw of an adapting warm-up leaves a far start for the search's.
+    under which the stored point is stale. The first draw of an adapting warm-up leaves a far
+    start for the search's.
     """
     cursor, z = state.cursor, flatten(state.z)
     stored = Point(z, state.potential_energy, flatten(state.z_grad))
