@@ -64,7 +64,8 @@ def _with_causes(checks: list[Check], chains: Chains, mcmc: MCMC, num_searches: 
     checks = [*checks, modes.failed_search(chains, troubled)]
     # Modes are told apart by the spread of the draws, which a stuck or drifting chain lacks.
     if num_searches > 0 and not _failed(checks) & {"stuck", "map_search"}:
-        checks.append(modes.missed_modes(chains, coordinates, num_searches))
+        transformed = problem.sites.transformed if problem.sites else frozenset()
+        checks.append(modes.missed_modes(chains, coordinates, num_searches, transformed))
     return checks
 
 

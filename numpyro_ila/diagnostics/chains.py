@@ -1,5 +1,6 @@
 """The chains' last states on the host, and names for their coordinates."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -94,11 +95,15 @@ class Chains(NamedTuple):
         parts = np.split(values, np.cumsum([leaf[0].size for leaf in leaves.values()]))
         return {name: part.max(initial=0) for name, part in zip(leaves, parts, strict=False)}
 
+    def mask(self, chosen: Callable[[str], bool]) -> np.ndarray:
+        """Which flat coordinates belong to the chosen sites."""
+        leaves = named_leaves(self.state.z).items()
+        return np.concatenate([np.full(leaf[0].size, chosen(name)) for name, leaf in leaves])
+
     def difference(self, a: Any, b: np.ndarray) -> np.ndarray:
         """a - b, the short way round for an angle."""
-        leaves = named_leaves(self.state.z).items()
-        circular = [np.full(leaf[0].size, name.endswith(CIRCULAR_SUFFIX)) for name, leaf in leaves]
-        return np.where(np.concatenate(circular), wrapped(a - b), a - b)
+        circular = self.mask(lambda name: name.endswith(CIRCULAR_SUFFIX))
+        return np.where(circular, wrapped(a - b), a - b)
 
     @property
     def num_batches(self) -> int:

@@ -1,5 +1,6 @@
 """Whether the search for the mode failed, and whether there are modes that no chain visited."""
 
+from collections.abc import Container
 from typing import Any
 
 import jax
@@ -22,6 +23,9 @@ _LEVEL = 0.01
 _ENERGY_MARGIN = 5
 #: Weighing a mode takes Hessians, so only the lowest few are weighed.
 _MAX_WEIGHED = 3
+#: No search starts further than this from the draws on a log scale. A model may take without end
+#: at an absurd value, as a stiff differential equation does.
+_LOG_REACH = 5
 
 
 def failed_search(chains: Chains, troubled: bool) -> Check:
@@ -53,20 +57,24 @@ def _search_from(coordinates: Coordinates, plan: Any, z: np.ndarray, rounds: int
     return jax.device_get(resume(coordinates, known, z, rounds))
 
 
-def _starts(chains: Chains, count: int) -> np.ndarray:
+def _starts(chains: Chains, count: int, transformed: Container[str]) -> np.ndarray:
     """The chains' positions, then points around the origin and far around the draws."""
     leaves = jax.tree.leaves(chains.state.z)
     own = np.concatenate([leaf.reshape(len(leaf), -1) for leaf in leaves], axis=1)
     starts = np.random.default_rng(0).uniform(-2, 2, (count, own.shape[1]))
     reach = np.geomspace(4, 40, count // 2)[:, None]
-    starts[1::2] = own[0] + reach * chains.moments()[1][0] * starts[1::2]
+    limit = np.where(chains.mask(transformed.__contains__), _LOG_REACH, np.inf)
+    starts[1::2] = own[0] + np.clip(reach * chains.moments()[1][0] * starts[1::2], -limit, limit)
     return np.concatenate([own, starts])
 
 
-def missed_modes(chains: Chains, coordinates: Coordinates, num_searches: int) -> Check:
+def missed_modes(
+    chains: Chains, coordinates: Coordinates, num_searches: int, transformed: Container[str]
+) -> Check:
     """All chains can miss a mode. One that the draws themselves descend to is not missed."""
     (mean, sd), plan = chains.moments(), chains.chain(0).adapt_state
-    ends = [_search_from(coordinates, plan, z, 0).best.mode for z in _starts(chains, num_searches)]
+    starts = _starts(chains, num_searches, transformed)
+    ends = [_search_from(coordinates, plan, z, 0).best.mode for z in starts]
     seen = [end.x for end in ends[: len(mean)]]
     ceiling = max(end.energy for end in ends[: len(mean)]) + mean.shape[1] / 2 + _ENERGY_MARGIN
 

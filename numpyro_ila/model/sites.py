@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from numpyro import handlers
+from numpyro.distributions import constraints
 from numpyro.distributions.transforms import Transform, biject_to
 from numpyro.infer.util import _guess_max_plate_nesting, helpful_support_errors
 
@@ -33,6 +34,8 @@ class Sites(NamedTuple):
     #: The latent sites inside NumPyro's ``scan`` or ``cond``.
     nested: frozenset[str]
     subsampled: Plate | None
+    #: The latent sites whose unconstrained value is a log, a logit or the like.
+    transformed: frozenset[str]
 
 
 def is_latent(site: Site) -> bool:
@@ -78,6 +81,12 @@ def subsampled_plates(trace: dict[str, Site]) -> list[Plate]:
     return [Plate(name, *site["args"]) for name, site in trace.items() if site.get("drawn")]
 
 
+def _is_real(support: Any) -> bool:
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    return isinstance(support, type(constraints.real))
+
+
 def read_sites(model: Model) -> Sites:
     """Inspect a model that takes no arguments."""
     trace: dict[str, Site] = {}
@@ -90,4 +99,5 @@ def read_sites(model: Model) -> Sites:
     shapes, discrete = jax.eval_shape(inspect)
     nested = frozenset(name for name in shapes if trace[name].get("_control_flow_done"))
     plate = next(iter(subsampled_plates(trace)), None)
-    return Sites(shapes, discrete, _guess_max_plate_nesting(trace), nested, plate)
+    transformed = frozenset(name for name in shapes if not _is_real(trace[name]["fn"].support))
+    return Sites(shapes, discrete, _guess_max_plate_nesting(trace), nested, plate, transformed)

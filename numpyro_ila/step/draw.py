@@ -77,7 +77,7 @@ def take_draw(options: Options, frame: Frame, pace: Pace, carry: Array, key: Arr
         if options.adapt_step_size:
             step_size *= 1 + _STEP_JITTER * (2 * for_step - 1)
             length *= 1 + _LENGTH_JITTER * (2 * for_length - 1)
-        length = jnp.where(pace.exact, jnp.maximum(jnp.round(length), 1), 1).astype(jnp.int32)
+        length = jnp.where(pace.exact, jnp.fmax(jnp.round(length), 1), 1).astype(jnp.int32)
         if options.steps_per_draw is not None:
             length = jnp.minimum(length, options.steps_per_draw - draw.num_steps)
 
@@ -99,7 +99,8 @@ def take_draw(options: Options, frame: Frame, pace: Pace, carry: Array, key: Arr
         last, num_moves, num_steps = draw.move, draw.num_moves + 1, draw.num_steps + length
         if options.steps_per_draw is None:
             spent = ~pace.exact & (last.num_grads + move.num_grads >= _MAX_SOLVER_GRADS)
-            finished = spent | (num_moves + for_count >= pace.moves_per_draw)
+            # Written so that a pace of NaN ends the loop.
+            finished = spent | ~(num_moves + for_count < pace.moves_per_draw)
         else:
             finished = num_steps >= options.steps_per_draw
         move = move._replace(

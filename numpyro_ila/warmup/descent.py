@@ -1,6 +1,7 @@
 """The search for the mode, by jaxopt's L-BFGS. No other module imports jaxopt."""
 
 import warnings
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +21,9 @@ _MAX_BACKTRACKS = 15
 #: A step that lowers the energy by this much a coordinate is still far above the posterior's bulk.
 #: A funnel's neck is entered more gently.
 _STEEP = 5
+#: No step moves a coordinate by more than this multiple of 1 + its size. A quasi-Newton step from
+#: a flat stretch can make a rate e³⁰, at which a differential equation's solver never returns.
+_STRIDE = 2
 
 
 class _Search(NamedTuple):
@@ -55,9 +59,11 @@ def descend(
     line searches take up to four times as long to compile, and an overflow must be undone.
     """
 
-    def objective(u: Array) -> tuple[tuple[Array, Point], Array]:
-        point = target(x + preconditioner.push(u))
-        return (point.energy, point), preconditioner.pull(point.grad)
+    def objective(last: Array, u: Array) -> tuple[tuple[Array, tuple[Point, Array]], Array]:
+        y = x + preconditioner.push(u)
+        excess = jnp.max(jnp.abs(y - last) / (_STRIDE * (1 + jnp.abs(last))))
+        point = target(jnp.where(excess <= 1, y, last))
+        return (point.energy, (point, excess)), preconditioner.pull(point.grad)
 
     def lbfgs(fun: Any, length: Array) -> Any:
         return jaxopt.LBFGS(
@@ -72,11 +78,13 @@ def descend(
     def advance(search: _Search) -> _Search:
         # The first pass has no gradient to follow. It evaluates x, so the model compiles once.
         old, opening = search.state, search.num_grads == 0
-        u, new = lbfgs(objective, search.length).update(search.u, old)
+        u, new = lbfgs(partial(objective, old.aux.x), search.length).update(search.u, old)
+        new, excess = new._replace(aux=new.aux[0]), new.aux[1]
         slope, end_slope = (u - search.u) @ old.grad, (u - search.u) @ new.grad
         lower = new.value < old.value + 1e-4 * slope
         level = (new.value <= old.value + rounding_error(old.value)) & (new.error < old.error)
         accept = is_finite(new.aux) & (opening | (jnp.isfinite(new.error) & (lower | level)))
+        accept &= opening | (excess <= 1)
         # A pair without positive curvature would turn later steps uphill: forget it and speed up.
         curved = end_slope > slope + 1e-3 * jnp.abs(slope)
         # The first step is scaled through gamma: a huge gradient would overflow a norm.
@@ -91,7 +99,7 @@ def descend(
         return _Search(
             u,
             state,
-            jnp.where(accept, faster, search.length / 5),
+            jnp.where(accept, faster, search.length / jnp.where(excess > 1, 1.1 * excess, 5)),
             jnp.where(accept, 0, search.backtracks + 1),
             search.num_grads + 1,
             jnp.where(opening, state.value, search.height),

@@ -125,6 +125,19 @@ def test_odeint():
     assert_moments(draw(model, draws=3000)["rate"], *exact, bias=BIAS)
 
 
+def test_neither_set_up_nor_diagnosis_tries_a_rate_that_would_stall_a_solver():
+    times, y, tried = np.arange(4.0), np.array([1.0, 0.62, 0.35, 0.24]), []
+
+    def model():
+        rate = numpyro.sample("rate", dist.LogNormal(-1, 0.5))
+        jax.debug.callback(lambda value: tried.append(float(value)), rate)
+        numpyro.sample("y", dist.Normal(jnp.exp(-rate * times), 0.05), obs=y)
+
+    diagnose(fit(ILA(model), warmup=50, draws=50))
+    assert len(tried) > 300
+    assert max(tried) < np.exp(8)
+
+
 def test_custom_vjp_around_a_numpy_callback():
     @jax.custom_vjp
     def host_exp(x):
