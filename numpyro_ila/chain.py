@@ -84,7 +84,7 @@ def with_point(state: ILAState, point: Point) -> ILAState:
 def evaluate_at(coordinates: Coordinates, state: ILAState, z: Array) -> Point:
     """The point at the model's flat position z, which stays exactly as it is."""
     pseudo = state.adapt_state.pseudo
-    point = coordinates.evaluate(pseudo, coordinates.from_model(pseudo, z))
+    point = coordinates.target(pseudo)(coordinates.from_model(pseudo, z))
     return (
         point if point.original is None else point._replace(original=point.original._replace(x=z))
     )

@@ -4,7 +4,6 @@ Gaussian pseudo-data stand in for the likelihood of each hierarchical site. They
 coordinates, so any values leave the posterior as it is. ``model/recenter`` builds the map.
 """
 
-import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,6 +12,8 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from numpyro_ila.jax_tools.compilation import call_apart
+from numpyro_ila.rescaling import Rescaling
 from numpyro_ila.target import Point, Target
 
 
@@ -47,10 +48,15 @@ class Coordinates(NamedTuple):
 
     evaluate: Callable[[PseudoData | None, Array], Point]
     recentring: Recentring | None = None
+    #: A further map, in front of ``evaluate``. Only warm-up fits one.
+    rescaling: Rescaling | None = None
 
     def target(self, pseudo: PseudoData | None) -> Target:
         """A pytree, whose leaves include the data."""
-        return Partial(operator.call, self.evaluate, pseudo)
+        target = Partial(call_apart, self.evaluate, pseudo)
+        if self.rescaling is None:
+            return target
+        return Partial(Rescaling.evaluate, self.rescaling, target)
 
     def blank_target(self, like: Any) -> Target:
         """The target in the non-centred form."""
@@ -61,6 +67,12 @@ class Coordinates(NamedTuple):
         return self.target(jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), shapes))
 
     def from_model(self, pseudo: PseudoData | None, z: Array) -> Array:
-        if self.recentring is None or pseudo is None:
-            return z
-        return self.recentring.from_model(pseudo, z)
+        if self.recentring is not None and pseudo is not None:
+            z = self.recentring.from_model(pseudo, z)
+        return z if self.rescaling is None else self.rescaling.locate(z)
+
+    def likelihood(self, pseudo: PseudoData, point: Point) -> Array:
+        assert self.recentring is not None
+        if self.rescaling is not None:
+            point = point._replace(grad=self.rescaling.unscaled_grad(point))
+        return self.recentring.likelihood(pseudo, point)

@@ -53,14 +53,13 @@ def flatten(z: PyTree) -> Array:
 def unflattener(like: PyTree) -> Callable[[Array], PyTree]:
     """The inverse of :func:`flatten` for pytrees shaped ``like``. Only the shapes are kept."""
     leaves, treedef = jax.tree.flatten(like)
-    specs = [(leaf.size, leaf.shape, leaf.dtype) for leaf in leaves]
+    specs = [(leaf.shape, leaf.dtype) for leaf in leaves]
+    sizes = [math.prod(shape) for shape, _ in specs]
 
     def unflatten(x: Array) -> PyTree:
-        parts, start = [], 0
-        for size, shape, dtype in specs:
-            parts.append(x[start : start + size].reshape(shape).astype(dtype))
-            start += size
-        return jax.tree.unflatten(treedef, parts)
+        # The gradient of a split is one concatenation. That of slices is a sum of padded arrays.
+        parts = zip(jax.lax.split(x, sizes) if sizes else [], specs, strict=True)
+        return jax.tree.unflatten(treedef, [p.reshape(s).astype(t) for p, (s, t) in parts])
 
     return unflatten
 

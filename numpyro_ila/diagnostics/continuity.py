@@ -29,7 +29,7 @@ _MAX_MISMATCH = 0.1
 _ULPS = 8
 
 
-@jit_briefly(optimise=True)
+@jit_briefly()
 def _panels(coordinates: Coordinates, pseudo: PseudoData | None, ends: Any) -> tuple[Array, Array]:
     return remainders(
         along(coordinates.target(pseudo), ends[0], ends[1], _PANELS), ends[1] - ends[0]
@@ -58,10 +58,10 @@ class _Probe(NamedTuple):
 
     def largest_term(self, x: np.ndarray) -> float:
         """The largest number on the way to the energy, whose last digit limits the energy's."""
-        energy = stage(lambda y: self.coordinates.evaluate(self.pseudo, y).energy, x)
+        energy = stage(lambda y: self.coordinates.target(self.pseudo)(y).energy, x)
         variables = [v for eqn in energy.computation.jaxpr.eqns for v in eqn.outvars]
         every = energy.reading([v for v in variables if getattr(v.aval, "dtype", None) == x.dtype])
-        point = self.coordinates.evaluate(self.pseudo, x).in_model  # type: ignore[arg-type]
+        point = self.coordinates.target(self.pseudo)(x).in_model  # type: ignore[arg-type]
         terms = [*every(x), point.x * point.grad]
         return max(np.abs(t).max(initial=0, where=np.isfinite(t)) for t in map(np.asarray, terms))
 
@@ -87,7 +87,7 @@ def _suspects(chains: Chains, coordinates: Coordinates) -> Iterator[_Suspect]:
         if np.array_equal(a, b):
             b = a + plan.scale * rng.standard_normal(a.size)
         ends = np.stack([a - _OVERHANG * (b - a), b + _OVERHANG * (b - a)]).astype(a.dtype)
-        probe = _Probe(coordinates, plan.pseudo)
+        probe = _Probe(coordinates._replace(rescaling=plan.rescaling), plan.pseudo)
         for panel, size in enumerate(probe(ends)[0]):
             if size > NEGLIGIBLE_JUMP:
                 inside = _PANELS / 4 <= panel < _PANELS * 3 / 4

@@ -21,20 +21,21 @@ _UNOPTIMISED = {"xla_backend_optimization_level": 0}
 #: How many compilations of a function to keep. Each holds hundreds of memory mappings, and
 #: Linux allows a process 65,530, so a loop over data sets would run out.
 _KEPT = 8
+#: Optimising triples the time to compile. It pays once an argument holds this many numbers.
+_LARGE = 200_000
 
 
 def jit_briefly(
-    *static_argnames: str, optimise: bool
+    *static_argnames: str, optimise: bool | None = None
 ) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """Without ``optimise`` a gradient runs several times slower, so take only a few."""
-    options = _QUICK | ({} if optimise else _UNOPTIMISED)
+    """Without ``optimise`` code runs several times slower. By default the arguments decide."""
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
         @lru_cache(_KEPT)
-        def jitted(quick: bool, *_: Hashable) -> Callable[P, T]:
+        def jitted(quick: bool, large: bool, *_: Hashable) -> Callable[P, T]:
             # JAX keeps compiled code as long as its function lives, so each entry has its own.
             own = wraps(function)(lambda *args, **kwargs: function(*args, **kwargs))
-            chosen = options if quick else None
+            chosen = _QUICK | ({} if large else _UNOPTIMISED) if quick else None
             return jax.jit(own, static_argnames=static_argnames, compiler_options=chosen)
 
         @wraps(function)
@@ -43,7 +44,10 @@ def jit_briefly(
             # JAX refuses compiler options on a jit within another transformation.
             quick = jax.default_backend() == "cpu" and is_top_level(leaves)
             kinds = (getattr(leaf, "shape", leaf) for leaf in leaves)
-            return jitted(quick, structure, *kinds)(*args, **kwargs)
+            large = optimise
+            if large is None:
+                large = any(getattr(leaf, "size", 0) > _LARGE for leaf in leaves)
+            return jitted(quick, large, structure, *kinds)(*args, **kwargs)
 
         return call
 
@@ -54,3 +58,14 @@ def jit_briefly(
 def run_briefly(function: Callable[..., T], *args: object) -> T:
     """Call a staged function as one compiled program."""
     return function(*args)
+
+
+def call_apart(function: Callable[..., T], *args: object) -> T:
+    """Keep XLA from fusing a call with its surroundings. All calls of the function then give
+    the same kernels, which are compiled once."""
+    return jax.lax.optimization_barrier(function(*jax.lax.optimization_barrier(args)))
+
+
+def stack_apart(rows: list[jax.Array]) -> jax.Array:
+    """Fused with their stacking, the rows' formulas would be unrolled, and slow to compile."""
+    return call_apart(jax.numpy.stack, rows)

@@ -66,7 +66,10 @@ def stage(function: Callable[..., Any], *example_args: Any) -> Staged:
     """Trace ``function``, and drop whatever its result does not need."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*example_args)
     jaxpr = dce_jaxpr(closed.jaxpr, [True] * len(closed.jaxpr.outvars), instantiate=True)[0]
-    return Staged(list(closed.consts), _Computation(jaxpr, jax.tree.structure(shapes)))
+    read = {id(atom) for eqn in jaxpr.eqns for atom in eqn.invars} | set(map(id, jaxpr.outvars))
+    data = {v: x for v, x in zip(jaxpr.constvars, closed.consts, strict=True) if id(v) in read}
+    computation = _Computation(jaxpr.replace(constvars=list(data)), jax.tree.structure(shapes))
+    return Staged(list(data.values()), computation)
 
 
 def dependencies(

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from numpyro_ila.jax_tools.compilation import stack_apart
 from numpyro_ila.step import bias
 from numpyro_ila.step.draw import Draw
 
@@ -39,7 +40,7 @@ class Monitor(NamedTuple):
 
 def _statistics(t: Array, force: Array) -> Array:
     """t, t², Stein's statistics of orders 2 to 4, which the posterior averages to zero, and t⁴."""
-    return jnp.stack([t, t**2, t * force - 1, t * (t * force - 2), t**2 * (t * force - 3), t**4])
+    return stack_apart([t, t**2, t * force - 1, t * (t * force - 2), t**2 * (t * force - 3), t**4])
 
 
 def start_monitor(centre: Array, x: Array, subsampled: bool = False) -> Monitor:

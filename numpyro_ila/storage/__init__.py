@@ -16,6 +16,7 @@ from numpyro_ila.geometry.window import Window
 from numpyro_ila.jax_tools.moments import Moments
 from numpyro_ila.model.posterior import Posterior
 from numpyro_ila.options import Options
+from numpyro_ila.rescaling import Rescaling
 from numpyro_ila.step.bias import Roughness
 from numpyro_ila.step.monitor import Monitor
 from numpyro_ila.storage import format_1
@@ -23,6 +24,7 @@ from numpyro_ila.target import Point
 from numpyro_ila.warmup.adaptation import AdaptState, Evidence
 from numpyro_ila.warmup.pacing import Series
 from numpyro_ila.warmup.pseudo_data import Regression
+from numpyro_ila.warmup.rates import Pushes
 from numpyro_ila.warmup.tuning import Tuning
 from numpyro_ila.warmup.verdict import Verdict
 
@@ -33,7 +35,8 @@ _PARTS: dict[str, Any] = {
     "window": Window, "series": Series, "moments": Moments, "roughness": Roughness,
     "pseudo_data": PseudoData, "search": Search, "monitor": Monitor, "cursor": Cursor,
     "point": Point, "verdict": Verdict, "expansion": Expansion, "layout": Layout,
-    "regression": Regression, "options": Options, "posterior": Posterior, **KINDS,
+    "regression": Regression, "rescaling": Rescaling, "pushes": Pushes,
+    "options": Options, "posterior": Posterior, **KINDS,
 }  # fmt: skip
 _TAGS = {cls: tag for tag, cls in _PARTS.items()}
 _PART = "ila_part"

@@ -49,8 +49,8 @@ def _adaptation(*fields: Any) -> AdaptState:
     # Format 1 kept `adjusted` in the kernel, whose True or False overrides the state's.
     return AdaptState(
         step_size, zero > 0, Verdict(), zero + 1, zero + 1, preconditioner, curvature, scale,
-        extremes, None, None, num_warmup, Tuning._make((*tuned, zero)),
-        Evidence(window, series, None),
+        extremes, None, None, None, num_warmup, Tuning._make((*tuned, zero)),
+        Evidence(window, series, None, None),
     )  # fmt: skip
 
 

@@ -1,5 +1,6 @@
 """Warm-up's schedule: what it learns from each draw, and what it changes when a window ends."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,12 +13,14 @@ from numpyro_ila.geometry.interface import Preconditioner
 from numpyro_ila.geometry.window import Window, empty_window, record, with_walls
 from numpyro_ila.jax_tools.control_flow import select, when
 from numpyro_ila.options import Options
+from numpyro_ila.rescaling import Rescaling
 from numpyro_ila.step import bias
 from numpyro_ila.step.draw import Draw, Pace
 from numpyro_ila.step.frame import Iterate
 from numpyro_ila.target import Point, Target
 from numpyro_ila.warmup import pacing, tuning
 from numpyro_ila.warmup.pseudo_data import Regression
+from numpyro_ila.warmup.rates import Pushes
 from numpyro_ila.warmup.verdict import Verdict
 
 # The schedule, in fractions of warm-up. The pace is set at the end of every window.
@@ -27,7 +30,7 @@ _BURN_IN = 0.14
 #: In burn-in, a trajectory stops once a preconditioned coordinate has moved this far. The speed
 #: gained in a fall would otherwise fling a scale down to where rounding traps it.
 _REACH = 5
-#: New pseudo-data move the coordinates, and the preconditioner needs a long window to follow.
+#: New pseudo-data or rates move the coordinates, and the preconditioner needs a long window after.
 _LAST_RECENTRING = 0.36
 #: After the last refit, and the last chance to turn exact, the step needs time to settle.
 _LAST_REFIT = 0.65
@@ -48,6 +51,7 @@ class Evidence(NamedTuple):
     geometry: Window
     series: pacing.Series
     likelihood: Regression | None
+    pushes: Pushes | None
 
 
 class AdaptState(NamedTuple):
@@ -66,11 +70,13 @@ class AdaptState(NamedTuple):
     #: Estimates of m and M, the extreme eigenvalues of Lᵀ H L.
     extremes: Array
     pseudo: PseudoData | None
+    rescaling: Rescaling | None
     #: Of the rows of a subsampled plate, or None.
     expansion: Expansion | None
     num_warmup: Array
     tuning: tuning.Tuning
-    evidence: Evidence
+    #: None if set-up has left warm-up only the step to watch.
+    evidence: Evidence | None
 
 
 def decided(options: Options, state: AdaptState) -> AdaptState:
@@ -100,48 +106,49 @@ def pace(options: Options, state: AdaptState, i: Array) -> Pace:
 def no_evidence(
     options: Options,
     preconditioner: Preconditioner,
-    series: pacing.Series,
+    like: Array,
     pseudo: PseudoData | None,
+    rescaling: Rescaling | None,
 ) -> Evidence:
     products = preconditioner.products if options.refits else None
     return Evidence(
-        empty_window(products, series.centre[0], options.refits * preconditioner.num_curvatures),
-        series,
+        empty_window(products, like, options.refits * preconditioner.num_curvatures),
+        pacing.first_series(like),
         Regression.empty(pseudo) if pseudo is not None and options.refits else None,
+        rescaling and Pushes.empty(rescaling),
     )
 
 
 def _gather(
     options: Options, coordinates: Coordinates, state: AdaptState, origin: Iterate, draw: Draw
 ) -> Evidence:
-    window, series, likelihood = state.evidence
-    end = draw.move.end
+    assert state.evidence is not None
+    (window, series, likelihood, pushes), end = state.evidence, draw.move.end
+    series = pacing.extend(series, origin.point, end.point)
     if options.refits:
         move = jnp.stack([draw.delta, end.pulled - origin.pulled])
         window = record(window, state.preconditioner.products, move)
-    if (
-        options.refits
-        and likelihood is not None
-        and coordinates.recentring
-        and state.pseudo is not None
-    ):
-        likelihood = likelihood.add(coordinates.recentring, state.pseudo, end.point)
-    return Evidence(window, pacing.extend(series, origin.point, end.point), likelihood)
+        if likelihood and state.pseudo:
+            likelihood = likelihood.add(coordinates, state.pseudo, end.point)
+        if pushes and state.rescaling:
+            pushes = pushes.add(state.rescaling, state.preconditioner, end, series.moments.size)
+    return Evidence(window, series, likelihood, pushes)
 
 
-def _with_curvatures(target: Target, state: AdaptState, x: Array) -> tuple[AdaptState, Array]:
-    window = state.evidence.geometry
-    entries, cost = state.preconditioner.curvatures(target, x)
+def _with_curvatures(
+    target: Target, preconditioner: Preconditioner, window: Window, x: Array
+) -> tuple[Window, Array]:
+    entries, cost = preconditioner.curvatures(target, x)
     window = window._replace(
         curvatures=window.curvatures + entries, num_curvatures=window.num_curvatures + 1
     )
-    return state._replace(evidence=state.evidence._replace(geometry=window)), jnp.int32(cost)
+    return window, jnp.int32(cost)
 
 
 def _refit(
-    coordinates: Coordinates, state: AdaptState, point: Point, key: Array
+    coordinates: Coordinates, state: AdaptState, window: Window, point: Point, key: Array
 ) -> tuple[AdaptState, Array]:
-    old, window = state.preconditioner, state.evidence.geometry
+    old = state.preconditioner
     window = with_walls(window, old.squares(window.moments), state.tuning.blocked > _BLOCKED)
     fit = old.refit(window, state.extremes, coordinates.target(state.pseudo), point.x, key)
     assert fit.extremes is not None
@@ -155,6 +162,22 @@ def _refit(
     return state, jnp.asarray(fit.num_grads, jnp.int32)
 
 
+def _refit_coordinates(
+    coordinates: Coordinates, state: AdaptState, evidence: Evidence, early: Array
+) -> tuple[AdaptState, Array]:
+    """Also return whether they changed."""
+    (_, series, likelihood, pushes), changed = evidence, jnp.zeros((), bool)
+    if likelihood and state.pseudo and coordinates.recentring:
+        changed = early & (series.moments.size >= _MIN_WINDOW + 2 * len(state.pseudo.coupling))
+        fitted = likelihood.fit(coordinates.recentring, state.pseudo, drawn=True)
+        state = state._replace(pseudo=select(changed, fitted, state.pseudo))
+    if pushes and state.rescaling:
+        centre = pacing.next_series(series).centre[1]
+        new = pushes.fit(state.rescaling, state.preconditioner, centre, series.moments.size)
+        state, changed = state._replace(rescaling=select(early, new, state.rescaling)), early
+    return state, changed
+
+
 class Adapted(NamedTuple):
     state: AdaptState
     num_grads: Array
@@ -165,26 +188,19 @@ class Adapted(NamedTuple):
 def _end_window(
     options: Options, coordinates: Coordinates, last: Adapted, point: Point, done: Array, key: Array
 ) -> Adapted:
-    state, num_grads, recentred = last
-    _, series, likelihood = state.evidence
+    (state, num_grads, recentred), evidence = last, last.state.evidence
+    assert evidence is not None
+    series = evidence.series
     if options.refits:
+        early = done <= _LAST_RECENTRING * state.num_warmup
+        moved, recentred = _refit_coordinates(coordinates, state, evidence, early)
         state, cost = when(
             done <= _LAST_REFIT * state.num_warmup,
-            lambda carry: _refit(coordinates, carry[0], point, key),
+            lambda carry: _refit(coordinates, carry[0], evidence.geometry, point, key),
             (state, 0 * num_grads),
         )
+        state = state._replace(pseudo=moved.pseudo, rescaling=moved.rescaling)
         num_grads += cost
-    if (
-        options.refits
-        and likelihood is not None
-        and coordinates.recentring
-        and state.pseudo is not None
-    ):
-        enough = series.moments.size >= _MIN_WINDOW + 2 * len(state.pseudo.coupling)
-        recentred = enough & (done <= _LAST_RECENTRING * state.num_warmup)
-        fitted = likelihood.fit(coordinates.recentring, state.pseudo, drawn=True)
-        pseudo = select(recentred, fitted, state.pseudo)
-        state = state._replace(pseudo=pseudo)
     if options.adapt_step_size:
         state = state._replace(
             width=jnp.fmax(pacing.widest(series, state.scale), 1),
@@ -192,10 +208,8 @@ def _end_window(
                 series, pace(options, last.state, done).moves_per_draw, done == state.num_warmup
             ),
         )
-    evidence = jax.tree.map(jnp.zeros_like, state.evidence)._replace(
-        series=pacing.next_series(series)
-    )
-    return Adapted(state._replace(evidence=evidence), num_grads, recentred)
+    fresh = jax.tree.map(jnp.zeros_like, evidence)._replace(series=pacing.next_series(series))
+    return Adapted(state._replace(evidence=fresh), num_grads, recentred)
 
 
 def _with_step(options: Options, state: AdaptState, may_turn: Array, judged: Array) -> AdaptState:
@@ -230,25 +244,25 @@ def adapt(
         )  # fmt: skip
         state = state._replace(tuning=tuned)
     num_grads, no = jnp.zeros((), jnp.int32), jnp.zeros((), bool)
-    if not options.refits and options.adjusted is False and options.steps_per_draw is not None:
-        # Windows would have nothing to set.
+    if state.evidence is None or not options.has_windows:
         return Adapted(_with_step(options, state, no, no), num_grads, no)
 
-    state = state._replace(evidence=_gather(options, coordinates, state, origin, draw))
-    if options.refits and state.evidence.geometry.curvatures.size:
-        target, x = coordinates.target(state.pseudo), draw.move.end.point.x
-        state, num_grads = when(
+    evidence = _gather(options, coordinates, state, origin, draw)
+    if options.refits and evidence.geometry.curvatures.size:
+        measure = partial(_with_curvatures, coordinates.target(state.pseudo), state.preconditioner)
+        window, num_grads = when(
             (done % _CURVATURE_EVERY == 0) & (done <= _LAST_REFIT * state.num_warmup),
-            lambda carry: _with_curvatures(target, carry[0], x),
-            (state, num_grads),
+            lambda carry: measure(carry[0], draw.move.end.point.x),
+            (evidence.geometry, num_grads),
         )
+        evidence = evidence._replace(geometry=window)
 
     ends = (jnp.array(_WINDOW_ENDS) * state.num_warmup).astype(i.dtype)
     at_end = jnp.any(done == ends)
     adapted = when(
-        at_end & (state.evidence.series.moments.size >= _MIN_WINDOW),
+        at_end & (evidence.series.moments.size >= _MIN_WINDOW),
         lambda last: _end_window(options, coordinates, last, draw.move.end.point, done, draw.key),
-        Adapted(state, num_grads, no),
+        Adapted(state._replace(evidence=evidence), num_grads, no),
     )
     if not options.adapt_step_size:
         return adapted

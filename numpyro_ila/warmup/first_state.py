@@ -14,10 +14,11 @@ from numpyro_ila.expansion import Expansion
 from numpyro_ila.geometry.interface import Imposed, Preconditioner
 from numpyro_ila.jax_tools.control_flow import select, strongly_typed, when
 from numpyro_ila.options import Options
+from numpyro_ila.rescaling import Rescaling, choose_anchors
 from numpyro_ila.step.monitor import start_monitor
 from numpyro_ila.step.size import heuristic_step_size, identity_step_size
 from numpyro_ila.target import Target
-from numpyro_ila.warmup import pacing, tuning, verdict
+from numpyro_ila.warmup import rates, tuning, verdict
 from numpyro_ila.warmup.adaptation import AdaptState, no_evidence
 from numpyro_ila.warmup.laplace import Laplace, widen_kinks
 from numpyro_ila.warmup.search import Survey, probing_key
@@ -47,6 +48,18 @@ def _first_geometry(
     if geometry.spectrum.size == 1:
         return geometry, identity_step_size(options.theta) / geometry.spectrum[0]
     return geometry, heuristic_step_size(geometry.spectrum, options.theta)
+
+
+def _first_rescaling(
+    options: Options, coordinates: Coordinates, z: Any, x: Array
+) -> Rescaling | None:
+    """The identity, or None if warm-up is to fit none."""
+    sizes, recentring = [leaf.size for leaf in jax.tree.leaves(z)], coordinates.recentring
+    if not (options.recenter and options.refits) or x.size < rates.MIN_DIM:
+        return None
+    anchors = recentring.anchors if recentring else choose_anchors(sizes, np.zeros(x.size, bool))
+    identity = Rescaling.identity(sizes, anchors, x)
+    return identity if identity.rates.size else None
 
 
 def first_state(
@@ -96,6 +109,7 @@ def first_state(
 
     zero, count = jnp.zeros((), noise.dtype), jnp.zeros((), jnp.int32)
     centre = select(usable, laplace.mode, point)
+    rescaling = _first_rescaling(options, coordinates, unflatten(seen.x), centre.x)
     state = ILAState(
         i=count,
         z=unflatten(seen.x),
@@ -117,10 +131,11 @@ def first_state(
             scale=jnp.sqrt(preconditioner.variances(1 / curvature)),
             extremes=extremes,
             pseudo=pseudo,
+            rescaling=rescaling,
             expansion=expansion,
             num_warmup=num_warmup,
             tuning=tuning.start_tuning(step_size, noise),
-            evidence=no_evidence(options, preconditioner, pacing.first_series(noise), pseudo),
+            evidence=no_evidence(options, preconditioner, noise, pseudo, rescaling),
         ),
         rng_key=key,
         energy=point.energy,
@@ -134,7 +149,7 @@ def first_state(
         ),
         monitor=start_monitor(centre.x, point.x, expansion is not None),
         cursor=Cursor(
-            point=None if pseudo is None else point._replace(original=None),
+            point=point._replace(original=None) if pseudo or rescaling else None,
             stale=jnp.asarray(pseudo is not None and given is not None),
             key_mark=key_mark(key),
             draws_in_place=count,
@@ -159,3 +174,19 @@ def empty_state(key: Array, like: Any, num_warmup: int) -> ILAState:
         Search(count, empty, empty, empty), start_monitor(empty, empty),
         Cursor(None, no, key_mark(key), count, empty, empty),
     )  # fmt: skip
+
+
+def with_verdict(state: ILAState, options: Options, found: verdict.Verdict) -> ILAState:
+    """Settle the kind of step, and drop what warm-up will then not use. Each array in a state
+    costs time at every draw under the progress bar."""
+    plan, cursor, options = (
+        state.adapt_state._replace(verdict=found),
+        state.cursor,
+        found.narrow(options),
+    )
+    if found.name != "open":
+        plan = plan._replace(adjusted=jax.device_put(np.bool_(found.name == "exact")))
+    if not options.has_windows:
+        plan = plan._replace(evidence=None, rescaling=None)
+        cursor = cursor._replace(point=cursor.point if plan.pseudo else None)
+    return state._replace(adapt_state=plan, cursor=cursor)

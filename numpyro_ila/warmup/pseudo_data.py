@@ -34,8 +34,9 @@ class Regression(NamedTuple):
         products = jnp.zeros((2, *pseudo.coupling.shape), pseudo.centre.dtype)
         return cls(Moments.empty(2, pseudo.centre), products, jnp.zeros_like(pseudo.centre))
 
-    def add(self, recentring: Recentring, pseudo: PseudoData, point: Point) -> "Regression":
-        rows = recentring.likelihood(pseudo, point)
+    def add(self, coordinates: Coordinates, pseudo: PseudoData, point: Point) -> "Regression":
+        recentring, rows = coordinates.recentring, coordinates.likelihood(pseudo, point)
+        assert recentring is not None
         moments = self.moments.add(rows)
         before, after = rows - self.moments.mean, rows[0] - moments.mean[0]
         products = self.products + after[recentring.anchors, None] * before[:, None, :]
@@ -88,7 +89,7 @@ def fit_locally(
         along_anchor = jnp.where(jnp.arange(x.size) == anchor_of[i // 2], scale, 0)
         direction = jnp.where(i < 2 * _PROBES, signs * recentring.moved, along_anchor)
         offset = least_width(x) * jnp.where(i % 2, direction, -direction)
-        return seen.add(recentring, pseudo, coordinates.evaluate(pseudo, x + offset))
+        return seen.add(coordinates, pseudo, coordinates.evaluate(pseudo, x + offset))
 
     seen = jax.lax.fori_loop(0, probing_cost(pseudo), probe, Regression.empty(pseudo))
     return seen.fit(recentring, pseudo, drawn=False)

@@ -19,6 +19,9 @@ _MAX_HALVINGS = 50
 _OVERFLOWING = 1e12
 #: A later search's mode replaces the best if its log mass is greater by this much.
 _BETTER = 0.5
+#: No search begins once those after the first have taken this many gradients. Searches that
+#: wander about one poorly marked mode never agree, and each then takes all its rounds.
+_BUDGET = 4000
 
 
 class Effort(NamedTuple):
@@ -95,9 +98,11 @@ class _Progress(NamedTuple):
     row: Array
     number: Array
     disagreed: Array
+    #: The gradients of all searches but the first.
+    spent: Array
 
 
-@jit_briefly(optimise=True)
+@jit_briefly()
 def search(
     coordinates: Coordinates,
     guesses: Array,
@@ -132,12 +137,15 @@ def search(
                 jnp.isfinite(survey.log_mass) | (last.number == 0), last.number + 1, effort.most
             ),
             last.disagreed | (informed & ~same),
+            last.spent + jnp.where(last.number > 0, num_grads, 0),
         )
 
     zero = jnp.zeros((), jnp.int32)
     end = jax.lax.while_loop(
-        lambda p: p.number < jnp.where(p.disagreed, effort.most, effort.least),
+        lambda p: (
+            (p.number < jnp.where(p.disagreed, effort.most, effort.least)) & (p.spent < _BUDGET)
+        ),
         one_search,
-        _Progress(known, known, zero, zero, zero > 0),
+        _Progress(known, known, zero, zero, zero > 0, zero),
     )
     return end.survey, end.latest

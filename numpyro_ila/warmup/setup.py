@@ -17,7 +17,7 @@ from numpyro_ila.jax_tools.control_flow import is_top_level
 from numpyro_ila.jax_tools.staging import stage
 from numpyro_ila.options import Options
 from numpyro_ila.target import flatten
-from numpyro_ila.warmup.first_state import Root, first_state
+from numpyro_ila.warmup.first_state import Root, first_state, with_verdict
 from numpyro_ila.warmup.laplace import MAX_ROUNDS
 from numpyro_ila.warmup.search import Effort, Survey, no_survey, search
 from numpyro_ila.warmup.verdict import Shape, Verdict
@@ -31,8 +31,6 @@ _SEARCHES = (8, 12)
 #: A chain keeps a mode of its own unless its log mass is lower by this much. Chains in modes of
 #: like mass then disagree, and that shows.
 OWN_MODE = 3.5
-#: With more numbers than these in its position or its data, set-up is worth optimising.
-_LARGE = 1000, 100_000
 
 Guess = Callable[[Array], Array] | Array
 
@@ -69,7 +67,9 @@ def _begin(key: Array, guess: Guess, coordinates: Coordinates, unit: Unit) -> _B
     return _Beginning((key, jax.random.key_data(probe_key)[-2:], guess_key), noise, guesses, blank)
 
 
-_finish = {large: jit_briefly("options", optimise=large)(first_state) for large in (False, True)}
+_finish = jit_briefly("options")(first_state)
+#: However large the data, a batch of them is small.
+_finish_on_batch = jit_briefly("options", optimise=False)(first_state)
 
 
 def _fixed_key(like: Array) -> Array:
@@ -138,9 +138,8 @@ class Setup(NamedTuple):
         num_warmup: int,
     ) -> tuple[ILAState, Shape]:  # fmt: skip
         keys, noise, _, blank = beginning
-        data = sum(np.size(leaf) for leaf in jax.tree.leaves(self.coordinates.evaluate))
         warmup, probing = jax.device_put((np.int32(num_warmup), np.bool_(common.verdict is None)))
-        return _finish[noise.size > _LARGE[0] or data > _LARGE[1]](
+        return (_finish if common.expansion is None else _finish_on_batch)(
             self.coordinates, survey, blank.best, given, keys, noise, self.unflatten, self.root,
             common.expansion, warmup, probing, self.options,
         )  # fmt: skip
@@ -169,9 +168,6 @@ class Setup(NamedTuple):
         elif common.expansion is None:
             survey = self._search(beginning, survey, effort(1, 1, MAX_ROUNDS, OWN_MODE, True))
         state = self._finish(beginning, given, common, survey, num_warmup)[0]
-        if common.verdict is None:
-            return state
-        plan = state.adapt_state._replace(verdict=common.verdict)
-        if common.verdict.name != "open":
-            plan = plan._replace(adjusted=jax.device_put(np.bool_(common.verdict.name == "exact")))
-        return state._replace(adapt_state=plan)
+        return (
+            state if common.verdict is None else with_verdict(state, self.options, common.verdict)
+        )

@@ -12,13 +12,12 @@ from numpyro_ila.coordinates import PseudoData
 from numpyro_ila.model.recenter.maps import Map, Markov, Parabola
 from numpyro_ila.model.recenter.priors import Hierarchy, Pick, Prior, read_priors, run_priors
 from numpyro_ila.model.sites import Model, Sites
+from numpyro_ila.rescaling import choose_anchors
 from numpyro_ila.target import Point, flatten, unflattener
 
 Values = dict[str, Array]
 #: How far a scanned state is moved to see its effect on the next. Any size suits a linear one.
 _NUDGE = 0.125
-#: Each anchor costs every gradient d more products, and its fit two gradients and some draws.
-_MAX_ANCHORS = 24
 
 
 def _unless_masked(prior: Prior, value: Array, otherwise: Array | float) -> Array:
@@ -46,13 +45,8 @@ class Transport(NamedTuple):
     @property
     def anchors(self) -> np.ndarray:
         """The coordinates of the smallest sites that are left as they are."""
-        shapes, chosen, room = self.sites.shapes, set(), _MAX_ANCHORS
-        for name in sorted(
-            shapes.keys() - self.hierarchy.recentred, key=lambda k: (shapes[k].size, k)
-        ):
-            room -= shapes[name].size
-            chosen |= {name} if room >= 0 else set()
-        return np.flatnonzero(self._mask(chosen)).astype(np.int32)
+        sizes = [spec.size for spec in jax.tree.leaves(self.sites.shapes)]
+        return choose_anchors(sizes, self.moved)
 
     def _data(self, pseudo: PseudoData, flat: Array) -> dict[str, Parabola]:
         """``flat`` may be x or z."""

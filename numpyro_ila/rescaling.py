@@ -1,0 +1,71 @@
+"""Let the spread of each large site follow a few small ones, the anchors. Pure mathematics.
+
+A hierarchy that is non-centred by hand hides its scale in the likelihood. A change of that scale
+then squeezes thousands of coordinates at once, and the chain can move it only a little at a time.
+The map x = centre + exp(rates · anchors) (u - centre) undoes the squeeze. It leaves the anchors as
+they are, so it is a bijection for any rates, and the posterior is unchanged.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from numpyro_ila.target import Point, Target
+
+#: Each anchor costs every gradient more products, and its fit some gradients and draws.
+_MAX_ANCHORS = 24
+#: Log scales level off here. Far out in an anchor's tail, a fitted rate no longer holds.
+_MAX_LOG_SCALE = 1.0
+
+
+def choose_anchors(sizes: Sequence[int], excluded: np.ndarray) -> np.ndarray:
+    """The flat indices of the smallest sites, of those with no ``excluded`` coordinate."""
+    sites = np.split(np.arange(sum(sizes), dtype=np.int32), np.cumsum(sizes)[:-1])
+    free = sorted((site for site in sites if not excluded[site].any()), key=len)
+    count = np.searchsorted(np.cumsum([len(site) for site in free]), _MAX_ANCHORS, "right")
+    return np.sort(np.concatenate([sites[0][:0], *free[:count]]))
+
+
+class Rescaling(NamedTuple):
+    anchors: Array
+    #: The column of ``rates`` for each coordinate. Small sites have one past the last.
+    columns: Array
+    centre: Array
+    #: The change in each site's log scale, for a unit change in each anchor.
+    rates: Array
+
+    @classmethod
+    def identity(cls, sizes: Sequence[int], anchors: ArrayLike, centre: Array) -> "Rescaling":
+        """A site is large if it could not be an anchor."""
+        large = np.array(sizes) > _MAX_ANCHORS
+        columns = np.repeat(np.where(large, np.cumsum(large) - 1, large.sum()), sizes)
+        rates = jnp.zeros((np.size(anchors), large.sum()), centre.dtype)
+        return cls(jnp.asarray(anchors), jnp.asarray(columns, jnp.int32), centre, rates)
+
+    def _log_scales(self, point: Array) -> Array:
+        """``point`` may be u or x."""
+        logs = (point[self.anchors] - self.centre[self.anchors]) @ self.rates
+        return jnp.append(_MAX_LOG_SCALE * jnp.tanh(logs / _MAX_LOG_SCALE), 0)[self.columns]
+
+    def place(self, u: Array) -> tuple[Array, Array]:
+        """x, and the log Jacobian."""
+        logs = self._log_scales(u)
+        return u + jnp.expm1(logs) * (u - self.centre), jnp.sum(logs)
+
+    def locate(self, x: Array) -> Array:
+        return x + jnp.expm1(-self._log_scales(x)) * (x - self.centre)
+
+    def evaluate(self, target: Target, u: Array) -> Point:
+        (x, log_det), pull_back = jax.vjp(self.place, u)
+        point = target(x)
+        (grad,) = pull_back((point.grad, -jnp.ones_like(log_det)))
+        return Point(u, point.energy - log_det, grad, point.in_model)
+
+    def unscaled_grad(self, point: Point) -> Array:
+        """The gradient in x, except at the anchors."""
+        return point.grad * jnp.exp(-self._log_scales(point.x))
