@@ -4,6 +4,7 @@ Gaussian pseudo-data stand in for the likelihood of each hierarchical site. They
 coordinates, so any values leave the posterior as it is. ``model/recenter`` builds the map.
 """
 
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,7 +13,6 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from numpyro_ila.jax_tools.compilation import call_apart
 from numpyro_ila.rescaling import Rescaling
 from numpyro_ila.target import Point, Target
 
@@ -53,7 +53,7 @@ class Coordinates(NamedTuple):
 
     def target(self, pseudo: PseudoData | None) -> Target:
         """A pytree, whose leaves include the data."""
-        target = Partial(call_apart, self.evaluate, pseudo)
+        target = Partial(operator.call, self.evaluate, pseudo)
         if self.rescaling is None:
             return target
         return Partial(Rescaling.evaluate, self.rescaling, target)

@@ -13,7 +13,7 @@ from numpyro_ila.geometry import curvature
 from numpyro_ila.geometry.interface import FLATTEST, Fit, Imposed
 from numpyro_ila.geometry.low_rank import LowRank
 from numpyro_ila.geometry.sparsity.decoupling import decoupled
-from numpyro_ila.geometry.sparsity.factor import Layout, factorise
+from numpyro_ila.geometry.sparsity.factor import Factor, Layout, factorise
 from numpyro_ila.geometry.window import Window, log_scales
 from numpyro_ila.jax_tools.host import on_host
 from numpyro_ila.target import Point, Target
@@ -52,7 +52,9 @@ class Sparse(NamedTuple):
     """L = M⁻ᵀ diag(scale) S, where M is unit triangular and S has a unit diagonal scale."""
 
     layout: Layout
+    #: The fields of a :class:`Factor`.
     multipliers: Array
+    border: Array
     scale: Array
     stretches: LowRank
     #: Each coordinate's sd given all others. It sets the size of the differences.
@@ -62,13 +64,17 @@ class Sparse(NamedTuple):
     def identity(cls, layout: Layout, directions: Array, like: Array) -> "Sparse":
         """``directions`` has an entry for each direction to keep."""
         ones, zeros = jnp.ones_like(like), jnp.zeros(layout.filled.shape[1], like.dtype)
-        return cls(layout, zeros, ones, LowRank.diagonal(ones, len(directions)), ones)
+        border = jnp.zeros((layout.border.size, like.size), like.dtype)
+        return cls(layout, zeros, border, ones, LowRank.diagonal(ones, len(directions)), ones)
 
     def _push_factor(self, u: Array) -> Array:
-        return _backward(self.scale * u, self.layout.filled, self.multipliers)
+        y = self.scale * u
+        y += y[self.layout.border] @ self.border
+        return _backward(y, self.layout.filled, self.multipliers)
 
     def _pull_factor(self, grad: Array) -> Array:
-        return self.scale * _forward(grad, self.layout.filled, self.multipliers)
+        y = _forward(grad, self.layout.filled, self.multipliers)
+        return self.scale * jnp.asarray(y).at[self.layout.border].add(self.border @ y)
 
     def push(self, u: Array) -> Array:
         return self._push_factor(self.stretches.push(u))
@@ -121,11 +127,10 @@ class Sparse(NamedTuple):
         return jnp.where(jnp.isfinite(entries), entries, shorter)
 
     def _factorised(self, entries: Array) -> tuple["Sparse", Array]:
-        shapes = self.multipliers, self.scale, jax.ShapeDtypeStruct((), bool)
-        factorised = _FACTORISE[self._has_low_rank_terms]
-        multipliers, scale, positive = factorised(shapes, self.layout, entries)
-        diagonal = jnp.maximum(jnp.abs(entries[: scale.size]), FLATTEST / self.conditional**2)
-        return Sparse(self.layout, multipliers, scale, self.stretches, diagonal**-0.5), positive
+        shapes = Factor(self.multipliers, self.border, self.scale), jax.ShapeDtypeStruct((), bool)
+        factor, positive = _FACTORISE[self._has_low_rank_terms](shapes, self.layout, entries)
+        diagonal = jnp.maximum(jnp.abs(entries[: self.scale.size]), FLATTEST / self.conditional**2)
+        return self._replace(**factor._asdict(), conditional=diagonal**-0.5), positive
 
     def _stretched(self, target: Target, x: Array, key: Array) -> "Sparse":
         """Find the directions from the low-rank terms alone, taking the rest as whitened."""

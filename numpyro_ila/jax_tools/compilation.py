@@ -58,14 +58,3 @@ def jit_briefly(
 def run_briefly(function: Callable[..., T], *args: object) -> T:
     """Call a staged function as one compiled program."""
     return function(*args)
-
-
-def call_apart(function: Callable[..., T], *args: object) -> T:
-    """Keep XLA from fusing a call with its surroundings. All calls of the function then give
-    the same kernels, which are compiled once."""
-    return jax.lax.optimization_barrier(function(*jax.lax.optimization_barrier(args)))
-
-
-def stack_apart(rows: list[jax.Array]) -> jax.Array:
-    """Fused with their stacking, the rows' formulas would be unrolled, and slow to compile."""
-    return call_apart(jax.numpy.stack, rows)

@@ -17,7 +17,7 @@ def on_host(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def in_place(_: Any, results: Any, *args: Any) -> None:
         values = function(*jax.tree.map(np.asarray, args))
-        for buffer, value in zip(results, values, strict=True):
+        for buffer, value in zip(*map(jax.tree.leaves, (results, values)), strict=True):
             np.asarray(buffer)[...] = value
 
     def call(shapes: Any, *args: Any) -> Any:

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from numpyro_ila.jax_tools.compilation import stack_apart
 from numpyro_ila.step import bias
 from numpyro_ila.step.draw import Draw
 
@@ -40,7 +39,7 @@ class Monitor(NamedTuple):
 
 def _statistics(t: Array, force: Array) -> Array:
     """t, t², Stein's statistics of orders 2 to 4, which the posterior averages to zero, and t⁴."""
-    return stack_apart([t, t**2, t * force - 1, t * (t * force - 2), t**2 * (t * force - 3), t**4])
+    return jnp.stack([t, t**2, t * force - 1, t * (t * force - 2), t**2 * (t * force - 3), t**4])
 
 
 def start_monitor(centre: Array, x: Array, subsampled: bool = False) -> Monitor:
@@ -57,7 +56,7 @@ def observe(
     x = draw.move.end.point.x
     batch = monitor.batch + _statistics((x - monitor.centre) / scale, force / scale)
     closed = jnp.where((monitor.num_draws + 1) % BATCH_LENGTH == 0, batch, 0)
-    slot = jnp.arange(NUM_KEPT)[:, None] == monitor.num_draws // KEPT_EVERY % NUM_KEPT
+    slot = monitor.num_draws // KEPT_EVERY % NUM_KEPT
     return Monitor(
         num_draws=monitor.num_draws + 1,
         num_failures=monitor.num_failures + draw.move.diverging,
@@ -68,6 +67,6 @@ def observe(
         batch=batch - closed,
         totals=monitor.totals + closed,
         total_squares=monitor.total_squares + closed**2,
-        kept=jnp.where(slot, x, monitor.kept),
+        kept=jax.lax.dynamic_update_index_in_dim(monitor.kept, x, slot, 0),
         batch_noise=monitor.batch_noise,
     )

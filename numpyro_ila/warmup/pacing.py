@@ -6,7 +6,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from numpyro_ila.jax_tools.compilation import stack_apart
 from numpyro_ila.jax_tools.moments import Moments
 from numpyro_ila.target import Point
 
@@ -42,10 +41,10 @@ _RAW, _MIXING, _CLIPPED_X = slice(0, 2), slice(2, 4), 4
 
 def _rows(series: Series, point: Point) -> Array:
     """z and x. Then, clipped: z and its size, which mix as means and spreads do, and x."""
-    raw = stack_apart([point.in_model.x, point.x])
+    raw = jnp.stack([point.in_model.x, point.x])
     reach = jnp.where(series.spread > 0, _CLIP * series.spread, jnp.inf)
     z, x = jnp.clip(raw - series.centre, -reach, reach)
-    return stack_apart([*raw, z, jnp.abs(z), x])
+    return jnp.stack([*raw, z, jnp.abs(z), x])
 
 
 def first_series(like: Array) -> Series:

@@ -33,11 +33,13 @@ def test_the_pattern_colours_and_factor_reproduce_a_matrix(seed):
     layout = plan(find_pattern(lambda chosen: matrix @ chosen != 0, 400), 10**6)
     rows, columns = layout.measured
     probes = matrix @ (layout.colours[:, None] == layout.palette)
-    multipliers, scale, positive = factorise(layout, probes[rows, layout.colours[columns]], False)
-    factor = np.eye(400)
-    factor[tuple(layout.filled)] = multipliers
+    found, positive = factorise(layout, probes[rows, layout.colours[columns]], False)
+    factor, border = np.eye(400), np.eye(400)
+    factor[tuple(layout.filled)] = found.multipliers
+    border[layout.border] += found.border
+    factor = factor @ np.linalg.inv(border)
     assert positive
-    np.testing.assert_allclose(factor / scale**2 @ factor.T, matrix, atol=1e-9)
+    np.testing.assert_allclose(factor / found.scale**2 @ factor.T, matrix, atol=1e-9)
 
 
 def test_a_factor_that_is_too_large_is_refused():

@@ -33,7 +33,19 @@ class Layout(NamedTuple):
     #: The rows and columns of one triangle of H, the diagonal first. Dense ones are columns.
     measured: Any
     #: The rows and columns of M below its diagonal, in an order that a forward solve can follow.
+    #: The dense rows are not among them, since a matrix product is quicker.
     filled: Any
+    #: The indices of the dense rows, in the order of elimination.
+    border: Any
+
+
+class Factor(NamedTuple):
+    #: M's entries at ``Layout.filled``.
+    multipliers: Any
+    #: Solving with the dense rows adds this matrix, times the solution so far, to them.
+    border: Any
+    #: D to the power -½.
+    scale: Any
 
 
 def _colour(pattern: Pattern) -> np.ndarray:
@@ -54,8 +66,8 @@ def _order(pattern: Pattern) -> np.ndarray:
     return np.lexsort((lu.perm_c, pattern.dense))
 
 
-def _fill(lower: sparse.csr_array, limit: int) -> np.ndarray:
-    """The entries of the factor, row by row, by climbing the elimination tree.
+def _fill(lower: sparse.csr_array, taken: int, limit: int) -> np.ndarray:
+    """The entries of the factor, column by column, by climbing the elimination tree.
 
     SuperLU could find them too, but cannot be stopped when they turn out to be too many.
     """
@@ -72,9 +84,10 @@ def _fill(lower: sparse.csr_array, limit: int) -> np.ndarray:
                     parent[column] = row
                 column = parent[column]
         counts.append(len(columns) - before)
-        if len(columns) > limit:
+        if taken + len(columns) > limit:
             raise NotSparse(f"the factor of its Hessian would have over {limit:,} entries")
-    return np.stack([np.repeat(np.arange(dim), counts), np.array(columns, int)])
+    found = np.stack([np.repeat(np.arange(dim), counts), np.array(columns, int)])
+    return found[:, np.argsort(found[1], kind="stable")]
 
 
 def plan(pattern: Pattern, limit: int) -> Layout:
@@ -83,23 +96,22 @@ def plan(pattern: Pattern, limit: int) -> Layout:
     tail = sparse.csr_array(np.ones((dim - first_dense, dim)))
     ordered = sparse.vstack([pattern.matrix[order[:first_dense]][:, order], tail])
     lower = sparse.tril(ordered, -1, format="csr")
-    filled, colours = order[_fill(lower, limit)], _colour(pattern)
+    filled = order[_fill(lower[:first_dense], tail.nnz, limit)]
+    colours = _colour(pattern)
     measured = np.hstack([np.tile(np.arange(dim), (2, 1)), order[np.stack(lower.nonzero())[::-1]]])
     integers = (np.asarray(x, np.int32) for x in (colours, np.unique(colours)))
-    indices = (np.asarray(x, np.int32) for x in (places, measured, filled))
+    indices = (np.asarray(x, np.int32) for x in (places, measured, filled, order[first_dense:]))
     return Layout._make((*integers, pattern.dense, *indices))
 
 
-def factorise(
-    layout: Layout, entries: np.ndarray, partial: bool
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """M's entries, D to the power -½, and whether H was positive. The work is in float64.
+def factorise(layout: Layout, entries: np.ndarray, partial: bool) -> tuple[Factor, np.ndarray]:
+    """The factor, and whether H was positive. The work is in float64.
 
     A dense row's pivot is taken by its size. Among the sparse rows, a negative pivot would spoil
     all later ones, so there the diagonal is raised. If the entries are a ``partial`` Hessian,
     the terms left out may be all that holds some direction, so it may be singular or worse.
     """
-    dense, places, measured, filled = map(np.asarray, layout[2:])
+    dense, places, measured, filled, border = map(np.asarray, layout[2:])
     dim, dtype, values = len(places), entries.dtype, np.asarray(entries, float)
     units = np.maximum(np.abs(values[:dim]), FLATTEST**3) ** -0.5
     values = values * units[measured[0]] * units[measured[1]]
@@ -115,17 +127,17 @@ def factorise(
         if np.array_equal(lu.perm_r, lu.perm_c) and np.all(pivots[~dense] > 0):
             break
     else:
-        return np.zeros(filled.shape[1], dtype), units.astype(dtype), np.asarray(False)
-    multipliers = np.zeros(0)
-    if filled.size:
-        factor = sparse.csr_array(lu.L)
-        multipliers = (
-            factor[final[filled[0]], final[filled[1]]] * units[filled[1]] / units[filled[0]]
-        )
+        zeros = np.zeros(filled.shape[1], dtype), np.zeros((border.size, dim), dtype)
+        return Factor(*zeros, units.astype(dtype)), np.asarray(False)
+    lower = sparse.csr_array(lu.L)[final][:, final]
+    lower = sparse.csr_array(sparse.diags_array(1 / units) @ lower @ sparse.diags_array(units))
+    multipliers = lower[filled[0], filled[1]] if filled.size else np.zeros(0)
+    rows = lower[border].toarray()
+    rows = np.linalg.solve(rows[:, border], (np.arange(dim) == border[:, None]) - rows)
     judged = pivots[~dense] if partial else pivots
     scale = units * np.maximum(np.abs(pivots), FLATTEST**2) ** -0.5
     positive = (
         shift <= _HARMLESS_SHIFT
         and min(judged.min(initial=1), values[:dim].min()) > -_HARMLESS_SHIFT
     )
-    return multipliers.astype(dtype), scale.astype(dtype), np.asarray(positive)
+    return Factor._make(x.astype(dtype) for x in (multipliers, rows, scale)), np.asarray(positive)
