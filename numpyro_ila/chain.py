@@ -12,7 +12,8 @@ from numpyro_ila.step.draw import Draw, take_draw
 from numpyro_ila.step.frame import Frame
 from numpyro_ila.step.monitor import Monitor, observe, start_monitor
 from numpyro_ila.target import Point, flatten, unflattener
-from numpyro_ila.warmup.adaptation import Adapted, adapt, decided, pace
+from numpyro_ila.warmup.adapt_state import decided
+from numpyro_ila.warmup.adaptation import Adapted, adapt, pace
 
 #: New data under an old key show only as a run of rejections. This many prompt a fresh look.
 _RECHECK_EVERY = 25

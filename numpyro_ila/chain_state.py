@@ -7,7 +7,7 @@ from jax import Array
 
 from numpyro_ila.step.monitor import Monitor
 from numpyro_ila.target import Point
-from numpyro_ila.warmup.adaptation import AdaptState
+from numpyro_ila.warmup.adapt_state import AdaptState
 
 
 class Search(NamedTuple):

@@ -33,24 +33,38 @@ def choose_anchors(sizes: Sequence[int], excluded: np.ndarray) -> np.ndarray:
 
 class Rescaling(NamedTuple):
     anchors: Array
-    #: The column of ``rates`` for each coordinate. Small sites have one past the last.
-    columns: Array
+    #: The number of each coordinate's site among the large ones. Small sites get one past the last.
+    sites: Array
     centre: Array
-    #: The change in each site's log scale, for a unit change in each anchor.
+    #: How much more tightly each coordinate is held than is usual in its site, as a log. One that
+    #: its data hold is squeezed more than one that only its prior does.
+    tightness: Array
+    #: For a unit change in each anchor: the change in each site's log scale, and its slope in the
+    #: tightness. The shape is (anchors, 2, sites).
     rates: Array
 
     @classmethod
     def identity(cls, sizes: Sequence[int], anchors: ArrayLike, centre: Array) -> "Rescaling":
         """A site is large if it could not be an anchor."""
         large = np.array(sizes) > _MAX_ANCHORS
-        columns = np.repeat(np.where(large, np.cumsum(large) - 1, large.sum()), sizes)
-        rates = jnp.zeros((np.size(anchors), large.sum()), centre.dtype)
-        return cls(jnp.asarray(anchors), jnp.asarray(columns, jnp.int32), centre, rates)
+        sites = np.repeat(np.where(large, np.cumsum(large) - 1, large.sum()), sizes)
+        rates = jnp.zeros((np.size(anchors), 2, large.sum()), centre.dtype)
+        indices = (jnp.asarray(x, jnp.int32) for x in (anchors, sites))
+        return cls._make((*indices, centre, jnp.zeros_like(centre), rates))
+
+    def site_sums(self, values: Array) -> Array:
+        return jax.ops.segment_sum(values, self.sites, self.rates.shape[-1])
+
+    def spread(self, by_site: Array) -> Array:
+        """Give each coordinate its site's value, or 0 in a small site."""
+        return jnp.append(by_site, 0)[self.sites]
 
     def _log_scales(self, point: Array) -> Array:
         """``point`` may be u or x."""
-        logs = (point[self.anchors] - self.centre[self.anchors]) @ self.rates
-        return jnp.append(_MAX_LOG_SCALE * jnp.tanh(logs / _MAX_LOG_SCALE), 0)[self.columns]
+        offsets = point[self.anchors] - self.centre[self.anchors]
+        level, slope = jnp.tensordot(offsets, self.rates, 1)
+        logs = self.spread(level) + self.spread(slope) * self.tightness
+        return _MAX_LOG_SCALE * jnp.tanh(logs / _MAX_LOG_SCALE)
 
     def place(self, u: Array) -> tuple[Array, Array]:
         """x, and the log Jacobian."""

@@ -21,7 +21,7 @@ from numpyro_ila.step.bias import Roughness
 from numpyro_ila.step.monitor import Monitor
 from numpyro_ila.storage import format_1
 from numpyro_ila.target import Point
-from numpyro_ila.warmup.adaptation import AdaptState, Evidence
+from numpyro_ila.warmup.adapt_state import AdaptState, Evidence
 from numpyro_ila.warmup.pacing import Series
 from numpyro_ila.warmup.pseudo_data import Regression
 from numpyro_ila.warmup.rates import Pushes

@@ -21,7 +21,7 @@ from numpyro_ila.model.posterior import Posterior
 from numpyro_ila.options import Options
 from numpyro_ila.step.bias import Roughness
 from numpyro_ila.step.monitor import NUM_KEPT, Monitor
-from numpyro_ila.warmup.adaptation import AdaptState, Evidence
+from numpyro_ila.warmup.adapt_state import AdaptState, Evidence
 from numpyro_ila.warmup.pacing import Series
 from numpyro_ila.warmup.tuning import Tuning
 from numpyro_ila.warmup.verdict import Verdict

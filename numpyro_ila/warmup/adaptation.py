@@ -3,25 +3,18 @@
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from numpyro_ila.coordinates import Coordinates, PseudoData
-from numpyro_ila.expansion import Expansion
-from numpyro_ila.geometry.interface import Preconditioner
-from numpyro_ila.geometry.window import Window, empty_window, record, with_walls
-from numpyro_ila.jax_tools.control_flow import select, when
+from numpyro_ila.coordinates import Coordinates
+from numpyro_ila.jax_tools.control_flow import when
 from numpyro_ila.options import Options
-from numpyro_ila.rescaling import Rescaling
 from numpyro_ila.step import bias
 from numpyro_ila.step.draw import Draw, Pace
 from numpyro_ila.step.frame import Iterate
-from numpyro_ila.target import Point, Target
-from numpyro_ila.warmup import pacing, tuning
-from numpyro_ila.warmup.pseudo_data import Regression
-from numpyro_ila.warmup.rates import Pushes
-from numpyro_ila.warmup.verdict import Verdict
+from numpyro_ila.target import Point
+from numpyro_ila.warmup import pacing, refits, tuning
+from numpyro_ila.warmup.adapt_state import AdaptState, next_evidence
 
 # The schedule, in fractions of warm-up. The pace is set at the end of every window.
 _WINDOW_ENDS = (0.02, 0.04, 0.08, 0.14, 0.22, 0.36, 0.65, 1.0)
@@ -30,60 +23,17 @@ _BURN_IN = 0.14
 #: In burn-in, a trajectory stops once a preconditioned coordinate has moved this far. The speed
 #: gained in a fall would otherwise fling a scale down to where rounding traps it.
 _REACH = 5
+#: Before this the preconditioner lags far behind the chain, and would mislead the rates.
+_FIRST_RESCALING = 0.07
 #: New pseudo-data or rates move the coordinates, and the preconditioner needs a long window after.
 _LAST_RECENTRING = 0.36
 #: After the last refit, and the last chance to turn exact, the step needs time to settle.
 _LAST_REFIT = 0.65
-#: A shorter window is joined to the next.
-_MIN_WINDOW = 10
 #: "auto" turns exact if the tolerable step is below these multiples of its ceiling: at the end
 #: of a window, or at any time. The first leaves a margin for errors too rare for a window to show.
 _TOO_SHORT, _FAR_TOO_SHORT = 1.2, 1 / 16
 #: A preconditioner that averages Hessians takes one at every so many draws.
 _CURVATURE_EVERY = 4
-#: Walls are taken to set some scales once they cause this share of rejections.
-_BLOCKED = 0.1
-
-
-class Evidence(NamedTuple):
-    """What the open window has gathered."""
-
-    geometry: Window
-    series: pacing.Series
-    likelihood: Regression | None
-    pushes: Pushes | None
-
-
-class AdaptState(NamedTuple):
-    step_size: Array
-    #: Whether moves are exact trajectories.
-    adjusted: Array
-    verdict: Verdict
-    #: The slowest direction's sd, in preconditioned coordinates. It sets a trajectory's length.
-    width: Array
-    moves_per_draw: Array
-    preconditioner: Preconditioner
-    #: A diagonal estimate of Lᵀ H L.
-    curvature: Array
-    #: The sd of each coordinate under the Gaussian that these two describe.
-    scale: Array
-    #: Estimates of m and M, the extreme eigenvalues of Lᵀ H L.
-    extremes: Array
-    pseudo: PseudoData | None
-    rescaling: Rescaling | None
-    #: Of the rows of a subsampled plate, or None.
-    expansion: Expansion | None
-    num_warmup: Array
-    tuning: tuning.Tuning
-    #: None if set-up has left warm-up only the step to watch.
-    evidence: Evidence | None
-
-
-def decided(options: Options, state: AdaptState) -> AdaptState:
-    """A kernel's own True or False overrides what a state from another kernel had chosen."""
-    if options.adjusted == "auto":
-        return state
-    return state._replace(adjusted=jnp.full_like(state.adjusted, options.adjusted))
 
 
 def pace(options: Options, state: AdaptState, i: Array) -> Pace:
@@ -103,81 +53,6 @@ def pace(options: Options, state: AdaptState, i: Array) -> Pace:
     return Pace(state.step_size, state.adjusted, steps, moves, reach)
 
 
-def no_evidence(
-    options: Options,
-    preconditioner: Preconditioner,
-    like: Array,
-    pseudo: PseudoData | None,
-    rescaling: Rescaling | None,
-) -> Evidence:
-    products = preconditioner.products if options.refits else None
-    return Evidence(
-        empty_window(products, like, options.refits * preconditioner.num_curvatures),
-        pacing.first_series(like),
-        Regression.empty(pseudo) if pseudo is not None and options.refits else None,
-        rescaling and Pushes.empty(rescaling),
-    )
-
-
-def _gather(
-    options: Options, coordinates: Coordinates, state: AdaptState, origin: Iterate, draw: Draw
-) -> Evidence:
-    assert state.evidence is not None
-    (window, series, likelihood, pushes), end = state.evidence, draw.move.end
-    series = pacing.extend(series, origin.point, end.point)
-    if options.refits:
-        move = jnp.stack([draw.delta, end.pulled - origin.pulled])
-        window = record(window, state.preconditioner.products, move)
-        if likelihood and state.pseudo:
-            likelihood = likelihood.add(coordinates, state.pseudo, end.point)
-        if pushes and state.rescaling:
-            pushes = pushes.add(state.rescaling, state.preconditioner, end, series.moments.size)
-    return Evidence(window, series, likelihood, pushes)
-
-
-def _with_curvatures(
-    target: Target, preconditioner: Preconditioner, window: Window, x: Array
-) -> tuple[Window, Array]:
-    entries, cost = preconditioner.curvatures(target, x)
-    window = window._replace(
-        curvatures=window.curvatures + entries, num_curvatures=window.num_curvatures + 1
-    )
-    return window, jnp.int32(cost)
-
-
-def _refit(
-    coordinates: Coordinates, state: AdaptState, window: Window, point: Point, key: Array
-) -> tuple[AdaptState, Array]:
-    old = state.preconditioner
-    window = with_walls(window, old.squares(window.moments), state.tuning.blocked > _BLOCKED)
-    fit = old.refit(window, state.extremes, coordinates.target(state.pseudo), point.x, key)
-    assert fit.extremes is not None
-    scale = jnp.sqrt(fit.preconditioner.variances(1 / state.curvature))
-    sound = jnp.all(jnp.isfinite(scale) & (scale > 0))
-    new, scale, extremes = select(
-        sound, (fit.preconditioner, scale, fit.extremes), (old, state.scale, state.extremes)
-    )
-    tuned = tuning.after_refit(state.tuning, state.scale, scale, state.adjusted)
-    state = state._replace(preconditioner=new, scale=scale, extremes=extremes, tuning=tuned)
-    return state, jnp.asarray(fit.num_grads, jnp.int32)
-
-
-def _refit_coordinates(
-    coordinates: Coordinates, state: AdaptState, evidence: Evidence, early: Array
-) -> tuple[AdaptState, Array]:
-    """Also return whether they changed."""
-    (_, series, likelihood, pushes), changed = evidence, jnp.zeros((), bool)
-    if likelihood and state.pseudo and coordinates.recentring:
-        changed = early & (series.moments.size >= _MIN_WINDOW + 2 * len(state.pseudo.coupling))
-        fitted = likelihood.fit(coordinates.recentring, state.pseudo, drawn=True)
-        state = state._replace(pseudo=select(changed, fitted, state.pseudo))
-    if pushes and state.rescaling:
-        centre = pacing.next_series(series).centre[1]
-        new = pushes.fit(state.rescaling, state.preconditioner, centre, series.moments.size)
-        state, changed = state._replace(rescaling=select(early, new, state.rescaling)), early
-    return state, changed
-
-
 class Adapted(NamedTuple):
     state: AdaptState
     num_grads: Array
@@ -193,10 +68,12 @@ def _end_window(
     series = evidence.series
     if options.refits:
         early = done <= _LAST_RECENTRING * state.num_warmup
-        moved, recentred = _refit_coordinates(coordinates, state, evidence, early)
+        rescale = early & (done > _FIRST_RESCALING * state.num_warmup)
+        moved, recentred = refits.refit_coordinates(coordinates, state, evidence, early, rescale)
+        refit = partial(refits.refit_preconditioner, coordinates, evidence.geometry, point, key)
         state, cost = when(
             done <= _LAST_REFIT * state.num_warmup,
-            lambda carry: _refit(coordinates, carry[0], evidence.geometry, point, key),
+            lambda carry: refit(carry[0]),
             (state, 0 * num_grads),
         )
         state = state._replace(pseudo=moved.pseudo, rescaling=moved.rescaling)
@@ -208,8 +85,7 @@ def _end_window(
                 series, pace(options, last.state, done).moves_per_draw, done == state.num_warmup
             ),
         )
-    fresh = jax.tree.map(jnp.zeros_like, evidence)._replace(series=pacing.next_series(series))
-    return Adapted(state._replace(evidence=fresh), num_grads, recentred)
+    return Adapted(state._replace(evidence=next_evidence(evidence)), num_grads, recentred)
 
 
 def _with_step(options: Options, state: AdaptState, may_turn: Array, judged: Array) -> AdaptState:
@@ -247,9 +123,11 @@ def adapt(
     if state.evidence is None or not options.has_windows:
         return Adapted(_with_step(options, state, no, no), num_grads, no)
 
-    evidence = _gather(options, coordinates, state, origin, draw)
+    evidence = refits.gather(options, coordinates, state, origin, draw)
     if options.refits and evidence.geometry.curvatures.size:
-        measure = partial(_with_curvatures, coordinates.target(state.pseudo), state.preconditioner)
+        measure = partial(
+            refits.with_curvatures, coordinates.target(state.pseudo), state.preconditioner
+        )
         window, num_grads = when(
             (done % _CURVATURE_EVERY == 0) & (done <= _LAST_REFIT * state.num_warmup),
             lambda carry: measure(carry[0], draw.move.end.point.x),
@@ -260,7 +138,7 @@ def adapt(
     ends = (jnp.array(_WINDOW_ENDS) * state.num_warmup).astype(i.dtype)
     at_end = jnp.any(done == ends)
     adapted = when(
-        at_end & (evidence.series.moments.size >= _MIN_WINDOW),
+        at_end & (evidence.series.moments.size >= refits.MIN_WINDOW),
         lambda last: _end_window(options, coordinates, last, draw.move.end.point, done, draw.key),
         Adapted(state._replace(evidence=evidence), num_grads, no),
     )

@@ -19,7 +19,7 @@ from numpyro_ila.step.monitor import start_monitor
 from numpyro_ila.step.size import heuristic_step_size, identity_step_size
 from numpyro_ila.target import Target
 from numpyro_ila.warmup import rates, tuning, verdict
-from numpyro_ila.warmup.adaptation import AdaptState, no_evidence
+from numpyro_ila.warmup.adapt_state import AdaptState, no_evidence
 from numpyro_ila.warmup.laplace import Laplace, widen_kinks
 from numpyro_ila.warmup.search import Survey, probing_key
 from numpyro_ila.warmup.start import Outcome, choose_start

@@ -12,6 +12,7 @@ from jax import Array
 
 from numpyro_ila.geometry.interface import Preconditioner
 from numpyro_ila.jax_tools import linalg
+from numpyro_ila.jax_tools.control_flow import select
 from numpyro_ila.rescaling import Rescaling
 from numpyro_ila.step.frame import Iterate
 
@@ -19,36 +20,42 @@ from numpyro_ila.step.frame import Iterate
 MIN_DIM = 500
 #: On the correlation matrix. It leaves out combinations that hardly vary.
 _RIDGE = 1e-4
+#: The moving averages remember half of the window so far, within these numbers of draws.
+_MEMORY = (8, 100)
+#: Beyond this, a coordinate is held by its data alone, or by its prior alone.
+_MAX_TIGHTNESS = 1.5
 
 
 class Pushes(NamedTuple):
-    """Sums over a window, of the anchors, each site's sum, and the anchors' force."""
-
+    #: Over a window: of the anchors, the sites' sums, and the anchors' force.
     mean: Array
     products: Array
+    #: Moving averages of u and of g², which outlast a window. They keep up with a drifting chain.
+    recent: Array
 
     @classmethod
     def empty(cls, rescaling: Rescaling) -> "Pushes":
-        size = 2 * rescaling.rates.shape[0] + rescaling.rates.shape[1]
-        zeros = jnp.zeros((size, size), rescaling.rates.dtype)
-        return cls(zeros[0], zeros)
+        size = 2 * len(rescaling.anchors) + rescaling.rates[0].size
+        zeros, centre = jnp.zeros((size, size), rescaling.rates.dtype), rescaling.centre
+        return cls(zeros[0], zeros, jnp.stack([centre, jnp.zeros_like(centre)]))
 
     def add(
         self, rescaling: Rescaling, preconditioner: Preconditioner, end: Iterate, size: Array
     ) -> "Pushes":
-        """``size`` counts the draws so far, with this one."""
-        anchors, offset = rescaling.anchors, end.point.x - rescaling.centre
-        sums = jax.ops.segment_sum(
-            end.point.grad * offset, rescaling.columns, rescaling.rates.shape[1]
-        )
+        """``size`` counts the window's draws, with this one."""
+        u, grad, anchors = end.point.x, end.point.grad, rescaling.anchors
+        terms = grad * (u - self.recent[0])
+        sums = map(rescaling.site_sums, (terms, terms * rescaling.tightness))
         force = preconditioner.push(end.pulled)
-        gap = jnp.concatenate([offset[anchors], sums, force[anchors]]) - self.mean
-        return Pushes(self.mean + gap / size, self.products + jnp.outer(gap, gap) * (1 - 1 / size))
+        gap = jnp.concatenate([u[anchors], *sums, force[anchors]]) - self.mean
+        return Pushes(
+            self.mean + gap / size,
+            self.products + jnp.outer(gap, gap) * (1 - 1 / size),
+            self.recent + (jnp.stack([u, grad**2]) - self.recent) / jnp.clip(size / 2, *_MEMORY),
+        )
 
-    def fit(
-        self, old: Rescaling, preconditioner: Preconditioner, centre: Array, size: Array
-    ) -> Rescaling:
-        count, anchors = len(old.anchors), old.anchors
+    def fit(self, old: Rescaling, preconditioner: Preconditioner, size: Array) -> Rescaling:
+        count, anchors, centre = len(old.anchors), old.anchors, self.recent[0]
         inputs, cross = self.products[:-count, :-count], self.products[:-count, -count:]
         units = jnp.nan_to_num(jnp.diagonal(inputs) ** -0.5, posinf=0)[:, None]
         identity = jnp.eye(len(inputs), dtype=size.dtype)
@@ -57,7 +64,7 @@ class Pushes(NamedTuple):
         explained = whitener @ cross
         left = jnp.diagonal(self.products)[-count:] - jnp.sum(explained**2, axis=0)
         # James and Stein's factor, for what the sums explain beyond the anchors.
-        noise = left * old.rates.shape[1] / jnp.maximum(size - len(inputs) - 1, 0)
+        noise = left * old.rates[0].size / jnp.maximum(size - len(inputs) - 1, 0)
         kept = jnp.clip(1 - noise / jnp.sum(explained[count:] ** 2, axis=0), 0, 1)
         slopes = whitener[count:, count:].T @ (explained[count:] * kept)
 
@@ -67,8 +74,9 @@ class Pushes(NamedTuple):
 
         root = linalg.cholesky(jax.lax.map(covariances, anchors))
         inverse = linalg.solve_lower(root, identity[:count, :count])
-        change = inverse.T @ (inverse @ slopes.T)
-        return old._replace(
-            centre=jnp.where(jnp.isfinite(centre), centre, old.centre),
-            rates=old.rates - jnp.where(jnp.all(jnp.isfinite(change)), change, 0),
-        )
+        rates = old.rates - (inverse.T @ (inverse @ slopes.T)).reshape(old.rates.shape)
+        logs = jnp.log(self.recent[1] + jnp.finfo(size.dtype).tiny) / 2
+        logs -= old.spread(old.site_sums(logs) / old.site_sums(jnp.ones_like(logs)))
+        tightness = jnp.clip(logs, -_MAX_TIGHTNESS, _MAX_TIGHTNESS)
+        sound = jnp.isfinite(jnp.sum(rates) + jnp.sum(centre + tightness))
+        return select(sound, old._replace(centre=centre, tightness=tightness, rates=rates), old)
