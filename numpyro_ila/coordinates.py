@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from numpyro_ila.rescaling import Rescaling
+from numpyro_ila.reshaping import Reshaping
 from numpyro_ila.target import Point, Target
 
 
@@ -48,15 +48,17 @@ class Coordinates(NamedTuple):
 
     evaluate: Callable[[PseudoData | None, Array], Point]
     recentring: Recentring | None = None
-    #: A further map, in front of ``evaluate``. Only warm-up fits one.
-    rescaling: Rescaling | None = None
+    #: The indices of the few coordinates that may be the log of a scale.
+    scales: Any = None
+    #: What warm-up has put in front of ``evaluate``.
+    reshaping: Reshaping | None = None
 
     def target(self, pseudo: PseudoData | None) -> Target:
         """A pytree, whose leaves include the data."""
         target = Partial(operator.call, self.evaluate, pseudo)
-        if self.rescaling is None:
+        if self.reshaping is None:
             return target
-        return Partial(Rescaling.evaluate, self.rescaling, target)
+        return Partial(Reshaping.evaluate, self.reshaping, target)
 
     def blank_target(self, like: Any) -> Target:
         """The target in the non-centred form."""
@@ -69,10 +71,10 @@ class Coordinates(NamedTuple):
     def from_model(self, pseudo: PseudoData | None, z: Array) -> Array:
         if self.recentring is not None and pseudo is not None:
             z = self.recentring.from_model(pseudo, z)
-        return z if self.rescaling is None else self.rescaling.locate(z)
+        return z if self.reshaping is None else self.reshaping.locate(z)
 
     def likelihood(self, pseudo: PseudoData, point: Point) -> Array:
         assert self.recentring is not None
-        if self.rescaling is not None:
-            point = point._replace(grad=self.rescaling.unscaled_grad(point))
+        if self.reshaping and self.reshaping.rescaling:
+            point = point._replace(grad=self.reshaping.rescaling.unscaled_grad(point))
         return self.recentring.likelihood(pseudo, point)

@@ -150,7 +150,7 @@ class ILA(MCMCKernel):
         batch = plan.expansion and Batch(plan.expansion, jax.random.fold_in(state.rng_key, 2))
         coordinates = problem.coordinates(plan.pseudo is not None, batch)
         warn_if_embedded(coordinates.evaluate)
-        return coordinates._replace(rescaling=plan.rescaling)
+        return coordinates._replace(reshaping=plan.reshaping)
 
     def init(
         self,

@@ -87,7 +87,7 @@ def _suspects(chains: Chains, coordinates: Coordinates) -> Iterator[_Suspect]:
         if np.array_equal(a, b):
             b = a + plan.scale * rng.standard_normal(a.size)
         ends = np.stack([a - _OVERHANG * (b - a), b + _OVERHANG * (b - a)]).astype(a.dtype)
-        probe = _Probe(coordinates._replace(rescaling=plan.rescaling), plan.pseudo)
+        probe = _Probe(coordinates._replace(reshaping=plan.reshaping), plan.pseudo)
         for panel, size in enumerate(probe(ends)[0]):
             if size > NEGLIGIBLE_JUMP:
                 inside = _PANELS / 4 <= panel < _PANELS * 3 / 4

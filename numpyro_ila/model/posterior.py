@@ -14,6 +14,7 @@ from numpyro_ila.jax_tools.staging import Staged, stage
 from numpyro_ila.model import checks, invalid_start, potential, recenter, subsample
 from numpyro_ila.model.fixed_values import fix_values
 from numpyro_ila.model.sites import Args, Kwargs, Model, Plate, Sites, read_sites
+from numpyro_ila.reshaping.rescaling import choose_anchors
 from numpyro_ila.target import Target, flat_target, flatten, unflattener
 
 #: Rough searches on a subsampled model see about this many rows.
@@ -119,14 +120,18 @@ class Problem(NamedTuple):
         """The target, traced once however often it is called. ``rows`` says which rows of a
         subsampled plate it reads, and by default it reads all."""
         target, flat = self._target(rows), jax.eval_shape(flatten, self.like)
-        if recentre and self.sites is not None:
-            hierarchy = recenter.find_hierarchy(self.model, self.sites)
-            if hierarchy.recentred or hierarchy.masked:
-                forward_mode = self.posterior.forward_mode
-                return recenter.recentred(
-                    self.model, self.sites, hierarchy, stage(target, flat), forward_mode
-                )
-        return Coordinates(stage(lambda _, x: target(x), None, flat))
+        if self.sites is None:
+            return Coordinates(stage(lambda _, x: target(x), None, flat))
+        hierarchy = recenter.find_hierarchy(self.model, self.sites) if recentre else None
+        if hierarchy and (hierarchy.recentred or hierarchy.masked):
+            coordinates = recenter.recentred(
+                self.model, self.sites, hierarchy, stage(target, flat), self.posterior.forward_mode
+            )
+        else:
+            coordinates = Coordinates(stage(lambda _, x: target(x), None, flat))
+        names = self.sites.transformed - (hierarchy.recentred if hierarchy else frozenset())
+        scales = choose_anchors(self.sites.sizes, ~self.sites.mask(names))
+        return coordinates._replace(scales=scales)
 
     def constrainer(self) -> Callable[[Any], Any]:
         """From unconstrained values, with any leading axes, to what the user sees."""

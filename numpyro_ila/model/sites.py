@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from numpyro import handlers
 from numpyro.distributions import constraints
@@ -36,6 +37,15 @@ class Sites(NamedTuple):
     subsampled: Plate | None
     #: The latent sites whose unconstrained value is a log, a logit or the like.
     transformed: frozenset[str]
+
+    @property
+    def sizes(self) -> list[int]:
+        """In the order of the flat coordinates."""
+        return [spec.size for spec in jax.tree.leaves(self.shapes)]
+
+    def mask(self, names: Container[str]) -> np.ndarray:
+        """Which flat coordinates belong to these sites."""
+        return np.repeat([name in names for name in sorted(self.shapes)], self.sizes)
 
 
 def is_latent(site: Site) -> bool:

@@ -16,7 +16,9 @@ from numpyro_ila.geometry.window import Window
 from numpyro_ila.jax_tools.moments import Moments
 from numpyro_ila.model.posterior import Posterior
 from numpyro_ila.options import Options
-from numpyro_ila.rescaling import Rescaling
+from numpyro_ila.reshaping import Reshaping
+from numpyro_ila.reshaping.rescaling import Rescaling
+from numpyro_ila.reshaping.warp import Warp
 from numpyro_ila.step.bias import Roughness
 from numpyro_ila.step.monitor import Monitor
 from numpyro_ila.storage import format_1
@@ -35,7 +37,8 @@ _PARTS: dict[str, Any] = {
     "window": Window, "series": Series, "moments": Moments, "roughness": Roughness,
     "pseudo_data": PseudoData, "search": Search, "monitor": Monitor, "cursor": Cursor,
     "point": Point, "verdict": Verdict, "expansion": Expansion, "layout": Layout,
-    "regression": Regression, "rescaling": Rescaling, "pushes": Pushes,
+    "regression": Regression, "rescaling": Rescaling, "pushes": Pushes, "warp": Warp,
+    "reshaping": Reshaping,
     "options": Options, "posterior": Posterior, **KINDS,
 }  # fmt: skip
 _TAGS = {cls: tag for tag, cls in _PARTS.items()}

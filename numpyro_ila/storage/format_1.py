@@ -50,7 +50,7 @@ def _adaptation(*fields: Any) -> AdaptState:
     return AdaptState(
         step_size, zero > 0, Verdict(), zero + 1, zero + 1, preconditioner, curvature, scale,
         extremes, None, None, None, num_warmup, Tuning._make((*tuned, zero)),
-        Evidence(window, series, None, None),
+        Evidence(window, series, None, None, None),
     )  # fmt: skip
 
 

@@ -11,8 +11,8 @@ from numpyro_ila.expansion import Expansion
 from numpyro_ila.geometry.interface import Preconditioner
 from numpyro_ila.geometry.window import Window, empty_window
 from numpyro_ila.options import Options
-from numpyro_ila.rescaling import Rescaling
-from numpyro_ila.warmup import pacing, tuning
+from numpyro_ila.reshaping import Reshaping
+from numpyro_ila.warmup import knees, pacing, tuning
 from numpyro_ila.warmup.pseudo_data import Regression
 from numpyro_ila.warmup.rates import Pushes
 from numpyro_ila.warmup.verdict import Verdict
@@ -25,6 +25,8 @@ class Evidence(NamedTuple):
     series: pacing.Series
     likelihood: Regression | None
     pushes: Pushes | None
+    #: The latest draws of the warped coordinates, with their gradients.
+    scales: Array | None
 
 
 class AdaptState(NamedTuple):
@@ -43,7 +45,7 @@ class AdaptState(NamedTuple):
     #: Estimates of m and M, the extreme eigenvalues of Lᵀ H L.
     extremes: Array
     pseudo: PseudoData | None
-    rescaling: Rescaling | None
+    reshaping: Reshaping | None
     #: Of the rows of a subsampled plate, or None.
     expansion: Expansion | None
     num_warmup: Array
@@ -64,14 +66,16 @@ def no_evidence(
     preconditioner: Preconditioner,
     like: Array,
     pseudo: PseudoData | None,
-    rescaling: Rescaling | None,
+    reshaping: Reshaping | None,
 ) -> Evidence:
+    rescaling, warp = reshaping or (None, None)
     products = preconditioner.products if options.refits else None
     return Evidence(
         empty_window(products, like, options.refits * preconditioner.num_curvatures),
         pacing.first_series(like),
         Regression.empty(pseudo) if pseudo is not None and options.refits else None,
         rescaling and Pushes.empty(rescaling),
+        warp and knees.no_draws(warp),
     )
 
 

@@ -23,9 +23,9 @@ _BURN_IN = 0.14
 #: In burn-in, a trajectory stops once a preconditioned coordinate has moved this far. The speed
 #: gained in a fall would otherwise fling a scale down to where rounding traps it.
 _REACH = 5
-#: Before this the preconditioner lags far behind the chain, and would mislead the rates.
-_FIRST_RESCALING = 0.07
-#: New pseudo-data or rates move the coordinates, and the preconditioner needs a long window after.
+#: Before this the preconditioner lags far behind the chain, and would mislead a reshaping.
+_FIRST_RESHAPING = 0.07
+#: After the last change of coordinates, the preconditioner needs a long window to follow.
 _LAST_RECENTRING = 0.36
 #: After the last refit, and the last chance to turn exact, the step needs time to settle.
 _LAST_REFIT = 0.65
@@ -68,15 +68,15 @@ def _end_window(
     series = evidence.series
     if options.refits:
         early = done <= _LAST_RECENTRING * state.num_warmup
-        rescale = early & (done > _FIRST_RESCALING * state.num_warmup)
-        moved, recentred = refits.refit_coordinates(coordinates, state, evidence, early, rescale)
+        reshape = early & (done > _FIRST_RESHAPING * state.num_warmup)
+        moved, recentred = refits.refit_coordinates(coordinates, state, evidence, early, reshape)
         refit = partial(refits.refit_preconditioner, coordinates, evidence.geometry, point, key)
         state, cost = when(
             done <= _LAST_REFIT * state.num_warmup,
             lambda carry: refit(carry[0]),
             (state, 0 * num_grads),
         )
-        state = state._replace(pseudo=moved.pseudo, rescaling=moved.rescaling)
+        state = state._replace(pseudo=moved.pseudo, reshaping=moved.reshaping)
         num_grads += cost
     if options.adapt_step_size:
         state = state._replace(

@@ -14,7 +14,9 @@ from numpyro_ila.expansion import Expansion
 from numpyro_ila.geometry.interface import Imposed, Preconditioner
 from numpyro_ila.jax_tools.control_flow import select, strongly_typed, when
 from numpyro_ila.options import Options
-from numpyro_ila.rescaling import Rescaling, choose_anchors
+from numpyro_ila.reshaping import Reshaping
+from numpyro_ila.reshaping.rescaling import Rescaling, choose_anchors
+from numpyro_ila.reshaping.warp import Warp
 from numpyro_ila.step.monitor import start_monitor
 from numpyro_ila.step.size import heuristic_step_size, identity_step_size
 from numpyro_ila.target import Target
@@ -50,16 +52,16 @@ def _first_geometry(
     return geometry, heuristic_step_size(geometry.spectrum, options.theta)
 
 
-def _first_rescaling(
-    options: Options, coordinates: Coordinates, z: Any, x: Array
-) -> Rescaling | None:
-    """The identity, or None if warm-up is to fit none."""
+def _first_reshaping(coordinates: Coordinates, z: Any, x: Array) -> Reshaping | None:
+    """The identity, in the parts that this target may need."""
     sizes, recentring = [leaf.size for leaf in jax.tree.leaves(z)], coordinates.recentring
-    if not (options.recenter and options.refits) or x.size < rates.MIN_DIM:
-        return None
     anchors = recentring.anchors if recentring else choose_anchors(sizes, np.zeros(x.size, bool))
-    identity = Rescaling.identity(sizes, anchors, x)
-    return identity if identity.rates.size else None
+    rescaling, scales = Rescaling.identity(sizes, anchors, x), coordinates.scales
+    parts = Reshaping(
+        rescaling if rescaling.rates.size and x.size >= rates.MIN_DIM else None,
+        Warp.identity(scales, x) if scales is not None and scales.size else None,
+    )
+    return parts if any(parts) else None
 
 
 def first_state(
@@ -109,7 +111,9 @@ def first_state(
 
     zero, count = jnp.zeros((), noise.dtype), jnp.zeros((), jnp.int32)
     centre = select(usable, laplace.mode, point)
-    rescaling = _first_rescaling(options, coordinates, unflatten(seen.x), centre.x)
+    reshaping = (
+        _first_reshaping(coordinates, unflatten(seen.x), centre.x) if options.refits else None
+    )
     state = ILAState(
         i=count,
         z=unflatten(seen.x),
@@ -131,11 +135,11 @@ def first_state(
             scale=jnp.sqrt(preconditioner.variances(1 / curvature)),
             extremes=extremes,
             pseudo=pseudo,
-            rescaling=rescaling,
+            reshaping=reshaping,
             expansion=expansion,
             num_warmup=num_warmup,
             tuning=tuning.start_tuning(step_size, noise),
-            evidence=no_evidence(options, preconditioner, noise, pseudo, rescaling),
+            evidence=no_evidence(options, preconditioner, noise, pseudo, reshaping),
         ),
         rng_key=key,
         energy=point.energy,
@@ -149,7 +153,7 @@ def first_state(
         ),
         monitor=start_monitor(centre.x, point.x, expansion is not None),
         cursor=Cursor(
-            point=point._replace(original=None) if pseudo or rescaling else None,
+            point=point._replace(original=None) if pseudo or reshaping else None,
             stale=jnp.asarray(pseudo is not None and given is not None),
             key_mark=key_mark(key),
             draws_in_place=count,
@@ -187,6 +191,6 @@ def with_verdict(state: ILAState, options: Options, found: verdict.Verdict) -> I
     if found.name != "open":
         plan = plan._replace(adjusted=jax.device_put(np.bool_(found.name == "exact")))
     if not options.has_windows:
-        plan = plan._replace(evidence=None, rescaling=None)
+        plan = plan._replace(evidence=None, reshaping=None)
         cursor = cursor._replace(point=cursor.point if plan.pseudo else None)
     return state._replace(adapt_state=plan, cursor=cursor)

@@ -13,7 +13,7 @@ from jax import Array
 from numpyro_ila.geometry.interface import Preconditioner
 from numpyro_ila.jax_tools import linalg
 from numpyro_ila.jax_tools.control_flow import select
-from numpyro_ila.rescaling import Rescaling
+from numpyro_ila.reshaping.rescaling import Rescaling
 from numpyro_ila.step.frame import Iterate
 
 #: The push on an anchor grows with the dimension. Below this, undoing it is not worth compiling.

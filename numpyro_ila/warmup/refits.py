@@ -8,10 +8,11 @@ from numpyro_ila.geometry.interface import Preconditioner
 from numpyro_ila.geometry.window import Window, record, with_walls
 from numpyro_ila.jax_tools.control_flow import select
 from numpyro_ila.options import Options
+from numpyro_ila.reshaping import Reshaping
 from numpyro_ila.step.draw import Draw
 from numpyro_ila.step.frame import Iterate
 from numpyro_ila.target import Point, Target
-from numpyro_ila.warmup import pacing, tuning
+from numpyro_ila.warmup import knees, pacing, tuning
 from numpyro_ila.warmup.adapt_state import AdaptState, Evidence
 
 #: A shorter window is joined to the next.
@@ -24,16 +25,19 @@ def gather(
     options: Options, coordinates: Coordinates, state: AdaptState, origin: Iterate, draw: Draw
 ) -> Evidence:
     assert state.evidence is not None
-    (window, series, likelihood, pushes), end = state.evidence, draw.move.end
+    (window, series, likelihood, pushes, scales), end = state.evidence, draw.move.end
+    rescaling, warp = state.reshaping or (None, None)
     series = pacing.extend(series, origin.point, end.point)
     if options.refits:
         move = jnp.stack([draw.delta, end.pulled - origin.pulled])
         window = record(window, state.preconditioner.products, move)
         if likelihood and state.pseudo:
             likelihood = likelihood.add(coordinates, state.pseudo, end.point)
-        if pushes and state.rescaling:
-            pushes = pushes.add(state.rescaling, state.preconditioner, end, series.moments.size)
-    return Evidence(window, series, likelihood, pushes)
+        if pushes and rescaling:
+            pushes = pushes.add(rescaling, state.preconditioner, end, series.moments.size)
+        if scales is not None and warp:
+            scales = knees.keep(scales, warp, end.point, series.moments.size)
+    return Evidence(window, series, likelihood, pushes, scales)
 
 
 def with_curvatures(
@@ -64,16 +68,20 @@ def refit_preconditioner(
 
 
 def refit_coordinates(
-    coordinates: Coordinates, state: AdaptState, evidence: Evidence, recentre: Array, rescale: Array
+    coordinates: Coordinates, state: AdaptState, evidence: Evidence, recentre: Array, reshape: Array
 ) -> tuple[AdaptState, Array]:
     """Also return whether they changed."""
-    (_, series, likelihood, pushes), changed = evidence, jnp.zeros((), bool)
+    (_, series, likelihood, pushes, scales), changed = evidence, jnp.zeros((), bool)
     if likelihood and state.pseudo and coordinates.recentring:
         changed = recentre & (series.moments.size >= MIN_WINDOW + 2 * len(state.pseudo.coupling))
         fitted = likelihood.fit(coordinates.recentring, state.pseudo, drawn=True)
         state = state._replace(pseudo=select(changed, fitted, state.pseudo))
-    if pushes and state.rescaling:
-        new = pushes.fit(state.rescaling, state.preconditioner, series.moments.size)
-        state = state._replace(rescaling=select(rescale, new, state.rescaling))
-        changed |= rescale
+    if state.reshaping:
+        (rescaling, warp), size = state.reshaping, series.moments.size
+        new = Reshaping(
+            pushes and rescaling and pushes.fit(rescaling, state.preconditioner, size),
+            None if scales is None else warp and knees.fit(warp, scales, size),
+        )
+        state = state._replace(reshaping=select(reshape, new, state.reshaping))
+        changed |= reshape
     return state, changed

@@ -16,6 +16,9 @@ from numpyro_ila.warmup.laplace import Laplace
 _MAX_SHRINKS = 8
 #: Burn-in comes down from this much energy a coordinate in a few dozen draws.
 _LONG_FALL = 50
+#: A guess is also tried at this share of its size. A chain that falls from a wild guess can come
+#: to rest in a corner, where it spends its warm-up.
+_NEARER = 0.25
 #: Rounding has stalled a search where the last digit of a coordinate moves the energy this much.
 _UNRESOLVED = 0.1
 
@@ -107,15 +110,18 @@ def choose_start(
     yes, offset = jnp.ones((), bool), laplace.preconditioner.push(noise)
     rows = [
         (laplace.pseudo, laplace.mode.in_model.x, offset, laplace.positive),
-        *((blank, guess, noise, yes) for guess in guesses),
+        *((blank, guess, noise, yes) for guess in (*guesses, _NEARER * guesses[0])),
     ]
     if given is not None:
         rows.append((blank, given, 0 * noise, ~yes))
     trials = jax.lax.map(trial, jax.tree.map(lambda *x: jnp.stack(x), *rows))
-    at_mode, first, landed, last = (jax.tree.map(itemgetter(k), trials) for k in (0, 1, 2, -1))
+    at_mode, first, landed, nearer, last = (
+        jax.tree.map(itemgetter(k), trials) for k in (0, 1, 2, 3, -1)
+    )
+    at_guess = select(nearer.log_evidence - first.log_evidence > noise.size + 10, nearer, first)
     # A descent may land on a ridge too narrow to leave, so it must save a long fall.
-    saving = landed.log_evidence - first.log_evidence
-    at_guess = select(saving > _LONG_FALL * (noise.size + 10), landed, first)
+    saving = landed.log_evidence - at_guess.log_evidence
+    at_guess = select(saving > _LONG_FALL * (noise.size + 10), landed, at_guess)
     advantage = at_mode.log_evidence + laplace.preconditioner.log_det() - at_guess.log_evidence
     # The bounds come from one pair of draws each, so the mode gets the benefit of the doubt.
     margin = jnp.where(laplace.converged, 10 + 2 * noise.size**0.5, 0)

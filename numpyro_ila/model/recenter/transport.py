@@ -1,6 +1,5 @@
 """Apply each site's map in the order of the model, which makes the whole map triangular."""
 
-from collections.abc import Container
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +11,7 @@ from numpyro_ila.coordinates import PseudoData
 from numpyro_ila.model.recenter.maps import Map, Markov, Parabola
 from numpyro_ila.model.recenter.priors import Hierarchy, Pick, Prior, read_priors, run_priors
 from numpyro_ila.model.sites import Model, Sites
-from numpyro_ila.rescaling import choose_anchors
+from numpyro_ila.reshaping.rescaling import choose_anchors
 from numpyro_ila.target import Point, flatten, unflattener
 
 Values = dict[str, Array]
@@ -34,19 +33,14 @@ class Transport(NamedTuple):
     def _split(self, flat: Array) -> Values:
         return unflattener(self.sites.shapes)(flat)
 
-    def _mask(self, names: Container[str]) -> np.ndarray:
-        sites = sorted(self.sites.shapes.items())
-        return np.concatenate([np.full(spec.size, name in names) for name, spec in sites])
-
     @property
     def moved(self) -> np.ndarray:
-        return self._mask(self.hierarchy.recentred)
+        return self.sites.mask(self.hierarchy.recentred)
 
     @property
     def anchors(self) -> np.ndarray:
         """The coordinates of the smallest sites that are left as they are."""
-        sizes = [spec.size for spec in jax.tree.leaves(self.sites.shapes)]
-        return choose_anchors(sizes, self.moved)
+        return choose_anchors(self.sites.sizes, self.moved)
 
     def _data(self, pseudo: PseudoData, flat: Array) -> dict[str, Parabola]:
         """``flat`` may be x or z."""

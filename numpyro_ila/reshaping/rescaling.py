@@ -1,4 +1,4 @@
-"""Let the spread of each large site follow a few small ones, the anchors. Pure mathematics.
+"""Let the spread of each large site follow a few small ones, the anchors.
 
 A hierarchy that is non-centred by hand hides its scale in the likelihood. A change of that scale
 then squeezes thousands of coordinates at once, and the chain can move it only a little at a time.
@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from numpyro_ila.target import Point, Target
+from numpyro_ila.target import Point
 
 #: Each anchor costs every gradient more products, and its fit some gradients and draws.
 _MAX_ANCHORS = 24
@@ -67,18 +67,11 @@ class Rescaling(NamedTuple):
         return _MAX_LOG_SCALE * jnp.tanh(logs / _MAX_LOG_SCALE)
 
     def place(self, u: Array) -> tuple[Array, Array]:
-        """x, and the log Jacobian."""
         logs = self._log_scales(u)
         return u + jnp.expm1(logs) * (u - self.centre), jnp.sum(logs)
 
     def locate(self, x: Array) -> Array:
         return x + jnp.expm1(-self._log_scales(x)) * (x - self.centre)
-
-    def evaluate(self, target: Target, u: Array) -> Point:
-        (x, log_det), pull_back = jax.vjp(self.place, u)
-        point = target(x)
-        (grad,) = pull_back((point.grad, -jnp.ones_like(log_det)))
-        return Point(u, point.energy - log_det, grad, point.in_model)
 
     def unscaled_grad(self, point: Point) -> Array:
         """The gradient in x, except at the anchors."""

@@ -11,7 +11,7 @@ from numpyro import sample
 from scipy import stats
 
 from numpyro_ila import ILA, diagnose
-from numpyro_ila.rescaling import Rescaling, choose_anchors
+from numpyro_ila.reshaping.rescaling import Rescaling, choose_anchors
 from numpyro_ila.target import Point
 from tests.helpers import assert_moments, quadrature_moments, sampler
 
