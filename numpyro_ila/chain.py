@@ -1,10 +1,12 @@
 """One draw: move, then adapt or observe. Pure JAX."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from numpyro_ila.chain_state import Cursor, ILAState, key_mark
 from numpyro_ila.coordinates import Coordinates
+from numpyro_ila.expansion import DRAWS_PER_BATCH
 from numpyro_ila.jax_tools.control_flow import select, strongly_typed, when
 from numpyro_ila.options import Options
 from numpyro_ila.step import bias
@@ -67,18 +69,27 @@ def advance(options: Options, coordinates: Coordinates, state: ILAState) -> ILAS
             error_slope=error_slope,
         ),
     )
-    return strongly_typed(with_point(state, move.end.point))
+    return strongly_typed(_with_next_batch(with_point(state, move.end.point)))
+
+
+def _with_next_batch(state: ILAState) -> ILAState:
+    plan, due = state.adapt_state, state.i % DRAWS_PER_BATCH == 0
+    if plan.expansion is None:
+        return state
+    key = jax.random.fold_in(state.rng_key, 2)
+    return state._replace(
+        adapt_state=plan._replace(expansion=when(due, lambda e: e.renewed(key), plan.expansion)),
+        cursor=state.cursor._replace(stale=state.cursor.stale | due),
+    )
 
 
 def with_point(state: ILAState, point: Point) -> ILAState:
-    unflatten, seen = unflattener(state.z), point.in_model
-    expansion = state.adapt_state.expansion
-    own = None if point.original is None else point._replace(original=None)
+    unflatten, seen, plan = unflattener(state.z), point.in_model, state.adapt_state
     return state._replace(
         z=unflatten(seen.x),
         z_grad=unflatten(seen.grad),
-        potential_energy=seen.energy + (0 if expansion is None else expansion.energy),
-        cursor=state.cursor._replace(point=own),
+        potential_energy=seen.energy + plan.energy_offset,
+        cursor=state.cursor._replace(point=plan.kept(point)),
     )
 
 
@@ -96,19 +107,17 @@ def _current_point(
 ) -> tuple[Point, Array]:
     """Where this draw sets out from, and whether that took a gradient.
 
-    A resumed run may bring new data, warm-up new coordinates, and every draw a new batch of rows,
-    under which the stored point is stale. The first draw of an adapting warm-up leaves a far
-    start for the search's.
+    The stored point is stale under a resumed run's new data, new coordinates, or a new batch of
+    rows. The first draw of an adapting warm-up leaves a far start for the search's.
     """
-    cursor, z = state.cursor, flatten(state.z)
-    stored = Point(z, state.potential_energy, flatten(state.z_grad))
+    cursor, plan, z = state.cursor, state.adapt_state, flatten(state.z)
+    stored = Point(z, state.potential_energy - plan.energy_offset, flatten(state.z_grad))
     if cursor.point is not None:
-        stored = cursor.point._replace(original=stored)
-    first = options.adapts & (state.i == 0) & (state.adapt_state.num_warmup > 0)
+        stored = cursor.point._replace(original=stored if plan.has_own_coordinates else None)
+    first = options.adapts & (state.i == 0) & (plan.num_warmup > 0)
     start = jnp.where(first, state.search.shortcut, z)
     stuck = cursor.draws_in_place % _RECHECK_EVERY == _RECHECK_EVERY - 1
     stale = resumed | cursor.stale | stuck | jnp.any(start != z)
-    stale |= state.adapt_state.expansion is not None
     return when(stale, lambda _: evaluate_at(coordinates, state, start), stored), stale
 
 
@@ -123,13 +132,14 @@ def _monitored(
     """The sums restart with each run. Their origin follows the chain until sampling begins."""
     monitor, plan = state.monitor, state.adapt_state
     centre = monitor.centre + jnp.where(warming_up, _CENTRE_RATE * (start.x - monitor.centre), 0)
-    if monitor.batch_noise is not None:
-        # Two batches have now given the gradient at the same point.
-        earlier = flatten(state.z_grad) if state.cursor.point is None else state.cursor.point.grad
+    if monitor.batch_noise is not None and state.cursor.point is not None:
+        # If the batch is new, two have now given the gradient at the same point.
+        earlier = state.cursor.point.grad
         gap = plan.preconditioner.push(
             plan.preconditioner.pull(start.grad - earlier) / plan.curvature
         )
-        monitor = monitor._replace(batch_noise=monitor.batch_noise + (gap / plan.scale) ** 2 / 2)
+        noise = jnp.where(state.i % DRAWS_PER_BATCH == 0, (gap / plan.scale) ** 2 / 2, 0)
+        monitor = monitor._replace(batch_noise=monitor.batch_noise + DRAWS_PER_BATCH * noise)
     fresh = start_monitor(centre, start.x, monitor.batch_noise is not None)
     monitor = select(restart, fresh, monitor._replace(centre=centre))
     force = plan.preconditioner.push(draw.move.end.pulled / plan.curvature)

@@ -24,7 +24,7 @@ class Search(NamedTuple):
 class Cursor(NamedTuple):
     """What one draw leaves for the next."""
 
-    #: The position in the sampler's coordinates, or None if those are the model's.
+    #: The point as the sampler sees it, or None if the model sees the same.
     point: Point | None
     #: Whether the position must be evaluated anew.
     stale: Array

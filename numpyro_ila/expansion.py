@@ -22,6 +22,8 @@ _BLOCK_ROWS = 2048
 _KEPT_ROWS = 1000
 #: Leverages from this many random directions are within a factor of two.
 _LEVERAGE_PROBES = 8
+#: A batch serves this many draws. A new one costs a gradient, and reads rows that no cache holds.
+DRAWS_PER_BATCH = 5
 
 
 class Expansion(NamedTuple):
@@ -32,6 +34,16 @@ class Expansion(NamedTuple):
     hessian: Array
     #: The rows of highest leverage, in ascending order.
     kept: Array
+    #: The number of other rows, and the batch of them in hand.
+    num_others: Array
+    batch: Array
+
+    def renewed(self, key: Array) -> "Expansion":
+        """With a new batch, drawn with replacement."""
+        kept = self.kept
+        ranks = jax.random.randint(key, self.batch.shape, 0, self.num_others, kept.dtype)
+        skipped = jnp.searchsorted(kept - jnp.arange(kept.size, dtype=kept.dtype), ranks, "right")
+        return self._replace(batch=ranks + skipped.astype(kept.dtype))
 
 
 class RowSum(NamedTuple):
@@ -112,18 +124,13 @@ class RowSum(NamedTuple):
         leverage = jax.lax.map(leverages, jnp.arange(self.num_blocks)).ravel()[: self.size]
         batches = max(min(_KEPT_ROWS, self.size // 2) // self.batch_size, 1)
         kept = jax.lax.top_k(leverage.astype(jnp.float32), batches * self.batch_size)[1]
-        return Expansion(centre, total[0, 0], total[1], hessian, jnp.sort(kept))
+        others, batch = jnp.asarray(self.size - kept.size, kept.dtype), kept[: self.batch_size]
+        found = Expansion(centre, total[0, 0], total[1], hessian, jnp.sort(kept), others, batch)
+        return found.renewed(jax.random.key(0))
 
-    def draw_batch(self, expansion: Expansion, key: Array) -> Array:
-        """The kept rows, then a batch of the others, drawn with replacement."""
-        kept = expansion.kept
-        ranks = jax.random.randint(key, (self.batch_size,), 0, self.size - kept.size, kept.dtype)
-        skipped = jnp.searchsorted(kept - jnp.arange(kept.size, dtype=kept.dtype), ranks, "right")
-        return jnp.concatenate([kept, ranks + skipped.astype(kept.dtype)])
-
-    def estimate(self, expansion: Expansion, indices: Array, z: Array) -> Point:
+    def estimate(self, expansion: Expansion, z: Array) -> Point:
         """Unbiased for the target less ``expansion.energy``, which would swamp float32."""
-        num_kept = expansion.kept.size
+        num_kept, indices = expansion.kept.size, jnp.concatenate([expansion.kept, expansion.batch])
         share = (self.size - num_kept) / self.batch_size
         weights = jnp.where(jnp.arange(indices.size) < num_kept, 1, share).astype(z.dtype)
 

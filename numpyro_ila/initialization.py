@@ -15,7 +15,7 @@ from numpyro_ila.jax_tools.control_flow import is_top_level, map_chains
 from numpyro_ila.jax_tools.identity import content_key
 from numpyro_ila.jax_tools.staging import stage
 from numpyro_ila.model import gibbs, potential, starts
-from numpyro_ila.model.posterior import Batch, Problem
+from numpyro_ila.model.posterior import Problem
 from numpyro_ila.options import Options
 from numpyro_ila.target import dimension, flatten, unflattener
 from numpyro_ila.warmup.first_state import Root, empty_state
@@ -60,9 +60,8 @@ def _share(
     polished = resume(exact, rough, rough.best.mode.in_model.x, 0)
     centre = polished.best.mode.in_model.x
     expansion = _expand(stage(problem.row_sum().expand, flat), centre)
-    batch = Batch(expansion, jax.random.key(0))
-    setup = setup._replace(coordinates=problem.coordinates(options.recenter, batch))
-    survey = resume(setup.coordinates, polished, centre, MAX_ROUNDS)
+    setup = setup._replace(coordinates=problem.coordinates(options.recenter, expansion))
+    survey = resume(setup.coordinates, polished, centre, MAX_ROUNDS, on_batch=True)
     return Shared(key, setup, setup.judged(keys, Common(survey, expansion)))
 
 

@@ -23,7 +23,7 @@ from numpyro_ila.jax_tools.compilation import run_briefly
 from numpyro_ila.jax_tools.control_flow import is_traced
 from numpyro_ila.jax_tools.staging import stage, warn_if_embedded
 from numpyro_ila.model import starts
-from numpyro_ila.model.posterior import Batch, Posterior, Problem
+from numpyro_ila.model.posterior import Posterior, Problem
 from numpyro_ila.model.sites import Args, Kwargs, Model
 from numpyro_ila.model.subsample import with_all_rows
 from numpyro_ila.step.size import check_theta, stability_limit
@@ -147,8 +147,7 @@ class ILA(MCMCKernel):
 
     def _coordinates(self, state: ILAState, args: Args, kwargs: Kwargs) -> Coordinates:
         plan, problem = state.adapt_state, self._checked(args, kwargs).given(args, kwargs, state.z)
-        batch = plan.expansion and Batch(plan.expansion, jax.random.fold_in(state.rng_key, 2))
-        coordinates = problem.coordinates(plan.pseudo is not None, batch)
+        coordinates = problem.coordinates(plan.pseudo is not None, plan.expansion)
         warn_if_embedded(coordinates.evaluate)
         return coordinates._replace(reshaping=plan.reshaping)
 
@@ -200,7 +199,11 @@ class ILA(MCMCKernel):
             chosen = self._options_for(state.adapt_state.expansion is not None)
             return chain.advance(chosen, coordinates, state)
 
-        return (jax.vmap(advance) if state.i.ndim else advance)(state)
+        if not state.i.ndim:
+            return advance(state)
+        # Subsampled chains read different rows, so a CPU gains nothing by taking them together.
+        apart = state.adapt_state.expansion is not None and jax.default_backend() == "cpu"
+        return jax.lax.map(advance, state) if apart else jax.vmap(advance)(state)
 
     def postprocess_fn(self, model_args: Args, model_kwargs: Kwargs) -> Callable[[Any], Any]:
         if self.model is None:

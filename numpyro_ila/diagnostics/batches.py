@@ -17,9 +17,9 @@ _MAX_DRIFT = 0.05
 
 
 def added_variance(chains: Chains) -> np.ndarray:
-    """A step h turns noise of variance v in the whitened gradient into h v / 4 in the draws."""
-    monitor, step = chains.state.monitor, chains.state.adapt_state.step_size
-    return np.mean(monitor.batch_noise * (step / 4 / monitor.num_draws)[:, None], axis=0)
+    """A batch shifts the mean by its error in the force, and a chain has time to follow."""
+    monitor = chains.state.monitor
+    return np.mean(monitor.batch_noise / monitor.num_draws[:, None], axis=0)
 
 
 def noise(chains: Chains, problem: Problem) -> Check:

@@ -5,14 +5,18 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 
+from numpyro_ila.jax_tools.compilation import run_briefly
 from numpyro_ila.kernel import ILA
 from numpyro_ila.model.posterior import Posterior
 from numpyro_ila.options import Options
+from numpyro_ila.reshaping.warp import Warp
 from numpyro_ila.step.monitor import BATCH_LENGTH
 
 #: ``CircularReparam`` adds a site of this name, whose density repeats every 2π.
 CIRCULAR_SUFFIX = "_unwrapped"
+_PLACE_EACH = jax.vmap(Warp.place)
 
 
 def named_leaves(tree: Any) -> dict[str, Any]:
@@ -84,6 +88,15 @@ class Chains(NamedTuple):
         means = (monitor.totals + monitor.batch).astype(float) / monitor.num_draws[:, None, None]
         variance = np.maximum(means[:, 1] - means[:, 0] ** 2, 1e-12)
         return monitor.centre + scale * means[:, 0], scale * np.sqrt(variance)
+
+    def unwarped_moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """The same in the search's coordinates, as a middle and a half-width."""
+        (mean, sd), reshaping = self.moments(), self.state.adapt_state.reshaping
+        if reshaping is None or reshaping.warp is None:
+            return mean, sd
+        place = Partial(_PLACE_EACH, reshaping.warp)
+        low, mean, high = (np.asarray(run_briefly(place, mean + k * sd)[0]) for k in (-1, 0, 1))
+        return mean, np.maximum((high - low) / 2, 1e-6 * sd)
 
     def kurtosis(self) -> dict[str, np.ndarray]:
         """Each site's largest, in the sampler's coordinates. A tail that a transform or a

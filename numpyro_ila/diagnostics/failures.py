@@ -68,7 +68,7 @@ def _rounding(chains: Chains) -> Check:
     state = chains.state
     eps = np.finfo(state.potential_energy.dtype).eps
     site, coarseness = chains.worst(eps * np.abs(chains.moments()[0]) / state.adapt_state.scale)
-    offset = 0 if state.adapt_state.expansion is None else state.adapt_state.expansion.energy
+    offset = state.adapt_state.energy_offset
     energy = eps * np.abs(state.potential_energy - offset).max()
     what = f"the values of {site}" if coarseness > energy else "the log density"
     double = state.potential_energy.dtype == np.float64

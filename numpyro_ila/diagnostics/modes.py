@@ -31,7 +31,7 @@ _LOG_REACH = 5
 def failed_search(chains: Chains, troubled: bool) -> Check:
     """A search that ended far from the draws matters only to a troubled or unadjusted run."""
     found, pseudo = chains.state.search, chains.state.adapt_state.pseudo
-    mean, sd = chains.moments()
+    mean, sd = chains.unwarped_moments()
     distance = np.abs(chains.difference(found.mode, mean)) / sd
     if pseudo is not None:
         distance[(pseudo.precision != 0) | (pseudo.slope != 0) | pseudo.unused] = 0
@@ -64,7 +64,8 @@ def _starts(chains: Chains, count: int, transformed: Container[str]) -> np.ndarr
     starts = np.random.default_rng(0).uniform(-2, 2, (count, own.shape[1]))
     reach = np.geomspace(4, 40, count // 2)[:, None]
     limit = np.where(chains.mask(transformed.__contains__), _LOG_REACH, np.inf)
-    starts[1::2] = own[0] + np.clip(reach * chains.moments()[1][0] * starts[1::2], -limit, limit)
+    offsets = reach * chains.unwarped_moments()[1][0] * starts[1::2]
+    starts[1::2] = own[0] + np.clip(offsets, -limit, limit)
     return np.concatenate([own, starts])
 
 
@@ -72,7 +73,7 @@ def missed_modes(
     chains: Chains, coordinates: Coordinates, num_searches: int, transformed: Container[str]
 ) -> Check:
     """All chains can miss a mode. One that the draws themselves descend to is not missed."""
-    (mean, sd), plan = chains.moments(), chains.chain(0).adapt_state
+    (mean, sd), plan = chains.unwarped_moments(), chains.chain(0).adapt_state
     starts = _starts(chains, num_searches, transformed)
     ends = [_search_from(coordinates, plan, z, 0).best.mode for z in starts]
     seen = [end.x for end in ends[: len(mean)]]

@@ -68,11 +68,6 @@ class Stride(NamedTuple):
     blocks: np.ndarray
 
 
-class Batch(NamedTuple):
-    expansion: Expansion
-    key: Array
-
-
 class Problem(NamedTuple):
     """A posterior with its arguments."""
 
@@ -107,16 +102,16 @@ class Problem(NamedTuple):
         """A pytree that changes whenever the potential does."""
         return stage(self._potential(), self.like)
 
-    def _target(self, rows: Stride | Batch | None) -> Target:
+    def _target(self, rows: Stride | Expansion | None) -> Target:
         if self.plate is None:
             return flat_target(self._potential(), self.like, self.posterior.forward_mode)
         terms = self.row_sum()
-        if isinstance(rows, Batch):
-            return partial(terms.estimate, rows.expansion, terms.draw_batch(*rows))
+        if isinstance(rows, Expansion):
+            return partial(terms.estimate, rows)
         blocks = jax.device_put(np.ones(1, np.int32) if rows is None else rows.blocks)
         return lambda z: terms.exact(blocks[0], z)
 
-    def coordinates(self, recentre: bool, rows: Stride | Batch | None = None) -> Coordinates:
+    def coordinates(self, recentre: bool, rows: Stride | Expansion | None = None) -> Coordinates:
         """The target, traced once however often it is called. ``rows`` says which rows of a
         subsampled plate it reads, and by default it reads all."""
         target, flat = self._target(rows), jax.eval_shape(flatten, self.like)

@@ -100,14 +100,17 @@ def _is_real(support: Any) -> bool:
 def read_sites(model: Model) -> Sites:
     """Inspect a model that takes no arguments."""
     trace: dict[str, Site] = {}
+    # A support may be computed from other sites, so it is read while they are traced.
+    transformed: set[str] = set()
 
     def inspect() -> tuple[dict[str, Array], dict[str, Array]]:
         trace.update(handlers.trace(with_placeholders(model)).get_trace())
         z = unconstrained_values(trace)
+        transformed.update(name for name in z if not _is_real(trace[name]["fn"].support))
         return z, {k: site["value"] for k, site in trace.items() if is_latent(site) and k not in z}
 
     shapes, discrete = jax.eval_shape(inspect)
     nested = frozenset(name for name in shapes if trace[name].get("_control_flow_done"))
     plate = next(iter(subsampled_plates(trace)), None)
-    transformed = frozenset(name for name in shapes if not _is_real(trace[name]["fn"].support))
-    return Sites(shapes, discrete, _guess_max_plate_nesting(trace), nested, plate, transformed)
+    depth = _guess_max_plate_nesting(trace)
+    return Sites(shapes, discrete, depth, nested, plate, frozenset(transformed))

@@ -18,16 +18,20 @@ class Reshaping(NamedTuple):
     rescaling: Rescaling | None
     warp: Warp | None
 
+    @property
+    def parts(self) -> list[Rescaling | Warp]:
+        return [part for part in (self.rescaling, self.warp) if part is not None]
+
     def place(self, u: Array) -> tuple[Array, Array]:
         """x, and the log Jacobian."""
         total = jnp.zeros((), u.dtype)
-        for part in filter(None, self):
+        for part in self.parts:
             u, log_det = part.place(u)
             total += log_det
         return u, total
 
     def locate(self, x: Array) -> Array:
-        for part in filter(None, reversed(self)):
+        for part in reversed(self.parts):
             x = part.locate(x)
         return x
 

@@ -3,7 +3,7 @@
 A hierarchy that is non-centred by hand hides its scale in the likelihood. A change of that scale
 then squeezes thousands of coordinates at once, and the chain can move it only a little at a time.
 The map x = centre + exp(rates · anchors) (u - centre) undoes the squeeze. It leaves the anchors as
-they are, so it is a bijection for any rates, and the posterior is unchanged.
+they are, so it is a bijection for any rates.
 """
 
 from collections.abc import Sequence

@@ -12,6 +12,7 @@ from numpyro_ila.geometry.interface import Preconditioner
 from numpyro_ila.geometry.window import Window, empty_window
 from numpyro_ila.options import Options
 from numpyro_ila.reshaping import Reshaping
+from numpyro_ila.target import Point
 from numpyro_ila.warmup import knees, pacing, tuning
 from numpyro_ila.warmup.pseudo_data import Regression
 from numpyro_ila.warmup.rates import Pushes
@@ -52,6 +53,21 @@ class AdaptState(NamedTuple):
     tuning: tuning.Tuning
     #: None if set-up has left warm-up only the step to watch.
     evidence: Evidence | None
+
+    @property
+    def has_own_coordinates(self) -> bool:
+        return self.pseudo is not None or self.reshaping is not None
+
+    @property
+    def energy_offset(self) -> Array | float:
+        """What the sampler's energies leave out of the model's potential."""
+        return 0.0 if self.expansion is None else self.expansion.energy
+
+    def kept(self, point: Point | None) -> Point | None:
+        """The part of a point that the state's public fields cannot give back."""
+        if point is None or not (self.has_own_coordinates or self.expansion):
+            return None
+        return point._replace(original=None)
 
 
 def decided(options: Options, state: AdaptState) -> AdaptState:

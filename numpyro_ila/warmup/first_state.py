@@ -57,11 +57,11 @@ def _first_reshaping(coordinates: Coordinates, z: Any, x: Array) -> Reshaping | 
     sizes, recentring = [leaf.size for leaf in jax.tree.leaves(z)], coordinates.recentring
     anchors = recentring.anchors if recentring else choose_anchors(sizes, np.zeros(x.size, bool))
     rescaling, scales = Rescaling.identity(sizes, anchors, x), coordinates.scales
-    parts = Reshaping(
+    identity = Reshaping(
         rescaling if rescaling.rates.size and x.size >= rates.MIN_DIM else None,
         Warp.identity(scales, x) if scales is not None and scales.size else None,
     )
-    return parts if any(parts) else None
+    return identity if identity.parts else None
 
 
 def first_state(
@@ -114,33 +114,34 @@ def first_state(
     reshaping = (
         _first_reshaping(coordinates, unflatten(seen.x), centre.x) if options.refits else None
     )
+    plan = AdaptState(
+        step_size=step_size,
+        adjusted=adjusted,
+        verdict=verdict.Verdict(),
+        width=zero + 1,
+        moves_per_draw=zero + 1,
+        preconditioner=preconditioner,
+        curvature=curvature,
+        scale=jnp.sqrt(preconditioner.variances(1 / curvature)),
+        extremes=extremes,
+        pseudo=pseudo,
+        reshaping=reshaping,
+        expansion=expansion,
+        num_warmup=num_warmup,
+        tuning=tuning.start_tuning(step_size, noise),
+        evidence=no_evidence(options, preconditioner, noise, pseudo, reshaping),
+    )
     state = ILAState(
         i=count,
         z=unflatten(seen.x),
         z_grad=unflatten(seen.grad),
-        potential_energy=seen.energy + (0 if expansion is None else expansion.energy),
+        potential_energy=seen.energy + plan.energy_offset,
         diverging=start.outcome == Outcome.INVALID,
         num_grad_evals=num_grads,
         solver_residual=zero,
         energy_error=zero,
         accept_prob=zero,
-        adapt_state=AdaptState(
-            step_size=step_size,
-            adjusted=adjusted,
-            verdict=verdict.Verdict(),
-            width=zero + 1,
-            moves_per_draw=zero + 1,
-            preconditioner=preconditioner,
-            curvature=curvature,
-            scale=jnp.sqrt(preconditioner.variances(1 / curvature)),
-            extremes=extremes,
-            pseudo=pseudo,
-            reshaping=reshaping,
-            expansion=expansion,
-            num_warmup=num_warmup,
-            tuning=tuning.start_tuning(step_size, noise),
-            evidence=no_evidence(options, preconditioner, noise, pseudo, reshaping),
-        ),
+        adapt_state=plan,
         rng_key=key,
         energy=point.energy,
         mean_accept_prob=zero,
@@ -153,7 +154,7 @@ def first_state(
         ),
         monitor=start_monitor(centre.x, point.x, expansion is not None),
         cursor=Cursor(
-            point=point._replace(original=None) if pseudo or reshaping else None,
+            point=plan.kept(point),
             stale=jnp.asarray(pseudo is not None and given is not None),
             key_mark=key_mark(key),
             draws_in_place=count,
@@ -183,14 +184,10 @@ def empty_state(key: Array, like: Any, num_warmup: int) -> ILAState:
 def with_verdict(state: ILAState, options: Options, found: verdict.Verdict) -> ILAState:
     """Settle the kind of step, and drop what warm-up will then not use. Each array in a state
     costs time at every draw under the progress bar."""
-    plan, cursor, options = (
-        state.adapt_state._replace(verdict=found),
-        state.cursor,
-        found.narrow(options),
-    )
+    plan, cursor = state.adapt_state._replace(verdict=found), state.cursor
     if found.name != "open":
         plan = plan._replace(adjusted=jax.device_put(np.bool_(found.name == "exact")))
-    if not options.has_windows:
+    if not found.narrow(options).has_windows:
         plan = plan._replace(evidence=None, reshaping=None)
-        cursor = cursor._replace(point=cursor.point if plan.pseudo else None)
+        cursor = cursor._replace(point=plan.kept(cursor.point))
     return state._replace(adapt_state=plan, cursor=cursor)

@@ -54,5 +54,6 @@ def fit(old: Warp, draws: Array, size: Array) -> Warp:
     gains = jnp.sqrt(variance / old_variance)
     shapes = jnp.stack([gains, mean - gains * old_mean, knees, uppers + 0 * knees])
     best = jnp.take_along_axis(shapes, jnp.argmin(score, axis=0)[None, None], axis=1)[:, 0]
-    sound = jnp.isfinite(jnp.sum(best, axis=0)) & (best[0] > 0)
+    moved = old_variance > (100 * jnp.finfo(u.dtype).eps * (1 + jnp.abs(old_mean))) ** 2
+    sound = moved & jnp.isfinite(jnp.sum(best, axis=0)) & (best[0] > 0)
     return old._replace(shape=jnp.where(sound, best, old.shape))

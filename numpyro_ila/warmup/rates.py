@@ -48,10 +48,12 @@ class Pushes(NamedTuple):
         sums = map(rescaling.site_sums, (terms, terms * rescaling.tightness))
         force = preconditioner.push(end.pulled)
         gap = jnp.concatenate([u[anchors], *sums, force[anchors]]) - self.mean
+        memory = jnp.clip(size / 2, *_MEMORY)
+        recent = self.recent + (jnp.stack([u, grad**2]) - self.recent) / memory
         return Pushes(
             self.mean + gap / size,
             self.products + jnp.outer(gap, gap) * (1 - 1 / size),
-            self.recent + (jnp.stack([u, grad**2]) - self.recent) / jnp.clip(size / 2, *_MEMORY),
+            jnp.where(jnp.isfinite(recent), recent, self.recent),
         )
 
     def fit(self, old: Rescaling, preconditioner: Preconditioner, size: Array) -> Rescaling:

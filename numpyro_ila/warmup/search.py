@@ -8,7 +8,6 @@ from jax import Array
 
 from numpyro_ila.coordinates import Coordinates
 from numpyro_ila.geometry.interface import Preconditioner
-from numpyro_ila.jax_tools.compilation import jit_briefly
 from numpyro_ila.jax_tools.control_flow import select, strongly_typed
 from numpyro_ila.target import is_finite, unevaluated
 from numpyro_ila.warmup.laplace import Laplace, fit_laplace
@@ -102,7 +101,6 @@ class _Progress(NamedTuple):
     spent: Array
 
 
-@jit_briefly()
 def search(
     coordinates: Coordinates,
     guesses: Array,

@@ -67,9 +67,12 @@ def _begin(key: Array, guess: Guess, coordinates: Coordinates, unit: Unit) -> _B
     return _Beginning((key, jax.random.key_data(probe_key)[-2:], guess_key), noise, guesses, blank)
 
 
-_finish = jit_briefly("options")(first_state)
-#: However large the data, a batch of them is small.
-_finish_on_batch = jit_briefly("options", optimise=False)(first_state)
+# By whether the target reads only a batch, which is small however large the data are.
+_SEARCH = {False: jit_briefly()(search), True: jit_briefly(optimise=False)(search)}
+_FINISH = {
+    False: jit_briefly("options")(first_state),
+    True: jit_briefly("options", optimise=False)(first_state),
+}
 
 
 def _fixed_key(like: Array) -> Array:
@@ -80,14 +83,16 @@ def _fixed_key(like: Array) -> Array:
     return jax.random.wrap_key_data(jax.device_put(data), impl=jax.random.key_impl(like))
 
 
-def resume(coordinates: Coordinates, earlier: Survey, z: Any, max_rounds: int) -> Survey:
+def resume(
+    coordinates: Coordinates, earlier: Survey, z: Any, max_rounds: int, on_batch: bool = False
+) -> Survey:
     """One search from z, in the coordinates of a survey of this or a similar target."""
     infinity, zero, no = jax.device_put((z.dtype.type(np.inf), z.dtype.type(0), np.False_))
     nowhere = earlier.best._replace(mode=earlier.best.mode._replace(energy=infinity))
     known = earlier._replace(best=nowhere, log_mass=zero, valid=no)
     guesses = (np if is_top_level(z) else jnp).tile(z, (num_guesses(z.size), 1))
     work, seed = effort(1, 1, max_rounds, 0, False), np.zeros(2, np.uint32)
-    return search(coordinates, *jax.device_put((guesses, known, known, work, seed)))[1]
+    return _SEARCH[on_batch](coordinates, *jax.device_put((guesses, known, known, work, seed)))[1]
 
 
 class Common(NamedTuple):
@@ -119,7 +124,7 @@ class Setup(NamedTuple):
 
     def _search(self, beginning: _Beginning, known: Survey | None, work: Effort) -> Survey:
         keys, _, guesses, blank = beginning
-        return search(self.coordinates, guesses, blank, known or blank, work, keys[1])[0]
+        return _SEARCH[False](self.coordinates, guesses, blank, known or blank, work, keys[1])[0]
 
     def _first_effort(self) -> Effort:
         """The paper's chain, and one that the user starts, make a single search."""
@@ -139,7 +144,7 @@ class Setup(NamedTuple):
     ) -> tuple[ILAState, Shape]:  # fmt: skip
         keys, noise, _, blank = beginning
         warmup, probing = jax.device_put((np.int32(num_warmup), np.bool_(common.verdict is None)))
-        return (_finish if common.expansion is None else _finish_on_batch)(
+        return _FINISH[common.expansion is not None](
             self.coordinates, survey, blank.best, given, keys, noise, self.unflatten, self.root,
             common.expansion, warmup, probing, self.options,
         )  # fmt: skip

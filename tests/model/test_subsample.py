@@ -41,10 +41,11 @@ def assert_rates(mcmc):
 def test_a_rare_level_comes_out_right(precision):
     # JAX remembers the precision at which it first saw an array, hence the copies.
     data = LEVEL.copy(), COUNTS.copy()
-    mcmc = fit(ILA(poisson), *data, warmup=200, extra_fields=("potential_energy",))
+    mcmc = fit(ILA(poisson), *data, warmup=200, extra_fields=("potential_energy", "energy_error"))
     assert_rates(mcmc)
     assert np.isin(np.flatnonzero(LEVEL == 2), mcmc.last_state.adapt_state.expansion.kept).all()
     assert diagnose(mcmc, num_searches=2).ok
+    assert np.abs(mcmc.get_extra_fields()["energy_error"]).mean() < 1
     last = jax.tree.map(lambda x: x[-2:], mcmc.get_samples())
     terms = log_likelihood(mcmc.sampler.model, last, *data)["count"]
     expected = stats.poisson.logpmf(COUNTS, np.exp(np.asarray(last["log_rate"], float))[:, LEVEL])
@@ -59,7 +60,7 @@ def test_the_estimate_is_unbiased_far_from_the_centre(float64):
     terms = ILA(poisson)._posterior.given((LEVEL.copy(), COUNTS.copy()), {}, None).row_sum()
     expansion, z = jax.jit(terms.expand)(jnp.array([0.0, 1, 1])), jnp.array([0.5, 0.2, -1])
     estimates = jax.lax.map(
-        lambda key: terms.estimate(expansion, terms.draw_batch(expansion, key), z),
+        lambda key: terms.estimate(expansion.renewed(key), z),
         jax.random.split(jax.random.key(0), 2000),
     )
     rates = np.exp(np.asarray(z))[LEVEL]
