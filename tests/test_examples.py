@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from examples.benchmarks.__main__ import with_table
 from examples.benchmarks.metrics import least_ess, summarise, worst_errors
 from examples.benchmarks.posteriors import load
 from examples.musk_data import DataError, load_musk
@@ -107,3 +108,10 @@ def test_importing_prints_nothing_and_changes_no_setting():
     )
     done = subprocess.run([sys.executable, "-Wd", "-c", program], cwd=ROOT, capture_output=True)
     assert (done.returncode, done.stdout, done.stderr) == (0, b"", b"")
+
+
+def test_a_table_is_replaced_and_the_prose_around_it_kept():
+    page = "Before.\n\n<!-- speed -->\n| old |\n|---|\n\nAfter.\n<!-- tall -->\n| other |\n"
+    assert with_table(page, "speed", "| new |") == page.replace("| old |\n|---|", "| new |")
+    with pytest.raises(ValueError, match="<!-- sweep -->"):
+        with_table(page, "sweep", "| new |")

@@ -12,7 +12,14 @@ from numpyro.infer import MCMC, NUTS
 from examples.benchmarks.field import non_centred
 from examples.benchmarks.generator import FAMILIES, simulate
 from examples.benchmarks.isolation import in_new_processes
-from examples.benchmarks.metrics import Summary, summarise, table_head, table_row, worst_errors
+from examples.benchmarks.metrics import (
+    Summary,
+    listed,
+    summarise,
+    table_head,
+    table_row,
+    worst_errors,
+)
 from examples.benchmarks.posteriors import USUAL
 from examples.benchmarks.runner import exit_on_bad_data, parser, run, usual_mcmc
 from examples.benchmarks.traps import TRAPS, load_trap
@@ -48,7 +55,7 @@ def _row(name: str, args: argparse.Namespace) -> list[Any]:
         errors.append(worst_errors(run(mcmc, jax.random.key(seed), *data)[0], exact))
         problems.append([] if args.nuts else diagnose(mcmc).problems)
     wrong, ok = ~np.all(np.array(errors) <= USUAL, axis=1), np.array([not p for p in problems])
-    worst = ", ".join(f"{error:.2f}" for error in np.max(errors, axis=0))
+    worst = listed(np.max(errors, axis=0))
     first = ", ".join(dict.fromkeys(found[0].kind for found in problems if found))
     return [name, len(ok), worst, wrong.sum(), (wrong & ok).sum(), (~wrong & ~ok).sum(), first]
 

@@ -177,3 +177,5 @@ FIELD = {
         (bym2, "traffic_accident_nyc", 120),
     )
 }
+#: Those that :func:`non_centred` changes.
+CENTRED = ("rats", "seeds", "radon_slopes", "volatility", "irt", "election")

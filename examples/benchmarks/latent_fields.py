@@ -12,37 +12,31 @@ from numpyro.infer import MCMC, NUTS
 from scipy import fft, special
 
 from examples.benchmarks.isolation import measured
-from examples.benchmarks.metrics import least_ess
+from examples.benchmarks.metrics import figure, least_ess, listed, table
 from examples.benchmarks.models import flat
-from examples.benchmarks.runner import run, run_cases
+from examples.benchmarks.runner import run
+from examples.benchmarks.store import Job, Row, Setting, Store
 from numpyro_ila import ILA
 
 
-def _fit(kernel: Any, count: int) -> tuple[dict[str, np.ndarray], str]:
+def _fit(kernel: Any, count: int) -> tuple[dict[str, np.ndarray], Row]:
     mcmc = MCMC(kernel, num_warmup=count, num_samples=count, progress_bar=False)
     (draws, num_grads), usage = measured(lambda: run(mcmc, jax.random.key(0)))
     # The least of 100,000 noisy estimates says little, so large sites are thinned to 100 entries.
     flattened = {site: x.reshape(1, count, -1) for site, x in draws.items()}
     ess = least_ess({site: x[..., :: -(-x.shape[2] // 100)] for site, x in flattened.items()})
-    return {site: x[0] for site, x in draws.items()}, (
-        f"{usage.seconds:.0f} s, {usage.peak_mib:,.0f} MiB, {num_grads / count:.1f} gradients a "
-        f"draw, {num_grads / ess:.1f} per effective draw, {ess / usage.seconds:.2f} ESS / s"
-    )
+    found = usage._asdict() | {"ess": ess, "cost": num_grads / ess}
+    return {site: x[0] for site, x in draws.items()}, found
 
 
-def _gaussian_report(model: Callable[[], None], sds: np.ndarray) -> str:
-    draws, report = _fit(ILA(model), 300)
+def _gaussian_report(model: Callable[[], None], sds: np.ndarray) -> Row:
+    draws, found = _fit(ILA(model), 300)
     ratios = draws["x"].std(0, ddof=1) / sds
-    return (
-        f"{report}. sd / exact: mean {ratios.mean():.3f}, scatter {ratios.std():.3f} "
-        f"(independent draws: {(2 * 299) ** -0.5:.3f}), "
-        f"range {ratios.min():.2f} to {ratios.max():.2f}"
-    )
+    return found | {"mean": ratios.mean(), "scatter": ratios.std()}
 
 
-def walk(length: int) -> str:
+def walk(length: int) -> Row:
     """Steps of sd 0.02 under unit noise. The exact sds are from Kalman's smoother."""
-    numpyro.enable_x64()
     rng, step = np.random.default_rng(0), 0.02**2
     y = np.cumsum(0.02 * rng.normal(size=length)) + rng.normal(size=length)
 
@@ -57,9 +51,8 @@ def walk(length: int) -> str:
     return _gaussian_report(model, (past + future + 1) ** -0.5)
 
 
-def lattice(side: int) -> str:
+def lattice(side: int) -> Row:
     """Neighbours differ by sd 0.1, under unit noise. The cosine transform gives the exact sds."""
-    numpyro.enable_x64()
     y = np.random.default_rng(0).normal(size=(side, side))
 
     def model() -> None:
@@ -76,9 +69,8 @@ def lattice(side: int) -> str:
     )
 
 
-def groups(sampler: str, count: int = 20_000) -> str:
+def groups(sampler: str, count: int = 20_000) -> Row:
     """Five binary rows in each group. The effects are integrated out for the exact answer."""
-    numpyro.enable_x64()
     rng, group = np.random.default_rng(0), np.repeat(np.arange(count), 5)
     y = rng.binomial(1, special.expit(rng.normal(-0.3, 1, count)[group]))
 
@@ -87,30 +79,37 @@ def groups(sampler: str, count: int = 20_000) -> str:
         effect = jnp.asarray(numpyro.sample("effect", dist.Normal(mu, tau).expand([count])))
         numpyro.sample("y", dist.Bernoulli(logits=effect[group]), obs=y)
 
-    draws, report = _fit({"ILA": ILA, "NUTS": NUTS}[sampler](model), 1000)
+    draws, found = _fit({"ILA": ILA, "NUTS": NUTS}[sampler](model), 1000)
     nodes, weights = special.roots_hermitenorm(60)
     mu, tau = np.meshgrid(np.linspace(-0.4, -0.2, 200), np.linspace(0.85, 1.15, 200))
     p, k = special.expit(mu[..., None] + tau[..., None] * nodes)[..., None, :], np.c_[:6]
     logs = np.log((p**k * (1 - p) ** (5 - k)) @ weights) @ np.bincount(y.reshape(-1, 5).sum(1))
     mass = special.softmax(logs - mu**2 / 8 - tau**2 / 2)
+    errors = []
     for site, grid in (("mu", mu), ("tau", tau)):
         mean = np.sum(mass * grid)
         sd = np.sum(mass * (grid - mean) ** 2) ** 0.5
-        errors = (draws[site].mean() - mean) / sd, draws[site].std() / sd - 1
-        report += f". {site}: mean off by {errors[0]:.2f} sd, sd by {errors[1]:.2f}"
-    return report
+        errors.append([(draws[site].mean() - mean) / sd, draws[site].std() / sd - 1])
+    return found | {"errors": np.abs(errors).max(0)}
 
 
-def main() -> None:
-    cases: dict[str, tuple[Any, ...]] = {
-        "walk_10000": (walk, 10_000),
-        "walk_100000": (walk, 100_000),
-        "lattice": (lattice, 200),
-        "groups": (groups, "ILA"),
-        "groups_nuts": (groups, "NUTS"),
+def tables(store: Store, _: Setting) -> dict[str, str]:
+    jobs = {
+        "NUTS": Job(groups, ("NUTS",), of_ila=False),
+        "ILA": Job(groups, ("ILA",)),
+        "A walk of 10,000 steps": Job(walk, (10_000,)),
+        "A walk of 100,000 steps": Job(walk, (100_000,)),
+        "A 200 × 200 lattice": Job(lattice, (200,)),
     }
-    run_cases(__doc__, cases)
-
-
-if __name__ == "__main__":
-    main()
+    fields, effects = [], []
+    for name, row in zip(jobs, store.measure(list(jobs.values())), strict=True):
+        cells = [name, *(figure(row[key]) for key in ("seconds", "peak_mib", "cost"))]
+        if "errors" in row:
+            effects.append([*cells, figure(row["ess"] / row["seconds"]), listed(row["errors"])])
+        else:
+            fields.append([*cells, f"{row['mean']:.3f}", f"{row['scatter']:.3f}"])
+    usage = ["seconds", "MiB", "cost"]
+    return {
+        "fields": table(["target", *usage, "sd / exact: mean", "scatter"], fields),
+        "groups": table(["sampler", *usage, "ESS / s", "errors of mean and sd"], effects[::-1]),
+    }

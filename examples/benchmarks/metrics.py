@@ -62,3 +62,18 @@ def table_row(cells: Sequence[object]) -> str:
 
 def table_head(titles: Sequence[str]) -> str:
     return table_row(titles) + "\n" + "|---" * len(titles) + "|"
+
+
+def table(titles: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    return "\n".join([table_head(titles), *map(table_row, rows)])
+
+
+def figure(value: float) -> str:
+    """Two significant digits, or all that stand before the point."""
+    return (
+        f"{value:,.0f}" if value >= 9.95 else f"{value:.1f}" if value >= 0.995 else f"{value:.2g}"
+    )
+
+
+def listed(errors: Iterable[float]) -> str:
+    return ", ".join(f"{error:.2f}" for error in errors)

@@ -57,6 +57,8 @@ def garch(y: Array, first_sd: float) -> None:
     alpha0 = flat("alpha0", support=constraints.positive)
     alpha1 = flat("alpha1", support=constraints.unit_interval)
     beta1 = flat("beta1", support=constraints.interval(0.0, 1 - alpha1))
+    # Without a deterministic site, NUTS reports beta1 as if its upper bound never moved.
+    numpyro.deterministic("persistence", alpha1 + beta1)
 
     def step(variance: Array, previous: Array) -> tuple[Array, Array]:
         return alpha0 + alpha1 * (previous - mu) ** 2 + beta1 * variance, variance

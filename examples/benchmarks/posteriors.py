@@ -23,17 +23,12 @@ COST_TARGETS = {
 }
 NAMES = tuple(COST_TARGETS)
 #: The worst allowed error of a mean, an sd and a 5% or 95% quantile, in reference sds.
-#: The first two are for four chains of 5,000 draws, and the last for the usual 1,000.
-TIGHT, LOOSE, USUAL = (0.05, 0.05, 0.12), (0.10, 0.10, 0.25), (0.10, 0.15, 0.25)
+USUAL = (0.10, 0.15, 0.25)
 
 
 class Posterior(NamedTuple):
     model: Callable[..., None]
     args: tuple[Any, ...]
-
-
-def accuracy_target(name: str) -> tuple[float, float, float]:
-    return TIGHT if name in NEAR_GAUSSIAN else USUAL if name in FIELD else LOOSE
 
 
 def read_posteriordb(data: Path, entry: str) -> Any:

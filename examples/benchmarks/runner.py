@@ -13,7 +13,6 @@ import numpy as np
 from jax import Array
 from numpyro.infer import MCMC
 
-from examples.benchmarks.isolation import in_new_processes
 from examples.benchmarks.metrics import Summary, least_ess, worst_errors
 from examples.benchmarks.reference import Draws
 from examples.musk_data import DataError
@@ -69,14 +68,3 @@ def run(mcmc: MCMC, key: Array, *args: Any) -> tuple[Draws, float]:
 def judge(draws: Draws, num_grads: float, reference: Summary) -> Result:
     ess = least_ess({site: x for site, x in draws.items() if not site.endswith("_decentered")})
     return Result(worst_errors(draws, reference), num_grads / ess, ess)
-
-
-def run_cases(description: str | None, cases: dict[str, tuple[Any, ...]]) -> None:
-    """A command that prints the result of each (function, *args), from a new process."""
-    options = argparse.ArgumentParser(description=description)
-    options.add_argument("--only", nargs="+", choices=cases, default=list(cases))
-    options.add_argument("--per-core", action="store_true", help="run one fit on each core")
-    args = options.parse_args()
-    results = in_new_processes((cases[name] for name in args.only), args.per_core)
-    for name, result in zip(args.only, results, strict=True):
-        print(f"{name}: {result}", flush=True)

@@ -1,69 +1,55 @@
-"""One chain of each sampler on the same NumPyro potential, after 1,000 steps of warm-up."""
+"""ILA's peers on the same NumPyro potential. Each yields chains of 1,000 draws, one after another,
+and compiles only for the first."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
-from numpyro.infer import MCMC, NUTS
+from numpyro.infer import NUTS
 from numpyro.infer.util import constrain_fn, initialize_model, potential_energy
 
+from examples.benchmarks.field import non_centred
 from examples.benchmarks.posteriors import Posterior
 from examples.benchmarks.reference import Draws
+from examples.benchmarks.runner import run, usual_mcmc
 from numpyro_ila import ILA
+from numpyro_ila.geometry.choice import AUTO_DENSE_DIM
+from numpyro_ila.model.sites import read_sites
+from numpyro_ila.target import dimension
 
-NUM_WARMUP = 1000
+#: Draws with a leading axis of one chain, and the gradients behind them.
+Chains = Iterator[tuple[Draws, float]]
 
-
-class Fit(NamedTuple):
-    draws: Draws
-    #: Gradients for set-up and warm-up, and gradients after them.
-    early_grads: int
-    grads: int
-
-
-def numpyro_fit(
-    kernel_class: Any, posterior: Posterior, seed: int, num_samples: int, **options: Any
-) -> Fit:
-    first_states = []
-
-    class KeepingWarmup(kernel_class):
-        """MCMC takes warm-up for sampling, so one pass counts the gradients of both."""
-
-        def init(self, key: Array, _: int, *args: Any, **kwargs: Any) -> Any:
-            first_states.append(super().init(key, NUM_WARMUP, *args, **kwargs))
-            return first_states[0]
-
-    field = "num_grad_evals" if kernel_class is ILA else "num_steps"
-    mcmc = MCMC(
-        KeepingWarmup(posterior.model, **options),
-        num_warmup=0,
-        num_samples=NUM_WARMUP + num_samples,
-        progress_bar=False,
-    )
-    mcmc.run(jax.random.key(seed), *posterior.args, extra_fields=(field,))
-    samples, fields = jax.device_get((mcmc.get_samples(), mcmc.get_extra_fields()))
-    early, late = np.split(fields[field], [NUM_WARMUP])
-    draws = {site: value[NUM_WARMUP:] for site, value in samples.items()}
-    return Fit(draws, int(getattr(first_states[0], field)) + int(early.sum()), int(late.sum()))
+_DRAWS = 1000
+_MCLMC_TUNING, _MCLMC_MAX_THINNING = 3000, 64
 
 
-def nutpie_fit(posterior: Posterior, seed: int, num_samples: int) -> Fit:
+def nuts(posterior: Posterior) -> Chains:
+    mcmc = usual_mcmc(NUTS(posterior.model), num_chains=1)
+    for seed in itertools.count():
+        yield run(mcmc, jax.random.key(seed), *posterior.args)
+
+
+def nuts_non_centred(posterior: Posterior) -> Chains:
+    return nuts(posterior._replace(model=non_centred(posterior.model)))
+
+
+def nutpie_low_rank(posterior: Posterior) -> Chains:
     import nutpie
     from nutpie.compiled_pyfunc import from_pyfunc
 
-    info = initialize_model(jax.random.key(seed), posterior.model, model_args=posterior.args)
+    info = initialize_model(jax.random.key(0), posterior.model, model_args=posterior.args)
     start, unravel = ravel_pytree(info.param_info.z)
     compiled = jax.jit(jax.value_and_grad(lambda x: -info.potential_fn(unravel(x))))
-    calls = 0
+    constrain = jax.jit(jax.vmap(jax.vmap(lambda x: info.postprocess_fn(unravel(x)))))
 
     def log_density(x: np.ndarray) -> tuple[float, np.ndarray]:
-        nonlocal calls
-        calls += 1
         value, grad = compiled(x)
         return float(value), np.asarray(grad)
 
@@ -75,62 +61,65 @@ def nutpie_fit(posterior: Posterior, seed: int, num_samples: int) -> Fit:
         [start.shape],
         ["x"],
     )
-    trace = nutpie.sample(
-        model,
-        draws=num_samples,
-        tune=NUM_WARMUP,
-        chains=1,
-        seed=seed + 1,
-        progress_bar=False,
-        low_rank_modified_mass_matrix=True,
-    )
-    constrain = jax.jit(jax.vmap(lambda x: info.postprocess_fn(unravel(x))))
-    grads = int(trace.sample_stats["n_steps"].sum())
-    return Fit(jax.device_get(constrain(trace.posterior["x"].values[0])), calls - grads, grads)
+    for seed in itertools.count(1):
+        trace = nutpie.sample(
+            model, draws=_DRAWS, tune=_DRAWS, chains=1, seed=seed, progress_bar=False,
+            low_rank_modified_mass_matrix=True,
+        )  # fmt: skip
+        draws = jax.device_get(constrain(trace.posterior["x"].values))
+        yield draws, float(trace.sample_stats["n_steps"].sum())
 
 
-def mclmc_fit(posterior: Posterior, seed: int, num_samples: int) -> Fit:
-    """BlackJAX's MCLMC, in the coordinates and from the start that ILA's set-up finds."""
+def mclmc(posterior: Posterior) -> Chains:
+    """BlackJAX's MCLMC, whitened by the Hessian at the mode where ILA's search finds one. It
+    keeps one draw for each length L that it travels."""
     import blackjax
 
-    setup = ILA(posterior.model, recenter=False).init(jax.random.key(seed), 0, None, posterior.args)
-    start, unravel = ravel_pytree(setup.z)
-
-    def position(u: Array) -> dict[str, Array]:
-        return unravel(start + setup.adapt_state.preconditioner.push(u))
-
-    def log_density(u: Array) -> Array:
-        return -potential_energy(posterior.model, posterior.args, {}, position(u))
+    like = read_sites(partial(posterior.model, *posterior.args)).shapes
+    # The sparse solves have no derivative.
+    kind = "dense" if dimension(like) <= AUTO_DENSE_DIM else "low_rank"
+    kernel = ILA(posterior.model, preconditioner=kind, recenter=False, adapt_step_size=False)
 
     @jax.jit
-    def run(key: Array) -> tuple[Draws, Array]:
-        init_key, tune_key, run_key = jax.random.split(key, 3)
+    def chain(setup: Any) -> tuple[Draws, Array]:
+        start, unravel = ravel_pytree(setup.z)
+
+        def position(u: Array) -> dict[str, Array]:
+            return unravel(start + setup.adapt_state.preconditioner.push(u))
+
+        def log_density(u: Array) -> Array:
+            return -potential_energy(posterior.model, posterior.args, {}, position(u))
+
+        init_key, tune_key, run_key = jax.random.split(setup.rng_key, 3)
         state = blackjax.mcmc.mclmc.init(jnp.zeros_like(start), log_density, init_key)
-        state, tuned, tuning_steps = blackjax.mclmc_find_L_and_step_size(
-            blackjax.mcmc.mclmc.build_kernel(), NUM_WARMUP, state, tune_key, log_density,
+        state, tuned, _ = blackjax.mclmc_find_L_and_step_size(
+            blackjax.mcmc.mclmc.build_kernel(), _MCLMC_TUNING, state, tune_key, log_density,
             frac_tune1=1 / 3, frac_tune2=1 / 3, frac_tune3=1 / 3, diagonal_preconditioning=False,
         )  # fmt: skip
-        sampler = blackjax.mclmc(log_density, tuned.L, tuned.step_size)
+        step = blackjax.mclmc(log_density, tuned.L, tuned.step_size).step
+        thinning = jnp.clip(jnp.ceil(tuned.L / tuned.step_size).astype(int), 1, _MCLMC_MAX_THINNING)
 
-        def step(state: Any, key: Array) -> tuple[Any, Draws]:
-            state, _ = sampler.step(key, state)
+        def draw(state: Any, key: Array) -> tuple[Any, Draws]:
+            state = jax.lax.fori_loop(
+                0, thinning, lambda i, s: step(jax.random.fold_in(key, i), s)[0], state
+            )
             z = position(state.position)
             return state, constrain_fn(posterior.model, posterior.args, {}, z, True)
 
-        return jax.lax.scan(step, state, jax.random.split(run_key, num_samples))[1], tuning_steps
+        return jax.lax.scan(draw, state, jax.random.split(run_key, _DRAWS))[1], thinning
 
-    draws, tuning_steps = jax.device_get(run(setup.rng_key))
-    # Its integrator takes two gradients a step.
-    return Fit(draws, int(setup.num_grad_evals + 2 * tuning_steps), 2 * num_samples)
+    for seed in itertools.count():
+        setup = kernel.init(jax.random.key(seed), 0, None, posterior.args)
+        draws, thinning = jax.device_get(chain(setup))
+        # Its integrator takes two gradients a step.
+        yield {site: x[None] for site, x in draws.items()}, 2.0 * _DRAWS * thinning
 
 
-SAMPLERS: dict[str, Callable[[Posterior, int, int], Fit]] = {
-    "ILA": partial(numpyro_fit, ILA),
-    "NUTS": partial(numpyro_fit, NUTS),
-    "NUTS dense": partial(numpyro_fit, NUTS, dense_mass=True),
-    "nutpie": nutpie_fit,
-    "MCLMC": mclmc_fit,
+PEERS: dict[str, Callable[[Posterior], Chains]] = {
+    "NUTS": nuts,
+    "NUTS non-centred": nuts_non_centred,
+    "nutpie": nutpie_low_rank,
+    "MCLMC": mclmc,
 }
 #: The optional package that a sampler needs.
 PACKAGES = {"nutpie": "nutpie", "MCLMC": "blackjax"}
-UNADJUSTED = ("ILA", "MCLMC")

@@ -1,5 +1,6 @@
 """Many parameters, and the overhead of a step. All data are simulated."""
 
+import argparse
 import time
 from functools import partial
 
@@ -16,7 +17,6 @@ from examples.benchmarks import models
 from examples.benchmarks.isolation import Usage, in_new_process, measured, peak_mib
 from examples.benchmarks.metrics import least_ess, summarise, worst_errors
 from examples.benchmarks.posteriors import simulate_logistic
-from examples.benchmarks.runner import run_cases
 from numpyro_ila import ILA, diagnose
 from numpyro_ila.warmup.descent import jaxopt
 
@@ -128,7 +128,11 @@ def solvers() -> str:
 
 
 def main() -> None:
-    run_cases(__doc__, {case.__name__: (case,) for case in (overhead, solvers, gaussians, wide)})
+    cases = {case.__name__: case for case in (overhead, solvers, gaussians, wide)}
+    options = argparse.ArgumentParser(description=__doc__)
+    options.add_argument("--only", nargs="+", choices=cases, default=list(cases))
+    for name in options.parse_args().only:
+        print(f"{name}: {in_new_process(cases[name])}", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,8 +1,5 @@
 """One centred model from weak data to strong, beside NUTS on both hand-written forms."""
 
-import argparse
-from pathlib import Path
-
 import jax
 import numpy as np
 import numpyro
@@ -13,9 +10,9 @@ from numpyro.infer import NUTS
 from scipy.special import softmax
 
 from examples.benchmarks.field import non_centred
-from examples.benchmarks.isolation import in_new_processes
-from examples.benchmarks.metrics import Summary, summarise, table_head, table_row
-from examples.benchmarks.runner import Result, judge, run, usual_mcmc
+from examples.benchmarks.metrics import Summary, figure, listed, summarise, table
+from examples.benchmarks.runner import judge, run, usual_mcmc
+from examples.benchmarks.store import Job, Row, Setting, Store
 from numpyro_ila import ILA
 
 ROWS, GROUPS = (1, 10, 100, 1000), (3, 30, 300)
@@ -46,40 +43,31 @@ def exact_summary(means: np.ndarray, rows: float) -> Summary:
     return summarise({"mu": mu, "tau": grid[k], "effect": effect})
 
 
-def sweep_rows(sampler: str, groups: int) -> list[Result]:
-    numpyro.enable_x64()
+def sweep_rows(sampler: str, groups: int) -> Row:
     kernels = ILA(model), NUTS(model), NUTS(non_centred(model))
     mcmc, results = usual_mcmc(kernels[SAMPLERS.index(sampler)], jit_model_args=True), []
     for rows in ROWS:
         means = 1 + np.hypot(1, NOISE / rows**0.5) * np.random.default_rng(0).normal(size=groups)
         fit = run(mcmc, jax.random.key(0), *jax.device_put((means, np.float64(rows))))
         results.append(judge(*fit, exact_summary(means, rows)))
-    return results
+    errors, costs, _ = zip(*results, strict=True)
+    return {"errors": np.max(errors, axis=0), "costs": costs}
 
 
-def main() -> None:
-    options = argparse.ArgumentParser(description=__doc__)
-    options.add_argument("--plot", type=Path, default=Path("output/sweep.png"))
-    options.add_argument("--per-core", action="store_true", help="run one fit on each core")
-    args = options.parse_args()
-    calls = [(sweep_rows, sampler, groups) for groups in GROUPS for sampler in SAMPLERS]
-    results = in_new_processes(calls, args.per_core)
-    figure = Figure(figsize=(9, 3.2), layout="constrained")
-    print(table_head(["groups", "sampler", "worst errors", *(f"cost, {n} rows" for n in ROWS)]))
-    for groups, axes in zip(GROUPS, figure.subplots(1, len(GROUPS), sharey=True), strict=True):
-        for sampler in SAMPLERS:
-            row = next(results)
-            axes.loglog(ROWS, [result.cost for result in row], "o-", label=sampler)
-            worst = ", ".join(f"{e:.2f}" for e in np.max([result.errors for result in row], 0))
-            print(table_row([groups, sampler, worst, *(f"{r.cost:,.1f}" for r in row)]), flush=True)
-        axes.set(title=f"{groups} groups", xlabel="rows a group")
-    figure.axes[0].set_ylabel("gradients per effective draw")
-    figure.legend(
-        *axes.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
+def tables(store: Store, setting: Setting) -> dict[str, str]:
+    jobs = [Job(sweep_rows, (s, groups), s == SAMPLERS[0]) for groups in GROUPS for s in SAMPLERS]
+    picture, rows = Figure(figsize=(9, 3.2), layout="constrained"), []
+    panels = dict(zip(GROUPS, picture.subplots(1, len(GROUPS), sharey=True), strict=True))
+    for job, found in zip(jobs, store.measure(jobs), strict=True):
+        sampler, groups = job.args
+        panels[groups].loglog(ROWS, found["costs"], "o-", label=sampler)
+        panels[groups].set(title=f"{groups} groups", xlabel="rows a group")
+        rows.append([groups, sampler, listed(found["errors"]), *map(figure, found["costs"])])
+    first = picture.axes[0]
+    first.set_ylabel("gradients per effective draw")
+    picture.legend(
+        *first.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
     )
-    args.plot.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(args.plot, dpi=110)
-
-
-if __name__ == "__main__":
-    main()
+    picture.savefig(setting.figures / "sweep.png", dpi=110)
+    titles = ["groups", "sampler", "worst errors", "cost at 1 row", *(f"{n:,}" for n in ROWS[1:])]
+    return {"sweep": table(titles, rows)}

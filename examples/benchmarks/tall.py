@@ -14,8 +14,16 @@ from numpyro.infer import HMCECS, MCMC, NUTS, init_to_value
 from scipy.special import expit, softmax
 
 from examples.benchmarks.isolation import measured, peak_mib
-from examples.benchmarks.metrics import Summary, least_ess, summarise, worst_errors
-from examples.benchmarks.runner import run_cases
+from examples.benchmarks.metrics import (
+    Summary,
+    figure,
+    least_ess,
+    listed,
+    summarise,
+    table,
+    worst_errors,
+)
+from examples.benchmarks.store import Job, Row, Setting, Store
 from numpyro_ila import ILA, diagnose
 
 DIM, BATCH, PRIOR_SD = 50, 1000, 2.0
@@ -56,9 +64,8 @@ def reference(family: str, X: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, Su
     return beta, summarise({"beta": draws})
 
 
-def fit(family: str, sampler: str) -> str:
+def fit(family: str, sampler: str) -> Row:
     """Four vectorized chains of 1,000 + 1,000 on a million rows. HMCECS is handed the mode."""
-    numpyro.enable_x64()
     X, y = simulate(family, 10**6)
     (mode, exact), data = reference(family, X, y), jax.device_put((X, y))
     subsampled, options = (
@@ -79,41 +86,32 @@ def fit(family: str, sampler: str) -> str:
         return mcmc.get_samples(True)
 
     found, usage = measured(draws)
-    report = (
-        f"{chains} x 1,000 in {usage.seconds:.0f} s, {least_ess(found) / usage.seconds:.1f} ESS / s"
-    )
-    report += f", errors {worst_errors(found, exact).round(2)}"
+    row = usage._asdict() | {"chains": chains, "ess": least_ess(found)}
+    row["errors"] = worst_errors(found, exact)
     if sampler == "HMCECS":
-        return report
+        return row
+    row["ok"] = diagnose(mcmc).ok
     mcmc.post_warmup_state, mcmc.num_samples = mcmc.last_state, 5000
-    return (
-        f"{report}, {diagnose(mcmc)}, errors of 5,000 more {worst_errors(draws(), exact).round(3)}"
-    )
+    return row | {"longer": worst_errors(draws(), exact)}
 
 
-def growth() -> str:
+def growth(rows: int) -> Row:
     """The time of a compiled set-up and of a step."""
-    numpyro.enable_x64()
-    lines = []
-    for rows in (100_000, 1_000_000, 3_000_000):
-        data = jax.device_put(simulate("logistic", rows))
-        for _ in range(2):
-            kernel, start = ILA(partial(model, "logistic", BATCH)), time.perf_counter()
-            state = jax.block_until_ready(kernel.init(jax.random.key(0), 0, None, data))
-            setup = time.perf_counter() - start
+    data = jax.device_put(simulate("logistic", rows))
+    for _ in range(2):
+        kernel, start = ILA(partial(model, "logistic", BATCH)), time.perf_counter()
+        state = jax.block_until_ready(kernel.init(jax.random.key(0), 0, None, data))
+        setup = time.perf_counter() - start
 
-        def steps(state: Any, data: Any, kernel: ILA = kernel) -> Any:
-            return jax.lax.fori_loop(0, 1000, lambda _, s: kernel.sample(s, data, {}), state)
+    def steps(state: Any, data: Any) -> Any:
+        return jax.lax.fori_loop(0, 5000, lambda _, s: kernel.sample(s, data, {}), state)
 
-        compiled = jax.jit(steps).lower(state, data).compile()
-        seconds = measured(partial(compiled, state, data))[1].seconds
-        lines.append(f"{rows:,} rows: set-up {setup:.1f} s, a step {seconds:.2f} ms")
-    return "\n".join(lines)
+    compiled = jax.jit(steps).lower(state, data).compile()
+    return {"setup": setup, "step_ms": measured(partial(compiled, state, data))[1].seconds / 5}
 
 
-def memory(jit_model_args: bool) -> str:
+def memory(jit_model_args: bool) -> Row:
     """All of a million rows, without subsampling, for 20 + 20 draws."""
-    numpyro.enable_x64()
     jax.block_until_ready(jax.jit(jax.numpy.exp)(1.0))
     baseline = peak_mib()
     X, y = jax.block_until_ready(jax.device_put(simulate("logistic", 10**6)))
@@ -125,18 +123,31 @@ def memory(jit_model_args: bool) -> str:
         warnings.simplefilter("always", UserWarning)
         usage = measured(lambda: (mcmc.run(jax.random.key(0), X, y), mcmc.get_samples()))[1]
     times = (usage.peak_mib - baseline) * 2**20 / (X.nbytes + y.nbytes)
-    return f"{usage.seconds:.0f} s, {times:.1f} times the data, warned: {bool(warned)}"
+    return {"times": times, "warned": bool(warned)}
 
 
-def main() -> None:
-    cases: dict[str, tuple[Any, ...]] = {
-        **{f"{f}_{s}": (fit, f, s) for f in ("logistic", "poisson") for s in ("ILA", "HMCECS")},
-        "growth": (growth,),
-        "memory": (memory, True),
-        "memory_without_flag": (memory, False),
+def tables(store: Store, _: Setting) -> dict[str, str]:
+    families, sizes, flags = ("logistic", "Poisson"), (10**5, 10**6, 3 * 10**6), (True, False)
+    jobs = [Job(fit, (family, s), s == "ILA") for family in families for s in ("ILA", "HMCECS")]
+    fits = [
+        [
+            *job.args, row["chains"], figure(row["seconds"]), figure(row["ess"] / row["seconds"]),
+            listed(row["errors"]), listed(row.get("longer", [])),
+        ]
+        for job, row in zip(jobs, store.measure(jobs), strict=True)
+    ]  # fmt: skip
+    times = zip(sizes, store.measure([Job(growth, (rows,)) for rows in sizes]), strict=True)
+    peaks = zip(flags, store.measure([Job(memory, (flag,)) for flag in flags]), strict=True)
+    return {
+        "tall": table(
+            ["model", "sampler", "chains", "seconds", "ESS / s", "errors", "at 5,000 draws"], fits
+        ),
+        "growth": table(
+            ["rows", "set-up once compiled, s", "a step, ms"],
+            ([f"{n:,}", figure(row["setup"]), figure(row["step_ms"])] for n, row in times),
+        ),
+        "memory": table(
+            ["`jit_model_args`", "peak memory / data", "warned"],
+            ([flag, figure(row["times"]), "yes" if row["warned"] else "no"] for flag, row in peaks),
+        ),
     }
-    run_cases(__doc__, cases)
-
-
-if __name__ == "__main__":
-    main()
