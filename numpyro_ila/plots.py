@@ -44,8 +44,12 @@ def plot_discrepancy(
     if unknown := heuristic_steps.keys() - curves.keys():
         raise ValueError(f"heuristic_steps names {sorted(unknown)}. Use the labels of curves.")
     ax = _axes(ax)
-    for label, (steps, values) in curves.items():
-        (line,) = ax.loglog(np.asarray(steps), np.asarray(values), marker=".", label=label)
+    # Methods agree at short steps. Each curve is thinner than the last, so none hides another.
+    widths = np.linspace(1, min(2 * len(curves) - 1, 6), len(curves))[::-1]
+    for width, (label, (steps, values)) in zip(widths, curves.items(), strict=True):
+        (line,) = ax.loglog(
+            np.asarray(steps), np.asarray(values), "o-", lw=width, ms=1.5 * width + 1, label=label
+        )
         if label in heuristic_steps:
             ax.axvline(heuristic_steps[label], color=line.get_color(), ls="--", label=f"ĥ, {label}")
     if M is not None:

@@ -34,7 +34,7 @@ def gaussian(kappa: float, dim: int, num_draws: int) -> Problem:
 def main() -> None:
     args = parser(__doc__, "gaussians.png").parse_args()
     numpyro.enable_x64()
-    dim, num_draws, per_decade = (20, 300, 0.5) if args.quick else (1000, 5000, 1)
+    dim, num_draws, per_decade = (20, 300, 0.5) if args.quick else (1000, 5000, 3)
     figure = Figure(figsize=(10, 10), layout="constrained")
     for row, kappa in zip(figure.subplots(3, 2), (1, 100, 1e8), strict=True):
         problem = gaussian(kappa, dim, num_draws)

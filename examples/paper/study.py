@@ -75,7 +75,7 @@ def run_study(problem: Problem, per_decade: float, thinned: bool = False) -> Stu
             float(failed.mean()),
         ]
 
-    thetas = {ULA: 0.0, HALF: 0.5, IMPLICIT: 1.0, **({THINNED: 0.0} if thinned else {})}
+    thetas = {ULA: 0.0, IMPLICIT: 1.0, HALF: 0.5, **({THINNED: 0.0} if thinned else {})}
     heuristic = {
         m: float(heuristic_step_size(problem.spectrum, thetas[m])) for m in (HALF, IMPLICIT)
     }
