@@ -16,9 +16,9 @@ from numpyro_ila.target import Target
 #: this multiple of a Laplace draw, and so cross a jump 1.3 sds out 49 times in 50.
 _CHORDS, _PANELS, _REACH = 8, 4, 1.5
 PROBING_COST = _CHORDS * (2 * _PANELS + 1)
-#: Below the first bend, warm-up would change nothing: a regression on 46 rows has twice as
-#: much, and keeps ĥ. Above the second, the paper's step puts tail quantiles about 0.2 sd off.
-_STRAIGHT, _BENT = 0.35, 1.1
+#: Below the first bend, which a regression on 60 rows has, warm-up kept ĥ on all of 20 random
+#: regressions. Above the second, the paper's step puts tail quantiles about 0.2 sd off.
+_STRAIGHT, _BENT = 0.6, 1.1
 
 
 class Shape(NamedTuple):
