@@ -30,7 +30,7 @@ def main() -> None:
     except DataError as error:
         options.exit(1, f"{error}\n")
     numpyro.enable_x64()
-    num_draws, num_reference, per_decade = (100, 200, 0.5) if args.quick else (10_000, 50_000, 3)
+    num_draws, num_reference, per_decade = (100, 200, 0.5) if args.quick else (10_000, 50_000, 2)
     print(f"Drawing {num_reference:,} reference draws with NUTS", flush=True)
     reference = long_nuts_run(Posterior(logistic, (X, y)), num_reference)["beta"]
 

@@ -79,11 +79,11 @@ def _end_window(
         state = state._replace(pseudo=moved.pseudo, reshaping=moved.reshaping)
         num_grads += cost
     if options.adapt_step_size:
+        was, final = pace(options, last.state, done), done == state.num_warmup
+        steps = jnp.where(was.exact, was.steps_per_move, 1)
         state = state._replace(
             width=jnp.fmax(pacing.widest(series, state.scale), 1),
-            moves_per_draw=pacing.moves_per_draw(
-                series, pace(options, last.state, done).moves_per_draw, done == state.num_warmup
-            ),
+            moves_per_draw=pacing.moves_per_draw(series, was.moves_per_draw, steps, final),
         )
     return Adapted(state._replace(evidence=next_evidence(evidence)), num_grads, recentred)
 

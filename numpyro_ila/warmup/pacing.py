@@ -19,6 +19,9 @@ _CLIP = 3.5
 #: A target that needs a short step has tails that mix more slowly than a window can show. It gets
 #: this many steps a draw at least, which costs little more per effective draw than fewer would.
 _LEAST_STEPS = 5
+#: The same holds of a target that needs over this many steps a draw. It ends warm-up with up to
+#: the second number times as many.
+_MANY_STEPS, _MARGIN = 9, 1.6
 #: Caps on steps. They keep a hopeless target no dearer than NUTS at its greatest tree depth.
 _MAX_STEPS_PER_MOVE, _MAX_STEPS_PER_DRAW = 256, 512
 #: The cap on a draw at the start of warm-up, when long runs in a poor geometry teach little more.
@@ -75,8 +78,8 @@ def widest(series: Series, scale: Array) -> Array:
     return jnp.max(ratios) / (1 + _chance(series) / 2)
 
 
-def moves_per_draw(series: Series, moves: Array, final: Array) -> Array:
-    """Scale ``moves`` as if the slowest coordinate's autocorrelation fell geometrically.
+def moves_per_draw(series: Series, moves: Array, steps: Array, final: Array) -> Array:
+    """Scale ``moves``, of so many ``steps``, as if the slowest autocorrelation fell geometrically.
 
     No later window can undo a rise that the ``final`` one owes to chance, so it counts for half.
     """
@@ -87,7 +90,8 @@ def moves_per_draw(series: Series, moves: Array, final: Array) -> Array:
     worst = jnp.tanh(jnp.arctanh(jnp.clip(worst, 0, 0.999)) - _chance(series))
     growth = math.log(_CORRELATION) / jnp.log(jnp.maximum(worst, 1e-3))
     growth = jnp.clip(growth, 1 / _MAX_GROWTH, _MAX_GROWTH)
-    return jnp.maximum(moves * jnp.where(final & (growth > 1), jnp.sqrt(growth), growth), 1)
+    moves = jnp.maximum(moves * jnp.where(final & (growth > 1), jnp.sqrt(growth), growth), 1)
+    return moves * jnp.where(final, jnp.clip(moves * steps / _MANY_STEPS, 1, _MARGIN), 1)
 
 
 def steps_per_move(step_size: Array, theta: float, width: Array, curvature: Array) -> Array:
