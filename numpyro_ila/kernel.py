@@ -15,10 +15,9 @@ from numpyro.infer import init_to_uniform
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import identity, is_prng_key
 
-from numpyro_ila import chain, options, storage
-from numpyro_ila.chain_state import ILAState
-from numpyro_ila.coordinates import Coordinates
-from numpyro_ila.initialization import Shared, first_states
+from numpyro_ila import options, storage
+from numpyro_ila.fitting.task import Outcome
+from numpyro_ila.initialization import Prepared, first_states, refitted
 from numpyro_ila.jax_tools.compilation import run_briefly
 from numpyro_ila.jax_tools.control_flow import is_traced
 from numpyro_ila.jax_tools.staging import stage, warn_if_embedded
@@ -26,9 +25,12 @@ from numpyro_ila.model import starts
 from numpyro_ila.model.posterior import Posterior, Problem
 from numpyro_ila.model.sites import Args, Kwargs, Model
 from numpyro_ila.model.subsample import with_all_rows
+from numpyro_ila.sampling import chain
+from numpyro_ila.sampling.state import ILAState
+from numpyro_ila.setup import Setup
 from numpyro_ila.step.size import check_theta, stability_limit
-from numpyro_ila.target import dimension, flatten
-from numpyro_ila.warmup.start import Outcome
+from numpyro_ila.target import dimension
+from numpyro_ila.transforms.target import ModelFunctions
 
 #: Reading the state waits for the draw in hand, so the progress bar does it only this often.
 _PROGRESS_SECONDS = 0.1
@@ -60,6 +62,8 @@ class ILA(MCMCKernel):
     :param solver: a jaxopt solver, such as ``jaxopt.LBFGS``, in place of the built-in one.
     :param init_strategy: where the search for the mode begins, as in NUTS.
     :param forward_mode_differentiation: whether to take gradients in forward mode, as in NUTS.
+    :param progress_bar: whether set-up shows its progress. None shows it on a terminal or in a
+        notebook, once it has taken two seconds.
     """
 
     def __init__(
@@ -80,6 +84,7 @@ class ILA(MCMCKernel):
         solver: Any = None,
         init_strategy: Callable[..., Any] = init_to_uniform,
         forward_mode_differentiation: bool = False,
+        progress_bar: bool | None = None,
         **unknown: Any,
     ) -> None:
         options.refuse_unknown(unknown)
@@ -105,10 +110,11 @@ class ILA(MCMCKernel):
             steps_per_draw=steps_per_draw,
         ).settled()
         self._posterior = Posterior(model, potential_fn, bool(forward_mode_differentiation))
-        self._init_strategy = init_strategy
+        self._init_strategy, self._progress_bar = init_strategy, progress_bar
 
+    _progress_bar: bool | None = None
     # Caches. A pickle leaves them out.
-    _shared: Shared | None = None
+    _shared: Prepared | None = None
     _progress = (-math.inf, "")
 
     @property
@@ -145,11 +151,18 @@ class ILA(MCMCKernel):
             )
         return self._options._replace(adjusted=False)
 
-    def _coordinates(self, state: ILAState, args: Args, kwargs: Kwargs) -> Coordinates:
-        plan, problem = state.adapt_state, self._checked(args, kwargs).given(args, kwargs, state.z)
-        coordinates = problem.coordinates(plan.pseudo is not None, plan.expansion)
-        warn_if_embedded(coordinates.evaluate)
-        return coordinates._replace(reshaping=plan.reshaping)
+    def _setup(self, problem: Problem) -> Setup:
+        chosen = self._options_for(problem.plate is not None)
+        return Setup(problem, chosen, self._root, self._init_strategy)
+
+    def _problem(self, state: ILAState, args: Args, kwargs: Kwargs) -> Problem:
+        return self._checked(args, kwargs).given(args, kwargs, state.z)
+
+    def _functions(self, state: ILAState, problem: Problem) -> ModelFunctions:
+        plan = state.adapt_state
+        functions = problem.functions(plan.expansion, plan.transforms.non_centred is not None)
+        warn_if_embedded(functions.evaluate)
+        return functions
 
     def init(
         self,
@@ -167,9 +180,14 @@ class ILA(MCMCKernel):
         posterior = self._checked(model_args, model_kwargs, anew=True)
         problem = posterior.given(model_args, model_kwargs, like)
         state, self._shared = first_states(
-            problem, self._options_for(posterior.subsampled), self._root, self._init_strategy,
-            rng_key, batch, params, num_warmup, self._shared,
-        )  # fmt: skip
+            self._setup(problem),
+            rng_key,
+            batch,
+            params,
+            num_warmup,
+            self._shared,
+            self._progress_bar,
+        )
         # Under a JAX transformation nothing can be raised, and diagnose reads the state instead.
         if dimension(problem.like) and not is_traced(state.search.outcome):
             self._report_start(state, problem)
@@ -178,7 +196,7 @@ class ILA(MCMCKernel):
     def _report_start(self, state: ILAState, problem: Problem) -> None:
         invalid = np.ravel(state.search.outcome) == Outcome.INVALID
         if invalid.any():
-            guess = state.search.guess.reshape(invalid.size, -1)[invalid.argmax()]
+            guess = np.asarray(state.search.guess).reshape(invalid.size, -1)[invalid.argmax()]
             raise ValueError(problem.explain_invalid(guess))
         theta, step = self._options.theta, self._options.step_size
         if step is not None and theta < 0.5 and not np.all(state.adapt_state.adjusted):
@@ -195,9 +213,9 @@ class ILA(MCMCKernel):
             return state._replace(i=state.i + 1)
 
         def advance(state: ILAState) -> ILAState:
-            coordinates = self._coordinates(state, model_args, model_kwargs)
-            chosen = self._options_for(state.adapt_state.expansion is not None)
-            return chain.advance(chosen, coordinates, state)
+            problem = self._problem(state, model_args, model_kwargs)
+            setup, functions = self._setup(problem), self._functions(state, problem)
+            return chain.advance(setup.options, functions, refitted(setup, state))
 
         if not state.i.ndim:
             return advance(state)
@@ -225,8 +243,8 @@ class ILA(MCMCKernel):
     def refresh(self, state: ILAState, model_args: Args, model_kwargs: Kwargs) -> ILAState:
         if not dimension(state.z):
             return state
-        coordinates = self._coordinates(state, model_args, model_kwargs)
-        return chain.with_point(state, chain.evaluate_at(coordinates, state, flatten(state.z)))
+        problem = self._problem(state, model_args, model_kwargs)
+        return chain.refreshed(self._functions(state, problem), state)
 
     def wrap_model(self, wrapper: Callable[[Model], Model]) -> "ILA":
         if self._posterior.model is None:

@@ -54,11 +54,6 @@ class Options(NamedTuple):
     def adapts(self) -> bool:
         return self.adapt_step_size or self.refits
 
-    @property
-    def has_windows(self) -> bool:
-        """Whether warm-up has more to set than the step."""
-        return self.refits or self.adjusted is not False or self.steps_per_draw is None
-
     def settled(self) -> "Options":
         """Without an adapted step nothing is chosen, and only fitted coordinates are recentred."""
         options = self._replace(recenter=self.recenter and self.fits_preconditioner)

@@ -15,9 +15,9 @@ PyTree = Any
 class Point(NamedTuple):
     """A position x with the potential f(x) and its gradient."""
 
-    x: Array
-    energy: Array
-    grad: Array
+    x: Any
+    energy: Any
+    grad: Any
     #: The same point as the model sees it, if the sampler has coordinates of its own.
     original: Any = None
 
@@ -32,12 +32,6 @@ Target = Callable[[Array], Point]
 
 def is_finite(point: Point) -> Array:
     return jnp.isfinite(point.energy) & jnp.all(jnp.isfinite(point.x) & jnp.isfinite(point.grad))
-
-
-def unevaluated(target: Target, x: Array) -> Point:
-    """A placeholder that lets a loop make the first evaluation, so the model compiles once."""
-    blank = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(lambda: target(x)))
-    return blank._replace(x=x, energy=jnp.full((), jnp.inf, x.dtype))
 
 
 def rounding_error(energy: Array) -> Array:

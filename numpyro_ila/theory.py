@@ -15,13 +15,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from numpyro_ila.coordinates import Coordinates
 from numpyro_ila.geometry.dense import Dense
+from numpyro_ila.jax_tools.host import Oracle, run_on_host
+from numpyro_ila.jax_tools.staging import stage
+from numpyro_ila.search.laplace import fit_laplace
 from numpyro_ila.step import size as _step_size
 from numpyro_ila.step.size import check_theta
-from numpyro_ila.target import flat_target
-from numpyro_ila.warmup.laplace import MAX_ROUNDS, fit_laplace
-from numpyro_ila.warmup.search import no_survey
+from numpyro_ila.transforms.target import HostTarget
 
 __all__ = [
     "Contraction",
@@ -180,15 +180,17 @@ def large_step_map(potential_fn: Potential, x: ArrayLike, theta: float = 0.5) ->
         raise ValueError("At theta=0 a step has no limit as h grows. Use a theta in (0, 1].")
     x = _vector(x)
     slope = (1 - 1 / theta) * jax.grad(potential_fn)(x)
-    tilted = flat_target(lambda y: potential_fn(y) - slope @ y, x, forward_mode=False)
-    coordinates = Coordinates(lambda _, y: tilted(y))
-    blank = no_survey(coordinates, Dense.identity(x), x)
-    found = fit_laplace(
-        coordinates, x, blank.best, blank.valid, MAX_ROUNDS, jax.random.key(0)
-    ).laplace
-    # The search stops within about 1e-4 sds. One Newton step takes that to rounding.
-    polished = found.mode.x - found.preconditioner.push(found.preconditioner.pull(found.mode.grad))
-    return jnp.where(found.converged, polished, jnp.nan)
+    tilted = jax.value_and_grad(lambda y: potential_fn(y) - slope @ y)
+    energy = stage(lambda _, y: tilted(y), jnp.append(x, x[0]), x)
+
+    def minimum(oracle: Oracle, x: np.ndarray) -> np.ndarray:
+        unit, rng = Dense.identity(x.size), np.random.default_rng(0)
+        mode, whitening, converged, _ = fit_laplace(HostTarget(oracle), x.astype(float), unit, rng)
+        # The search stops within about 1e-4 sds. One Newton step takes that to rounding.
+        polished = mode.x - whitening.push(whitening.pull(mode.grad))
+        return np.where(converged, polished, np.nan).astype(x.dtype)
+
+    return jnp.asarray(run_on_host(minimum, {"energy": lambda: energy}, x, lambda: x, x))
 
 
 def large_step_covariance(potential_fn: Potential, x: ArrayLike, theta: float = 0.5) -> Array:

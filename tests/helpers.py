@@ -9,6 +9,8 @@ from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC
 
 PAPER = {"preconditioner": None, "adapt_step_size": False}
+#: The step and the coordinates stay as the search found them.
+AS_FOUND = {"adapt_step_size": False, "adapt_preconditioner": False}
 #: The bias that warm-up may leave in a mean or an sd of a non-Gaussian posterior, in sds.
 BIAS = 0.05
 

@@ -4,6 +4,7 @@ import inspect
 
 import jax
 import jax.numpy as jnp
+import jaxopt
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -11,7 +12,6 @@ import pytest
 from numpyro.infer import NUTS
 
 from numpyro_ila import ILA, diagnose
-from numpyro_ila.warmup.descent import jaxopt
 from tests.helpers import fit, regression, regression_data, sampler
 
 KEY = jax.random.key(0)
@@ -90,6 +90,7 @@ def test_bad_potentials(potential, start, message):
     ("argument", "message"),
     [(0, "argument 0 holds NaN"), (1, "'y' has NaN in its observed data")],
 )
+@pytest.mark.filterwarnings("ignore:Out-of-support")
 def test_nan_in_the_data(argument, message):
     data = regression_data()
     data[argument][3] = np.nan
@@ -97,6 +98,7 @@ def test_nan_in_the_data(argument, message):
         fit(ILA(regression), *data)
 
 
+@pytest.mark.filterwarnings("ignore:Out-of-support")
 def test_nan_in_the_data_under_tracing_is_flagged_and_explained():
     X, y = regression_data()
     y[3] = np.nan

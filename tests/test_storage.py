@@ -10,12 +10,24 @@ import sys
 from pathlib import Path
 
 import jax
+import jaxopt
 import numpy as np
 import pytest
+from scipy import stats
 
 from numpyro_ila import ILA, diagnose, storage
-from numpyro_ila.warmup.descent import jaxopt
-from tests.helpers import assert_regression, fit, regression, regression_data, sampler
+from tests import stored_models
+from tests.helpers import (
+    BIAS,
+    assert_moments,
+    assert_regression,
+    fit,
+    kinds,
+    quadrature_moments,
+    regression,
+    regression_data,
+    sampler,
+)
 
 DATA = regression_data()
 ROOT = Path(__file__).parents[1]
@@ -98,3 +110,39 @@ def test_a_pickle_names_no_internal_module():
     assert {word for word in words if word.startswith("numpyro_ila")} == {"numpyro_ila"}
     opened = pickle.loads(stored).last_state._replace(rng_key=None)
     jax.tree.map(np.testing.assert_array_equal, opened, mcmc.last_state._replace(rng_key=None))
+
+
+@pytest.fixture(scope="module")
+def format_2():
+    return pickle.loads((ROOT / "tests/stored/format_2.pkl").read_bytes())
+
+
+def exact_tau(y):
+    def log_density(tau):
+        return stats.norm.logpdf(y, 0, np.hypot(1, tau)[:, None]).sum(1) - tau**2 / 8
+
+    return "tau", *quadrature_moments(log_density, np.arange(0.001, 6, 0.002))
+
+
+STEPS = np.eye(40) - np.eye(40, k=-1)
+EXACT = {
+    "recentred": exact_tau(stored_models.MEANS),
+    "warped": exact_tau(stored_models.MEANS),
+    "rescaled": exact_tau(stored_models.WIDE),
+    "sparse": ("x", 0, np.sqrt(np.diag(np.linalg.inv(4 * STEPS.T @ STEPS + np.eye(40))))),
+    "subsampled": ("mean", stored_models.ROWS.mean(), stored_models.ROWS.size**-0.5),
+}
+
+
+@pytest.mark.parametrize("name", stored_models.CASES)
+def test_format_2_opens_whole_and_resumes_to_the_right_posterior(format_2, name):
+    mcmc, public = pickle.loads(pickle.dumps(format_2[name]["mcmc"])), format_2[name]["public"]
+    found = mcmc.last_state._asdict() | mcmc.last_state.adapt_state._asdict()
+    found["draws"] = mcmc.get_samples()
+    jax.tree.map(np.testing.assert_array_equal, {key: found[key] for key in public}, public)
+    assert kinds(diagnose(mcmc)) <= {"mixing", "spread_mixing", "disagreement"}
+    mcmc.post_warmup_state, mcmc.num_samples = mcmc.last_state, 2000
+    mcmc.run(jax.random.key(1))
+    site, mean, sd = EXACT[name]
+    assert_moments(mcmc.get_samples()[site], mean, sd, bias=BIAS * (site == "tau"))
+    assert diagnose(mcmc, num_searches=2).ok

@@ -4,7 +4,7 @@ import importlib.util
 import re
 from pathlib import Path
 
-from examples.benchmarks import accuracy, latent_fields, refit, speed, sweep, tall
+from examples.benchmarks import accuracy, forms, latent_fields, refit, speed, sweep, tall
 from examples.benchmarks.posteriors import NAMES
 from examples.benchmarks.reference import reference_summary
 from examples.benchmarks.runner import exit_on_bad_data, parser
@@ -14,7 +14,7 @@ from examples.benchmarks.store import Folders, Setting, Store
 PAGE = Path(__file__).parents[2] / "docs" / "performance.md"
 PARTS = {
     module.__name__.rpartition(".")[2]: module.tables
-    for module in (speed, accuracy, refit, sweep, latent_fields, tall)
+    for module in (speed, accuracy, refit, sweep, forms, latent_fields, tall)
 }
 
 

@@ -169,10 +169,10 @@ FIELD = {
         (seeds, "seeds_data", 15),
         (radon_slopes, "radon_mn", 30),
         (volatility, None, 10),
-        (irt, "irt_2pl", 120),
-        (election, "election88", 150),
+        (irt, "irt_2pl", 60),
+        (election, "election88", 25),
         (lsat, "lsat_data", 50),
-        (dugongs, "dugongs_data", 25),
+        (dugongs, "dugongs_data", 15),
         (prophet, "rstan_downloads", 200),
         (bym2, "traffic_accident_nyc", 120),
     )

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import expit
 
 from examples.benchmarks import models
+from examples.benchmarks.cases import CASES
 from examples.benchmarks.field import FIELD, simulate_returns
 from examples.musk_data import DataError, load_musk
 
@@ -18,8 +19,9 @@ NEAR_GAUSSIAN = ("kidiq", "earnings", "kilpisjarvi", "ar5", "diamonds", "wells",
 #: The most gradients per effective draw that ILA may take.
 COST_TARGETS = {
     **dict.fromkeys(NEAR_GAUSSIAN, 3.5),
-    **{"musk": 15, "mesquite": 8, "garch": 30, "eight_schools": 30, "radon": 20, "gp_poisson": 300},
+    **{"musk": 15, "mesquite": 8, "garch": 30, "eight_schools": 30, "radon": 20, "gp_poisson": 60},
     **{name: cost for name, (_, _, cost) in FIELD.items()},
+    **{name: cost for name, (_, cost) in CASES.items()},
 }
 NAMES = tuple(COST_TARGETS)
 #: The worst allowed error of a mean, an sd and a 5% or 95% quantile, in reference sds.
@@ -64,6 +66,8 @@ def load(name: str, data: Path) -> Posterior:
         fields = read_posteriordb(data, f"data/data/{entry}")
         return {key: np.asarray(value, float) for key, value in fields.items()}
 
+    if name in CASES:
+        return Posterior(CASES[name][0]().model, ())
     if name in FIELD:
         model, entry, _ = FIELD[name]
         fields = read_posteriordb(data, f"data/data/{entry}") if entry else simulate_returns()

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from numpyro.infer import MCMC, NUTS
 
+from examples.benchmarks.cases import CASES
 from examples.benchmarks.field import FIELD, non_centred
 from examples.benchmarks.metrics import Summary, summarise
 from examples.benchmarks.posteriors import Posterior, load, read_posteriordb
@@ -52,6 +53,8 @@ def cached_nuts_run(posterior: Posterior, file: Path, **options: Any) -> Draws:
 
 def reference_draws(name: str, data: Path, cache: Path) -> Draws:
     """Draws by site, with the chains joined along the first axis."""
+    if name in CASES and (exact := CASES[name][0]().exact):
+        return exact()
     if name in FIELD:
         model, args = load(name, data)
         posterior = Posterior(model if name == "rats" else non_centred(model), args)
@@ -70,4 +73,4 @@ def reference_summary(name: str, data: Path, cache: Path) -> Summary:
     file = cache / f"{name}.json"
     if file.exists():
         return {site: np.array(rows) for site, rows in json.loads(file.read_text()).items()}
-    return summarise(reference_draws(name, data, cache), noisy=name in FIELD)
+    return summarise(reference_draws(name, data, cache), noisy=name in FIELD or name in CASES)

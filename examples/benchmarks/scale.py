@@ -5,6 +5,7 @@ import time
 from functools import partial
 
 import jax
+import jaxopt
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -18,7 +19,6 @@ from examples.benchmarks.isolation import Usage, in_new_process, measured, peak_
 from examples.benchmarks.metrics import least_ess, summarise, worst_errors
 from examples.benchmarks.posteriors import simulate_logistic
 from numpyro_ila import ILA, diagnose
-from numpyro_ila.warmup.descent import jaxopt
 
 
 def _describe(usage: Usage) -> str:

@@ -1,6 +1,7 @@
 """Say whether a run can be trusted, and what to do if not."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,10 @@ from numpyro.infer import MCMC
 from numpyro_ila.diagnostics import accuracy, batches, continuity, failures, mixing, modes
 from numpyro_ila.diagnostics.chains import Chains
 from numpyro_ila.diagnostics.report import SYMPTOMS, Check, Problem, Report
+from numpyro_ila.fitting.task import Outcome
+from numpyro_ila.jax_tools.arrays import take
 from numpyro_ila.jax_tools.control_flow import is_traced
 from numpyro_ila.kernel import ILA
-from numpyro_ila.warmup.start import Outcome
 
 __all__ = ["Check", "Problem", "Report", "diagnose"]
 
@@ -19,11 +21,13 @@ __all__ = ["Check", "Problem", "Report", "diagnose"]
 _TROUBLED = 2
 
 
-def _ila_chains(kernel: Any, state: Any, num_chains: int) -> Iterator[Chains]:
+def _ila_chains(
+    kernel: Any, state: Any, num_chains: int, in_block: bool = False
+) -> Iterator[Chains]:
     if isinstance(kernel, ILA):
-        yield Chains.collect(kernel, state, num_chains)
+        yield Chains.collect(kernel, state, num_chains, in_block)
     for index, (block, _) in enumerate(getattr(kernel, "blocks", ())):
-        yield from _ila_chains(block, state.block_states[index], num_chains)
+        yield from _ila_chains(block, state.block_states[index], num_chains, True)
 
 
 def _summary(mcmc: MCMC, blocks: list[Chains]) -> str:
@@ -35,9 +39,13 @@ def _summary(mcmc: MCMC, blocks: list[Chains]) -> str:
     kind = f"{adjusted.sum()} Metropolis-adjusted and {(~adjusted).sum()} unadjusted"
     if adjusted.all() or not adjusted.any():
         kind = "Metropolis-adjusted" if adjusted.all() else "unadjusted"
+    shares = ""
+    if (visits := states[0].monitor.visits) is not None:
+        listed = ", ".join(f"{share:.1%}" for share in visits.sum(0) / visits.sum())
+        shares = f", {visits.shape[1]} modes with shares {listed}"
     return (
         f"{mcmc.num_chains} x {mcmc.num_samples // mcmc.thinning:,} draws, {kind}, "
-        f"step size {span}, {grads:.1f} gradients a draw"
+        f"step size {span}, {grads:.1f} gradients a draw{shares}"
     )
 
 
@@ -47,13 +55,18 @@ def _failed(checks: list[Check]) -> set[str]:
 
 def _with_causes(checks: list[Check], chains: Chains, mcmc: MCMC, num_searches: int) -> list[Check]:
     """Add the checks that evaluate the model, and those that only explain a failure."""
-    if num_searches > 0:
-        first = chains.chain(0)
-        problem = chains.posterior.given(mcmc._args, mcmc._kwargs, first.z)
-        coordinates = problem.coordinates(first.adapt_state.pseudo is not None, problem.rough())
-        if problem.plate is not None:
-            checks = [*checks, batches.stale_expansion(chains, problem)]
-        for check, inside in continuity.findings(chains, coordinates):
+    setup = mcmc.sampler._setup(
+        chains.posterior.given(mcmc._args, mcmc._kwargs, take(chains.state.z, 0))
+    )
+    probing = num_searches > 0 and not chains.is_migrated
+    if probing:
+        model = replace(setup.target(), stride=setup.problem.rough_stride)
+        if setup.problem.plate is not None:
+            checks = [
+                *checks,
+                batches.stale_expansion(chains, setup.problem, replace(model, stride=1)),
+            ]
+        for check, inside in continuity.findings(chains, model, setup.programs()["energy"]()):
             if chains.adjusted.all():
                 # Stein's identities hold only where the gradient tells the whole story.
                 checks = [c for c in checks if c.kind != "stein"]
@@ -63,9 +76,9 @@ def _with_causes(checks: list[Check], chains: Chains, mcmc: MCMC, num_searches: 
     troubled = any(check.severity > _TROUBLED for check in checks if check.kind in SYMPTOMS)
     checks = [*checks, modes.failed_search(chains, troubled)]
     # Modes are told apart by the spread of the draws, which a stuck or drifting chain lacks.
-    if num_searches > 0 and not _failed(checks) & {"stuck", "map_search"}:
-        transformed = problem.sites.transformed if problem.sites else frozenset()
-        checks.append(modes.missed_modes(chains, coordinates, num_searches, transformed))
+    if probing and not _failed(checks) & {"stuck", "map_search"}:
+        task = setup.task(chains.chain(0).adapt_state.preconditioner, 0)
+        checks += modes.other_modes(chains, task, model, num_searches)
     return checks
 
 
@@ -112,9 +125,7 @@ def diagnose(mcmc: MCMC, *, num_searches: int = 16) -> Report:
     if blocks[0].state.monitor.batch_noise is not None:
         problem = blocks[0].posterior.given(mcmc._args, mcmc._kwargs, None)
         checks.append(batches.noise(blocks[0], problem))
-    advice = mixing.Advice(
-        mcmc.num_samples, blocks[0].hard_target_remedy(), blocks[0].slow_remedy()
-    )
+    advice = mixing.Advice(mcmc.num_samples, blocks[0].remedy(), blocks[0].slow_remedy())
     kurtosis = {name: k for chains in blocks for name, k in chains.kurtosis().items()}
     checks += mixing.checks(mcmc.get_samples(group_by_chain=True), state.z, kurtosis, advice)
     # A Gibbs block knows one conditional density, which says little about the posterior.

@@ -8,8 +8,8 @@ from scipy import stats
 
 from numpyro_ila.diagnostics.chains import Chains
 from numpyro_ila.diagnostics.report import Check
+from numpyro_ila.sampling.monitor import BATCH_LENGTH
 from numpyro_ila.step import bias
-from numpyro_ila.step.monitor import BATCH_LENGTH
 
 _MAX_ENERGY_ERROR = 0.2
 _MAX_THETA_BIAS = 0.04
@@ -30,8 +30,7 @@ def _theta_bias(chains: Chains) -> Check:
     site, error = chains.worst(np.array(errors))
     message = (
         f"theta={theta:g} biases the spread of {site}: it is about {error:.0%} too "
-        f"{'narrow' if theta > 0.5 else 'wide'}. Use theta=0.5, a smaller step_size, or "
-        "adjusted=True."
+        f"{'narrow' if theta > 0.5 else 'wide'}. Use theta=0.5, or a smaller step_size."
     )
     return Check("theta_bias", site, error / _MAX_THETA_BIAS, message)
 
@@ -42,7 +41,7 @@ def _energy_error(chains: Chains) -> Check:
     error, site = float(bias.worst_error(roughness.energy_error, roughness)), chains.roughest_site()
     message = (
         f"The step is too long for how far {site} is from Gaussian, so expect bias (energy error "
-        f"{error:.2g}, limit {_MAX_ENERGY_ERROR}). Use adjusted=True, or a smaller step_size."
+        f"{error:.2g}, limit {_MAX_ENERGY_ERROR}). {chains.remedy()}"
     )
     return Check("energy_error", site, error / _MAX_ENERGY_ERROR, message)
 
@@ -70,8 +69,7 @@ def _stein(chains: Chains) -> Check:
     )))  # fmt: skip
     cause = "the chain misses a tail" if chains.adjusted.all() else "a sign of bias"
     message = (
-        f"The draws of {site} do not match the posterior's gradient: {cause}. "
-        f"Use a smaller step_size, {chains.hard_target_remedy()}."
+        f"The draws of {site} do not match the posterior's gradient: {cause}. {chains.remedy()}"
     )
     return Check("stein", site, severity, message)
 

@@ -7,13 +7,19 @@ import numpy as np
 
 from numpyro_ila.diagnostics.chains import Chains
 from numpyro_ila.diagnostics.report import Check
+from numpyro_ila.geometry.curvature import signs
 from numpyro_ila.jax_tools.compilation import run_briefly
+from numpyro_ila.jax_tools.staging import stage
 from numpyro_ila.model.posterior import Problem
+from numpyro_ila.transforms.target import HostTarget
 
 #: The share of a coordinate's variance that batches may add. It widens an sd by 3%.
 _MAX_NOISE = 0.06
 #: How many sds new data may have moved a coordinate, given the others, since the expansion.
+#: Also the share by which they may have changed a curvature.
 _MAX_DRIFT = 0.05
+#: The directions in which curvatures are compared, and the sds that the differences reach.
+_PROBES, _REACH = 2, 0.25
 
 
 def added_variance(chains: Chains) -> np.ndarray:
@@ -34,16 +40,24 @@ def noise(chains: Chains, problem: Problem) -> Check:
     return Check("batch_noise", site, added / _MAX_NOISE, message)
 
 
-def stale_expansion(chains: Chains, problem: Problem) -> Check:
-    """A run that was resumed on new data still holds the expansion of the old."""
-    expansion = chains.chain(0).adapt_state.expansion
-    with_prior = run_briefly(problem.coordinates(False).target(None), expansion.centre).grad
-    gap = (
-        np.asarray(with_prior - jax.grad(problem.row_sum().prior)(expansion.centre))
-        - expansion.grad
-    )
+def stale_expansion(chains: Chains, problem: Problem, model: HostTarget) -> Check:
+    """A run that was resumed on other arguments still holds the expansion of the old. Its slopes
+    are compared with those of all rows, at the centre and along a few directions from there."""
+    plan = chains.chain(0).adapt_state
+    expansion, rng = plan.expansion, np.random.default_rng(0)
     curvature = np.abs(np.diagonal(expansion.hessian))
-    site, drift = chains.worst(np.abs(gap) / np.sqrt(np.where(curvature > 0, curvature, np.inf)))
+    sds = np.where(curvature > 0, curvature, np.inf) ** -0.5
+    offsets = np.vstack([0 * sds, _REACH * sds * signs(rng, _PROBES, sds.size) / sds.size**0.25])
+    prior = stage(jax.vmap(jax.grad(problem.row_sum().prior)), model.oracle.cast(offsets))
+
+    def rows(z: np.ndarray) -> np.ndarray:
+        return model(z).grad - np.asarray(run_briefly(prior, model.oracle.cast(z)))
+
+    above, below = rows(expansion.centre + offsets), rows(expansion.centre - offsets)
+    gaps = np.vstack([above[0] - expansion.grad, (above - below) / 2 - offsets @ expansion.hessian])
+    gaps[1:] *= sds.size**0.25 / _REACH
+    # A row that was weightless may have gained a slope, where there is no sd to measure it in.
+    site, drift = chains.worst(np.abs(gaps) * np.where(curvature > 0, sds, 1))
     message = (
         f"The data are not those that the run was set up on, which shows in {site}. A subsampled "
         "run cannot resume on new data: set mcmc.post_warmup_state = None, and run again."

@@ -1,22 +1,24 @@
 """The chains' last states on the host, and names for their coordinates."""
 
-from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.tree_util import Partial
 
-from numpyro_ila.jax_tools.compilation import run_briefly
+from numpyro_ila.geometry.choice import on_host
+from numpyro_ila.jax_tools.arrays import take, with_precision
 from numpyro_ila.kernel import ILA
 from numpyro_ila.model.posterior import Posterior
+from numpyro_ila.model.sites import CIRCULAR_SUFFIX
 from numpyro_ila.options import Options
-from numpyro_ila.reshaping.warp import Warp
-from numpyro_ila.step.monitor import BATCH_LENGTH
+from numpyro_ila.sampling.monitor import BATCH_LENGTH
+from numpyro_ila.transforms.target import HostTarget
 
-#: ``CircularReparam`` adds a site of this name, whose density repeats every 2π.
-CIRCULAR_SUFFIX = "_unwrapped"
-_PLACE_EACH = jax.vmap(Warp.place)
+#: With less, the pilot and the tuning are cut short.
+_ENOUGH_WARMUP = 300
+#: A tail weight of the warp that no nearly Gaussian coordinate needs.
+_STRETCHED = 0.8
 
 
 def named_leaves(tree: Any) -> dict[str, Any]:
@@ -41,18 +43,35 @@ class Chains(NamedTuple):
     options: Options
     #: An ILAState of NumPy arrays, each with a leading axis of chains.
     state: Any
+    #: Whether they are a block of ``Gibbs``.
+    in_block: bool
 
     @classmethod
-    def collect(cls, kernel: ILA, state: Any, num_chains: int) -> "Chains":
+    def collect(cls, kernel: ILA, state: Any, num_chains: int, in_block: bool) -> "Chains":
         def to_host(leaf: Any) -> np.ndarray:
             return np.asarray(leaf) if num_chains > 1 else np.asarray(leaf)[None]
 
         host = jax.tree.map(to_host, state._replace(rng_key=None))
         options = kernel._options_for(host.adapt_state.expansion is not None)
-        return cls(kernel._posterior, options, host)
+        return cls(kernel._posterior, options, host, in_block)
 
     def chain(self, index: int) -> Any:
-        return jax.tree.map(lambda leaf: leaf[index], self.state)
+        """In float64, and in the form that set-up works with."""
+        state = with_precision(take(self.state, index), float)
+        plan = state.adapt_state
+        return state._replace(
+            adapt_state=plan._replace(preconditioner=on_host(plan.preconditioner))
+        )
+
+    def target(self, model: HostTarget, index: int) -> HostTarget:
+        """The model in a chain's coordinates."""
+        return replace(model, transforms=self.chain(index).adapt_state.transforms)
+
+    @property
+    def is_migrated(self) -> bool:
+        """Whether the run is of an earlier format, and in coordinates that no longer exist."""
+        refit_at = self.state.adapt_state.refit_at
+        return not self.in_block and refit_at is not None and np.any(refit_at[:, 0] == self.state.i)
 
     def only(self, chosen: np.ndarray) -> "Chains":
         return self._replace(state=jax.tree.map(lambda leaf: leaf[chosen], self.state))
@@ -89,55 +108,77 @@ class Chains(NamedTuple):
         variance = np.maximum(means[:, 1] - means[:, 0] ** 2, 1e-12)
         return monitor.centre + scale * means[:, 0], scale * np.sqrt(variance)
 
-    def unwarped_moments(self) -> tuple[np.ndarray, np.ndarray]:
-        """The same in the search's coordinates, as a middle and a half-width."""
-        (mean, sd), reshaping = self.moments(), self.state.adapt_state.reshaping
-        if reshaping is None or reshaping.warp is None:
-            return mean, sd
-        place = Partial(_PLACE_EACH, reshaping.warp)
-        low, mean, high = (np.asarray(run_briefly(place, mean + k * sd)[0]) for k in (-1, 0, 1))
-        return mean, np.maximum((high - low) / 2, 1e-6 * sd)
-
     def kurtosis(self) -> dict[str, np.ndarray]:
         """Each site's largest, in the sampler's coordinates. A tail that a transform or a
-        hierarchy makes heavy is no harder to visit for that."""
+        hierarchy makes heavy is no harder to visit for that. It is NaN for a site whose
+        tails the warp has had to stretch, since its own draws must then tell."""
         monitor = self.state.monitor
         sums = (monitor.totals + monitor.batch).astype(float).sum(0) / monitor.num_draws.sum()
         values = np.nan_to_num(sums[5] / np.maximum(sums[1], 1e-30) ** 2)
+        if (warp := self.state.adapt_state.transforms.warp) is not None:
+            values[warp.indices[warp.shape[:, -1] < _STRETCHED]] = np.nan
         leaves = named_leaves(self.state.z)
         parts = np.split(values, np.cumsum([leaf[0].size for leaf in leaves.values()]))
         return {name: part.max(initial=0) for name, part in zip(leaves, parts, strict=False)}
 
-    def mask(self, chosen: Callable[[str], bool]) -> np.ndarray:
-        """Which flat coordinates belong to the chosen sites."""
-        leaves = named_leaves(self.state.z).items()
-        return np.concatenate([np.full(leaf[0].size, chosen(name)) for name, leaf in leaves])
-
     def difference(self, a: Any, b: np.ndarray) -> np.ndarray:
         """a - b, the short way round for an angle."""
-        circular = self.mask(lambda name: name.endswith(CIRCULAR_SUFFIX))
-        return np.where(circular, wrapped(a - b), a - b)
+        leaves = named_leaves(self.state.z).items()
+        angles = [np.full(leaf[0].size, name.endswith(CIRCULAR_SUFFIX)) for name, leaf in leaves]
+        return np.where(np.concatenate(angles), wrapped(a - b), a - b)
+
+    @property
+    def positions(self) -> np.ndarray:
+        """Each chain's flat z."""
+        leaves = jax.tree.leaves(self.state.z)
+        return np.concatenate([leaf.reshape(len(leaf), -1) for leaf in leaves], axis=1, dtype=float)
 
     @property
     def num_batches(self) -> int:
         return int(self.state.monitor.num_draws.min()) // BATCH_LENGTH
 
-    def hard_target_remedy(self) -> str:
-        """What is left to try on a posterior whose shape defeats the chain."""
-        remedies = [] if self.adjusted.all() else ["adjusted=True"]
-        if self.posterior.model and self.options.fits_preconditioner and not self.options.recenter:
-            remedies.append("recenter=True")
-        if self.state.adapt_state.pseudo is None:
-            remedies.append("the non-centred form if the model is a centred hierarchy")
-        return ", ".join([*remedies, "a firmer prior there", "or NUTS"])
+    def changes(self) -> list[str]:
+        """The settings that would help on a hard posterior, and are not in force."""
+        options, found = self.options, []
+        if not options.fits_preconditioner:
+            found.append("preconditioner='auto'")
+        elif not options.recenter:
+            found.append("recenter=True")
+        if not options.adapt_step_size:
+            found.append("adapt_step_size=True")
+        if options.fits_preconditioner and not options.adapt_preconditioner:
+            found.append("adapt_preconditioner=True")
+        if options.steps_per_draw is not None and options.adapt_step_size:
+            found.append("steps_per_draw=None")
+        if not self.adjusted.all() and self.state.adapt_state.expansion is None:
+            found.append("adjusted=True")
+        if options.adapts and self.state.adapt_state.num_warmup.max() < _ENOUGH_WARMUP:
+            found.append("num_warmup=1000")
+        return found
+
+    def remedy(self) -> str:
+        """What is left to try on a posterior whose shape defeats the chain, as sentences."""
+        changes = self.changes()
+        found = (
+            [f"Use {', '.join(changes[:-1])}{' and ' * (len(changes) > 1)}{changes[-1]}."]
+            if changes
+            else []
+        )
+        if self.state.adapt_state.expansion is not None:
+            found.append("A subsampled run is always unadjusted: remove subsample_size.")
+        if self.in_block:
+            found.append(
+                "A Gibbs block mixes slowly if it depends strongly on another: put those sites in "
+                "one block."
+            )
+        return (
+            " ".join(found) or "No setting will mend this: give it a firmer prior, or rewrite it."
+        )
 
     def slow_remedy(self) -> str:
-        """Which of the user's own settings may be holding the chain back, as sentences."""
-        remedies = [self.state.adapt_state.preconditioner.limitation]
-        if not self.options.fits_preconditioner:
-            remedies = ["Let warm-up fit the preconditioner, with preconditioner='auto'."]
-        if self.options.steps_per_draw is not None and self.options.adapt_step_size:
-            remedies.append("Leave steps_per_draw to warm-up, or raise it.")
-        if not self.adjusted.all():
-            remedies.append("More draws do not remove bias, and adjusted=True does.")
-        return " ".join(filter(None, remedies))
+        """Which of the user's own choices may be holding the chain back, as sentences."""
+        own = [change for change in self.changes() if change != "adjusted=True"]
+        limitation = (
+            self.state.adapt_state.preconditioner.limitation * self.options.fits_preconditioner
+        )
+        return " ".join(filter(None, [self.remedy() if own or self.in_block else "", limitation]))

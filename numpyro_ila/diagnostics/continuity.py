@@ -1,19 +1,18 @@
 """Whether the log density changes as its gradient says: jumps, wrong gradients and rounding."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
-from numpyro_ila.coordinates import Coordinates, PseudoData
 from numpyro_ila.diagnostics.chains import Chains
 from numpyro_ila.diagnostics.failures import FLOAT64
 from numpyro_ila.diagnostics.report import Check
-from numpyro_ila.jax_tools.compilation import jit_briefly
-from numpyro_ila.jax_tools.staging import stage
-from numpyro_ila.step.jumps import NEGLIGIBLE_JUMP, along, remainders
+from numpyro_ila.fitting.score import NEGLIGIBLE_JUMP, remainders
+from numpyro_ila.jax_tools.compilation import run_briefly
+from numpyro_ila.jax_tools.staging import Staged, stage
+from numpyro_ila.transforms.target import HostTarget
 
 _PANELS = 8
 #: Each chord runs through two draws and half their distance beyond, where a wall may stand.
@@ -29,19 +28,13 @@ _MAX_MISMATCH = 0.1
 _ULPS = 8
 
 
-@jit_briefly()
-def _panels(coordinates: Coordinates, pseudo: PseudoData | None, ends: Any) -> tuple[Array, Array]:
-    return remainders(
-        along(coordinates.target(pseudo), ends[0], ends[1], _PANELS), ends[1] - ends[0]
-    )
-
-
 class _Probe(NamedTuple):
-    coordinates: Coordinates
-    pseudo: PseudoData | None
+    target: HostTarget
+    #: The model's potential and gradient, as set-up asks for them.
+    energy: Staged
 
     def __call__(self, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return jax.device_get(_panels(self.coordinates, self.pseudo, ends))
+        return remainders(self.target, ends[0], ends[1], _PANELS)
 
     def culprit(self, ends: np.ndarray) -> int:
         """Change the coordinates one after another, and bisect for where the remainder arises."""
@@ -58,17 +51,19 @@ class _Probe(NamedTuple):
 
     def largest_term(self, x: np.ndarray) -> float:
         """The largest number on the way to the energy, whose last digit limits the energy's."""
-        energy = stage(lambda y: self.coordinates.target(self.pseudo)(y).energy, x)
+        z, dtype = self.target.to_model(x), self.target.dtype
+        inputs = np.ones(z.size + 1, dtype), z.astype(dtype)
+        energy = stage(lambda *inputs: self.energy(*inputs)[0], *inputs)
         variables = [v for eqn in energy.computation.jaxpr.eqns for v in eqn.outvars]
-        every = energy.reading([v for v in variables if getattr(v.aval, "dtype", None) == x.dtype])
-        point = self.coordinates.target(self.pseudo)(x).in_model  # type: ignore[arg-type]
-        terms = [*every(x), point.x * point.grad]
+        every = energy.reading([v for v in variables if getattr(v.aval, "dtype", None) == dtype])
+        with jax.debug_nans(False), jax.debug_infs(False):
+            terms = [*run_briefly(stage(every, *inputs), *inputs), z * self.target.in_model(z).grad]
         return max(np.abs(t).max(initial=0, where=np.isfinite(t)) for t in map(np.asarray, terms))
 
 
 def _panel(ends: np.ndarray, index: int) -> np.ndarray:
     fractions = np.c_[[index, index + 1]] / _PANELS
-    return (ends[0] + fractions * (ends[1] - ends[0])).astype(ends.dtype)
+    return ends[0] + fractions * (ends[1] - ends[0])
 
 
 class _Suspect(NamedTuple):
@@ -79,15 +74,15 @@ class _Suspect(NamedTuple):
     ends: np.ndarray
 
 
-def _suspects(chains: Chains, coordinates: Coordinates) -> Iterator[_Suspect]:
+def _suspects(chains: Chains, model: HostTarget, energy: Staged) -> Iterator[_Suspect]:
     rng, kept = np.random.default_rng(0), chains.state.monitor.kept
     pairs = [(chain, k) for k in range(kept.shape[1] - 1) for chain in range(len(kept))]
     for index, k in pairs[:_MAX_CHORDS]:
-        plan, (a, b) = chains.chain(index).adapt_state, kept[index, k : k + 2]
+        a, b = kept[index, k : k + 2].astype(float)
         if np.array_equal(a, b):
-            b = a + plan.scale * rng.standard_normal(a.size)
-        ends = np.stack([a - _OVERHANG * (b - a), b + _OVERHANG * (b - a)]).astype(a.dtype)
-        probe = _Probe(coordinates._replace(reshaping=plan.reshaping), plan.pseudo)
+            b = a + chains.state.adapt_state.scale[index] * rng.standard_normal(a.size)
+        ends = np.stack([a - _OVERHANG * (b - a), b + _OVERHANG * (b - a)])
+        probe = _Probe(chains.target(model, index), energy)
         for panel, size in enumerate(probe(ends)[0]):
             if size > NEGLIGIBLE_JUMP:
                 inside = _PANELS / 4 <= panel < _PANELS * 3 / 4
@@ -104,12 +99,14 @@ def _examine(chains: Chains, suspect: _Suspect) -> Check | None:
     jump = float(gaps.max())
     if jump < NEGLIGIBLE_JUMP and not mismatch > _MAX_MISMATCH:
         return None
-    noise = _ULPS * np.finfo(ends.dtype).eps * probe.largest_term(ends[0])
+    noise = _ULPS * np.finfo(probe.target.dtype).eps * probe.largest_term(ends[0])
     site = chains.name(probe.culprit(ends if jump >= NEGLIGIBLE_JUMP else suspect.ends))
     if max(jump, np.median(gaps)) <= noise and noise > NEGLIGIBLE_JUMP:
-        remedy = "Centre and scale the data." if ends.dtype == np.float64 else f"Use {FLOAT64}."
+        remedy = (
+            "Centre and scale the data." if probe.target.dtype == np.float64 else f"Use {FLOAT64}."
+        )
         message = (
-            f"{ends.dtype} is too coarse for the log density: rounding moves it by {jump:.2g} "
+            f"{probe.target.dtype} is too coarse for the log density: rounding moves it by {jump:.2g} "
             f"along {site}. {remedy}"
         )
         return Check("rounding", site, jump / _MAX_ROUNDING, message)
@@ -130,9 +127,9 @@ def _examine(chains: Chains, suspect: _Suspect) -> Check | None:
     return Check("jump", site, jump / _MAX_JUMP, message)
 
 
-def findings(chains: Chains, coordinates: Coordinates) -> Iterator[tuple[Check, bool]]:
+def findings(chains: Chains, model: HostTarget, energy: Staged) -> Iterator[tuple[Check, bool]]:
     """What the largest remainders turn out to be, and whether each lies between two draws."""
-    suspects = sorted(_suspects(chains, coordinates), key=lambda s: -s.size)
+    suspects = sorted(_suspects(chains, model, energy), key=lambda s: -s.size)
     for inside in (True, False):
         for suspect in [s for s in suspects if s.inside == inside][:_SUSPECTS]:
             if check := _examine(chains, suspect):

@@ -6,9 +6,10 @@ import numpy as np
 
 from numpyro_ila.diagnostics.chains import Chains
 from numpyro_ila.diagnostics.report import Check
+from numpyro_ila.fitting.task import Outcome
+from numpyro_ila.jax_tools.arrays import take
 from numpyro_ila.model.sites import Args, Kwargs
 from numpyro_ila.step.size import stability_limit
-from numpyro_ila.warmup.start import Outcome
 
 #: A failed solve biases a chain at once. A divergence is a rejection, and only marks a place
 #: that the chain enters too seldom.
@@ -21,7 +22,7 @@ FLOAT64 = "float64 (restart Python and call numpyro.enable_x64() first)"
 
 
 def invalid_start(chains: Chains, args: Args, kwargs: Kwargs) -> Check:
-    chain = chains.chain(int(np.argmax(chains.state.search.outcome == Outcome.INVALID)))
+    chain = take(chains.state, np.argmax(chains.state.search.outcome == Outcome.INVALID))
     message = chains.posterior.given(args, kwargs, chain.z).explain_invalid(chain.search.guess)
     return Check("invalid_start", "", np.inf, message)
 
@@ -29,17 +30,18 @@ def invalid_start(chains: Chains, args: Args, kwargs: Kwargs) -> Check:
 def _failed_steps(chains: Chains) -> Check:
     monitor, options = chains.state.monitor, chains.options
     rate, site = monitor.num_failures.sum() / monitor.num_draws.sum(), chains.roughest_site()
-    what, remedy = "a solve that failed", f"a smaller step_size, {chains.hard_target_remedy()}"
+    what, remedy = "a solve that failed", chains.remedy()
     limit = _MAX_FAILURE_RATE
     if chains.adjusted.all():
         what, limit = "a trajectory that diverged", _MAX_DIVERGENCE_RATE
     elif options.theta == 0:
         what = "a NaN or infinite potential"
     elif options.tol is not None:
-        remedy = f"a larger tol or max_iter, {remedy}"
-        if monitor.centre.dtype != np.float64:
-            remedy = f"{FLOAT64}, {remedy}"
-    message = f"{rate:.1%} of the draws met {what}. Suspect {site}. Use {remedy}."
+        remedy = "a larger tol or max_iter."
+        remedy = (
+            f"Use {remedy}" if monitor.centre.dtype == np.float64 else f"Use {FLOAT64}, or {remedy}"
+        )
+    message = f"{rate:.1%} of the draws met {what}. Suspect {site}. {remedy}"
     return Check("failed_solves", site, rate / limit, message)
 
 
@@ -47,8 +49,7 @@ def _frozen(chains: Chains) -> Check:
     monitor, site = chains.state.monitor, chains.roughest_site()
     rate = np.min(monitor.num_moved / monitor.num_draws)
     message = (
-        f"A chain is stuck: it moved in {rate:.1%} of its draws. Suspect {site}. "
-        f"Use a longer warm-up, a smaller step_size, {chains.hard_target_remedy()}."
+        f"A chain is stuck: it moved in {rate:.1%} of its draws. Suspect {site}. {chains.remedy()}"
     )
     return Check("stuck", site, _MIN_MOVE_RATE / max(rate, 1e-9), message)
 

@@ -8,8 +8,9 @@ import numpy as np
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from scipy import stats
 
-from numpyro_ila.diagnostics.chains import CIRCULAR_SUFFIX, label, named_leaves, wrapped
+from numpyro_ila.diagnostics.chains import label, named_leaves, wrapped
 from numpyro_ila.diagnostics.report import Check
+from numpyro_ila.model.sites import CIRCULAR_SUFFIX
 
 _MAX_R_HAT = 1.05
 _MIN_DRAWS = 10
@@ -23,7 +24,7 @@ _HOPELESS = 4
 
 class Advice(NamedTuple):
     num_samples: int
-    #: A list of remedies for a hard target, and sentences on settings that slow the chain.
+    #: Sentences on what to do about a hard target, and on settings that slow the chain.
     hard_target: str
     settings: str
 
@@ -31,9 +32,14 @@ class Advice(NamedTuple):
         """With a margin, since the next estimate is as noisy as this one."""
         wanted = self.num_samples * float(np.clip(1.3 * severity, 2, 1000))
         unit = 10 ** max(int(np.log10(wanted)) - 1, 0)
-        hard = f" If that is too many, use {self.hard_target}." if severity > _HOPELESS else ""
-        more = f"Take more draws: num_samples={math.ceil(wanted / unit) * unit}."
-        return f"{more}{hard} {self.settings}".strip()
+        more = f"more draws: num_samples={math.ceil(wanted / unit) * unit}."
+        if severity < _HOPELESS:
+            return f"Take {more} {self.settings}".strip()
+        if self.settings:
+            return f"{self.settings} Or else take {more}"
+        return (
+            f"Take {more} If that is too many: {self.hard_target[:1].lower()}{self.hard_target[1:]}"
+        )
 
 
 def _needed_ess(num_draws: float) -> float:
@@ -62,8 +68,9 @@ def _statistics(draws: np.ndarray, kurtosis: float) -> np.ndarray:
     with np.errstate(all="ignore"):
         x = (x - mean) / sd
         r_hat = np.maximum(split_gelman_rubin(x), split_gelman_rubin(np.abs(x)))
+        own = np.mean(x**4, (0, 1)) if np.isnan(kurtosis) else kurtosis
         # As many independent Gaussian draws would fix the sd as well. Heavy tails need more.
-        spread = _ess(x**2) * min(_SPREAD_ALLOWANCE, _TAIL_ALLOWANCE * 2 / max(kurtosis - 1, 2))
+        spread = _ess(x**2) * np.fmin(_SPREAD_ALLOWANCE, _TAIL_ALLOWANCE * 2 / np.fmax(own - 1, 2))
         found = np.stack([r_hat, _ess(x), spread])
     found = np.where(np.isnan(found), np.c_[[np.inf, 0, 0]], found)
     return np.where(fixed, np.c_[[1, np.inf, np.inf]], found)
@@ -87,13 +94,16 @@ def checks(samples: Any, z: Any, kurtosis: dict[str, Any], advice: Advice) -> It
         message = "There are too few draws to judge. Take more draws: num_samples=1000."
         yield Check("mixing", next(iter(draws), ""), np.inf, message)
         return
-    worst = [("", -np.inf)] * 3
+    worst, last = [("", -np.inf)] * 3, named_leaves(z)
     width = max(1, _BLOCK_SIZE // (num_chains * length))
     for name, x in draws.items():
         flat = x.reshape(num_chains, length, -1)
+        tails = kurtosis.get(name, 3)
+        # A tail that only a site's constraint makes heavy is no harder to visit for that.
+        if np.isnan(tails) and not np.array_equal(np.ravel(x[:, -1]), np.ravel(last[name])):
+            tails = 3
         blocks = [
-            _statistics(flat[..., i : i + width], kurtosis.get(name, 3))
-            for i in range(0, flat.shape[2], width)
+            _statistics(flat[..., i : i + width], tails) for i in range(0, flat.shape[2], width)
         ]
         for row, badness in enumerate(np.concatenate(blocks, axis=1) * [[1], [-1], [-1]]):
             if badness.max() >= worst[row][1]:

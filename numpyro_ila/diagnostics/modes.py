@@ -1,106 +1,140 @@
-"""Whether the search for the mode failed, and whether there are modes that no chain visited."""
+"""Whether the search for the mode failed, and whether there are modes that the draws leave out."""
 
-from collections.abc import Container
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import replace
 
-import jax
 import numpy as np
 
-from numpyro_ila.coordinates import Coordinates
-from numpyro_ila.diagnostics.chains import Chains
+from numpyro_ila.diagnostics.chains import Chains, named_leaves
 from numpyro_ila.diagnostics.report import Check
-from numpyro_ila.target import Point
-from numpyro_ila.warmup.laplace import MAX_ROUNDS, Laplace
-from numpyro_ila.warmup.search import Survey
-from numpyro_ila.warmup.setup import OWN_MODE, resume
-from numpyro_ila.warmup.start import Outcome
+from numpyro_ila.fitting.starts import at_mode
+from numpyro_ila.fitting.task import Outcome, Task
+from numpyro_ila.search import modes
+from numpyro_ila.search.descent import descend
+from numpyro_ila.search.laplace import LEAST_BUDGET, Laplace, fit_laplace
+from numpyro_ila.transforms.target import HostTarget
 
 #: A point this many sds from a chain's mean, in some coordinate, is one it does not visit.
 _FAR = 4.0
-#: A descent has reached a mode if no whitened slope exceeds this.
-_LEVEL = 0.01
-#: A wider mode can hold more mass at a higher energy, by up to about this much.
-_ENERGY_MARGIN = 5
+#: A mode matters unless its log mass is lower than the draws' by this much.
+_NEGLIGIBLE = 3.5
 #: Weighing a mode takes Hessians, so only the lowest few are weighed.
 _MAX_WEIGHED = 3
-#: No search starts further than this from the draws on a log scale. A model may take without end
-#: at an absurd value, as a stiff differential equation does.
-_LOG_REACH = 5
+#: Mirror images have the same log mass within this, and the same values within this many sds.
+_MIRROR_SLACK = 0.25
+#: A mode that jumps reach less than this share as often as its Laplace mass says is missed.
+_SELDOM = 0.02
+#: A coordinate that set-up could not place, and that has gone this far, is running off.
+_ADRIFT = 30
 
 
 def failed_search(chains: Chains, troubled: bool) -> Check:
-    """A search that ended far from the draws matters only to a troubled or unadjusted run."""
-    found, pseudo = chains.state.search, chains.state.adapt_state.pseudo
-    mean, sd = chains.unwarped_moments()
-    distance = np.abs(chains.difference(found.mode, mean)) / sd
-    if pseudo is not None:
-        distance[(pseudo.precision != 0) | (pseudo.slope != 0) | pseudo.unused] = 0
-    astray = distance.max(axis=1) > _FAR
-    matters = troubled | (~chains.adjusted & (found.outcome != Outcome.UNFINISHED))
-    failed = (found.outcome != Outcome.FOUND) & astray & matters
-    failed |= (found.outcome == Outcome.NO_MODE) & troubled
+    """Set-up recovers from most failed searches, so one is named only where it explains a run's
+    trouble: a chain that runs off, or one that may not recentre."""
+    found, sd = chains.state.search, chains.moments()[1]
+    gone = np.maximum(
+        sd, np.abs(chains.positions - found.guess) * (found.outcome == Outcome.NO_MODE)[:, None]
+    )
+    adrift = troubled & (gone > _ADRIFT) & (found.outcome != Outcome.FOUND)[:, None]
+    as_written = (found.outcome > Outcome.UNFINISHED) & (not chains.options.recenter)
+    as_written &= troubled | ~chains.adjusted
     # A collapsing scale squeezes other sds to nothing, but it alone goes far in absolute terms.
-    site = chains.worst(distance * np.minimum(sd, 1) * failed[:, None])[0]
+    distance = np.abs(chains.difference(found.mode, chains.positions)) / np.maximum(sd, 1)
+    site = chains.worst(adrift * gone if adrift.any() else as_written[:, None] * distance)[0]
+    failed = adrift.any(1) | as_written
     message = (
-        f"The MAP search found no usable mode: it ran off along {site}. The posterior may be a "
-        f"funnel, or improper. Use {chains.hard_target_remedy()}."
+        f"The density has no peak along {site}. It is a funnel there, or the posterior is "
+        f"improper. {chains.remedy()}"
     )
     return Check("map_search", site, np.inf if failed.any() else 0, message)
 
 
-def _search_from(coordinates: Coordinates, plan: Any, z: np.ndarray, rounds: int) -> Survey:
-    """The kernel's own search, in a chain's coordinates. Its compiled code is still at hand."""
-    z = z.astype(plan.scale.dtype)
-    x, zero, no, count = jax.device_put((z, z.dtype.type(0), np.False_, np.int32(0)))
-    point = Point(x, zero, x, None if plan.pseudo is None else Point(x, zero, x))
-    known = Survey(Laplace(point, plan.preconditioner, plan.pseudo, no, no), zero, x, no, count, x)
-    return jax.device_get(resume(coordinates, known, z, rounds))
-
-
-def _starts(chains: Chains, count: int, transformed: Container[str]) -> np.ndarray:
-    """The chains' positions, then points around the origin and far around the draws."""
-    leaves = jax.tree.leaves(chains.state.z)
-    own = np.concatenate([leaf.reshape(len(leaf), -1) for leaf in leaves], axis=1)
-    starts = np.random.default_rng(0).uniform(-2, 2, (count, own.shape[1]))
-    reach = np.geomspace(4, 40, count // 2)[:, None]
-    limit = np.where(chains.mask(transformed.__contains__), _LOG_REACH, np.inf)
-    offsets = reach * chains.unwarped_moments()[1][0] * starts[1::2]
-    starts[1::2] = own[0] + np.clip(offsets, -limit, limit)
-    return np.concatenate([own, starts])
-
-
-def missed_modes(
-    chains: Chains, coordinates: Coordinates, num_searches: int, transformed: Container[str]
-) -> Check:
-    """All chains can miss a mode. One that the draws themselves descend to is not missed."""
-    (mean, sd), plan = chains.unwarped_moments(), chains.chain(0).adapt_state
-    starts = _starts(chains, num_searches, transformed)
-    ends = [_search_from(coordinates, plan, z, 0).best.mode for z in starts]
-    seen = [end.x for end in ends[: len(mean)]]
-    ceiling = max(end.energy for end in ends[: len(mean)]) + mean.shape[1] / 2 + _ENERGY_MARGIN
-
-    def is_new(end: Point) -> bool:
-        known = np.abs(chains.difference(end.x, np.array(seen))) / sd.max(0)
-        level = np.abs(plan.preconditioner.pull(end.grad)).max() < _LEVEL
-        return bool(level and end.energy < ceiling and known.max(axis=1).min() > 1)
-
-    def log_mass(end: Point) -> float:
-        return float(
-            _search_from(coordinates, plan, np.asarray(end.in_model.x), MAX_ROUNDS).log_mass
-        )
-
-    severity, site = 0.0, ""
-    for end in sorted(ends[len(mean) :], key=lambda end: np.nan_to_num(end.energy, nan=np.inf)):
-        distances = np.abs(chains.difference(end.x, mean)) / sd
-        name, distance = chains.worst(distances[distances.max(axis=1).argmin()])
-        if distance > _FAR and len(seen) < len(mean) + _MAX_WEIGHED and is_new(end):
-            seen.append(end.x)
-            if log_mass(end) > log_mass(ends[0]) - OWN_MODE:
-                severity, site = distance / _FAR, name
-                break
+def _mirror_check(chains: Chains, differ: np.ndarray) -> Check:
+    leaves = named_leaves(chains.state.z)
+    parts = np.split(differ, np.cumsum([leaf[0].size for leaf in leaves.values()]))
+    sites = [name for name, part in zip(leaves, parts, strict=False) if part.any()]
     message = (
-        f"There is another mode that no chain visited, {severity * _FAR:.0f} sds away in {site}. "
-        "ILA and NUTS both stay near one mode. Identify the model with a prior or an ordering, "
-        "or use a sampler for several modes."
+        f"The posterior has mirror images: values of {', '.join(sites)} can swap or change sign "
+        "and fit alike. Draws from different images must not be averaged, and no setting will mend "
+        "that. Keep one image: order a mixture's components with "
+        "TransformedDistribution(prior, OrderedTransform()), or fix a sign with a positive prior "
+        "such as HalfNormal on one element."
     )
-    return Check("missed_mode", site, severity, message)
+    return Check("mirror_modes", next(iter(sites), ""), np.inf if sites else 0, message)
+
+
+def _missed_check(chains: Chains, site: str, distance: float) -> Check:
+    options, plan = chains.options, chains.state.adapt_state
+    remedy = "No setting will reach it: identify the model, or use a tempered sampler."
+    if plan.modes is not None or not np.array_equal(
+        chains.state.search.rival, chains.state.search.mode
+    ):
+        if (
+            options.adjusted is False
+            or not options.adapt_step_size
+            or not options.fits_preconditioner
+        ):
+            remedy = "Chains jump between modes only with the default step and preconditioner."
+    elif plan.kind.adjusted is None or not options.adapts:
+        remedy = (
+            "Chains jump between modes only with the default settings, without init_params, and "
+            "outside jax.jit."
+        )
+    message = f"There is another mode that the draws leave out, {distance:.0f} sds away in {site}. {remedy}"
+    return Check("missed_mode", site, distance / _FAR, message)
+
+
+def other_modes(
+    chains: Chains, task: Task, model: HostTarget, num_searches: int
+) -> Iterator[Check]:
+    """All chains can miss a mode. One that the draws themselves descend to is not missed."""
+    first, target, rng = chains.chain(0), chains.target(model, 0), np.random.default_rng(0)
+    plan, exact = first.adapt_state, replace(target, stride=1)
+    whitening, frames = plan.preconditioner.widened(plan.curvature**-0.5), plan.modes
+    starts = [*target.from_model(chains.positions)]
+    if frames is not None:
+        visits = chains.state.monitor.visits.sum(0)
+        starts = [*frames.centres[visits > _SELDOM * visits.sum() * frames.shares]]
+    own = [descend(target, x, whitening, LEAST_BUDGET).lowest for x in starts]
+    sds = plan.scale if frames is not None else np.maximum(chains.moments()[1][0], plan.scale / 10)
+
+    points = np.vstack([
+        target.from_model(np.vstack([first.search.rival, rng.uniform(-2, 2, (num_searches // 2, task.dim))])),
+        modes.far_starts(own[0].x, sds, task.is_log, num_searches - num_searches // 2, rng),
+        np.zeros((0, task.dim)) if frames is None else frames.centres,
+    ])  # fmt: skip
+    known = list(own)
+    for end in modes.new_modes(target, points, known, whitening, task.periodic):
+        known.append(end)
+
+    def distances(x: np.ndarray, others: list[np.ndarray]) -> np.ndarray:
+        each = np.abs(chains.difference(x, np.array(others))) / sds
+        return each[each.max(axis=1).argmin()]
+
+    def weighed(x: np.ndarray) -> Laplace:
+        return fit_laplace(exact, x, whitening, rng)
+
+    visited = [end.x for end in own] + [*starts] + [*chains.moments()[0]] * (frames is None)
+    new = sorted(known[len(own) :], key=lambda end: end.energy)
+    new = [end for end in new if distances(end.x, visited).max() > _FAR][:_MAX_WEIGHED]
+    apart = [end for end in own[1:] if frames is None and distances(end.x, [own[0].x]).max() > _FAR]
+    differ, site, distance = np.zeros(task.dim, bool), "", 0.0
+    home = weighed(own[0].x) if new or apart else None
+    typical = whitening.log_det() - exact(np.array(starts)).energy.max() if home else 0
+    for other in (weighed(end.x) for end in (*apart[:1], *new)):
+        assert home is not None
+        # A neck has a low energy, but far less mass around it than the draws have.
+        light = at_mode(exact, other, rng).evidence < typical - _NEGLIGIBLE - 2 * task.dim**0.5
+        if light or not other.log_mass > home.log_mass - _NEGLIGIBLE:
+            continue
+        name, far = chains.worst(distances(other.mode.x, [*visited, home.mode.x]))
+        site, distance = (name, far) if far > distance else (site, distance)
+        gaps = other.log_mass - home.log_mass, other.mode.energy - home.mode.energy
+        if np.abs(gaps).max() < _MIRROR_SLACK:
+            a, b = exact.to_model(np.stack([home.mode.x, other.mode.x]))
+            spread = exact.to_model(
+                home.mode.x + whitening.push(rng.standard_normal((32, task.dim)))
+            ).std(0)
+            differ |= modes.mirrored(a, b, spread, _MIRROR_SLACK)
+    yield _mirror_check(chains, differ)
+    yield _missed_check(chains, site, distance)

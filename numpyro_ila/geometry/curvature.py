@@ -1,4 +1,4 @@
-"""Hessians and their products, from differences of gradients.
+"""Hessians and their products, from differences of gradients, in NumPy.
 
 Second derivatives are missing for some models that NUTS handles (``odeint``, ``custom_vjp``)
 and wrong for others (``betaln``). Differences always exist, and need the memory of one gradient.
@@ -7,95 +7,102 @@ Callers work in coordinates where the posterior's scale is near 1, and repeat un
 
 from collections.abc import Callable
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from numpy.random import Generator
 
-from numpyro_ila.jax_tools import linalg
-from numpyro_ila.target import Target
+from numpyro_ila.geometry.interface import FLATTEST, Density
+from numpyro_ila.target import Point
 
-LinearMap = Callable[[Array], Array]
+LinearMap = Callable[[np.ndarray], np.ndarray]
 
-GRADS_PER_PRODUCT = 2
-#: An array of this many numbers no longer fits in a cache.
-_LARGE_DATA = 10**6
-#: Each member of a batch needs a few numbers for each row, so batches stay small.
-_BATCH_SIZES = (8, 10, 9, 7, 6, 5)
+#: Vectors are handled in blocks of about this many numbers.
+_BLOCK = 2**19
 
 
-def least_width(x: Array) -> float:
+def blocks(count: int, dim: int) -> list[slice]:
+    size = max(_BLOCK // dim, 1)
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+def least_width(target: Density) -> float:
     """The shortest difference, in sds, that rounding allows."""
-    return 0.01 if jnp.finfo(x.dtype).bits == 64 else 0.05
+    return 0.01 if target.dtype == np.float64 else 0.05
+
+
+def signs(rng: Generator, *shape: int) -> np.ndarray:
+    return 2.0 * rng.integers(2, size=shape) - 1
 
 
 def hessian_product(
-    target: Target, x: Array, push: LinearMap, pull: LinearMap, width: Array | float | None = None
-) -> LinearMap:
-    """The map v → Lᵀ H(x) L v, given ``push`` for L and ``pull`` for Lᵀ.
+    target: Callable[[np.ndarray], Point], x: np.ndarray, push: LinearMap, pull: LinearMap,
+    width: float,
+) -> LinearMap:  # fmt: skip
+    """The map v → Lᵀ H(x) L v, given ``push`` for L and ``pull`` for Lᵀ. The differences reach
+    ``width`` to each side."""
 
-    The differences reach ``width`` to each side. By default that is as short as rounding allows.
-    """
-    width = least_width(x) if width is None else width
-
-    def product(v: Array) -> Array:
-        step = width / jnp.max(jnp.abs(v))
+    def product(v: np.ndarray) -> np.ndarray:
+        step = width / np.abs(v).max(-1, keepdims=True)
         offset = push(step * v)
-        ends = jax.lax.map(lambda y: target(y).grad, jnp.stack([x + offset, x - offset]))
+        ends = target(np.stack([x + offset, x - offset])).grad
         result = pull(ends[0] - ends[1]) / (2 * step)
         # An overflow means that this direction is far too long. Callers shorten a direction by the
         # size of its curvature, and distrust a negative one.
-        return jnp.where(jnp.all(jnp.isfinite(result)), result, -1e4 * v)
+        return np.where(np.abs(result).max(-1, keepdims=True) < 1e150, result, -1e4 * v)
 
     return product
 
 
-def batch_size(target: Target, x: Array) -> int | None:
-    """How many products to take at once. A batch reads large data once for all its members."""
-    if all(getattr(leaf, "size", 0) < _LARGE_DATA for leaf in jax.tree.leaves(target)):
-        return None
-    try:
-        jax.eval_shape(jax.vmap(lambda y: target(y)), x[None])
-    except NotImplementedError:  # A host callback may have no batched form.
-        return None
-    # A batch that divides the dimension leaves no remainder to compile apart.
-    return next((size for size in _BATCH_SIZES if x.size % size == 0), _BATCH_SIZES[0])
-
-
-def dense_matrix(product: LinearMap, like: Array, batch: int | None) -> Array:
-    """The symmetric matrix of a map on vectors shaped ``like``."""
-    columns = jax.lax.map(product, jnp.eye(like.size, dtype=like.dtype), batch_size=batch)
+def dense_matrix(product: LinearMap, dim: int) -> np.ndarray:
+    """The symmetric matrix of a map."""
+    a = np.vstack([product(np.eye(b.stop - b.start, dim, b.start)) for b in blocks(dim, dim)])
     # However short a difference is, a kink in it changes the gradient in every direction. So of
     # two entries that disagree, the larger is not a curvature.
-    a, b = columns, columns.T
-    smaller = jnp.where(jnp.abs(a) < jnp.abs(b), a, b)
-    return jnp.where(jnp.abs(a - b) > jnp.abs(a + b) / 2, smaller, (a + b) / 2)
+    smaller = np.where(np.abs(a) < np.abs(a.T), a, a.T)
+    return np.where(np.abs(a - a.T) > np.abs(a + a.T) / 2, smaller, (a + a.T) / 2)
 
 
-def row_norms(product: LinearMap, like: Array, key: Array, num_probes: int) -> Array:
+def entries(
+    target: Callable[[np.ndarray], Point], x: np.ndarray, offsets: np.ndarray,
+    colours: np.ndarray, rows: np.ndarray, columns: np.ndarray, dtype: np.dtype,
+) -> np.ndarray:  # fmt: skip
+    """Entries of a sparse H(x). Columns of one colour share none of these rows, so one pair of
+    gradients measures them all."""
+    # Dividing by the offsets as rounded keeps the digits that a smooth field's factor needs.
+    ends = np.stack([x + offsets, x - offsets]).astype(dtype).astype(float)[:, None]
+    palette, changes = np.arange(colours.max() + 1)[:, None], []
+    for block in blocks(len(palette), x.size):
+        grads = target(np.where(colours == palette[block], ends, x)).grad
+        changes.append(grads[0] - grads[1])
+    return np.vstack(changes)[colours[columns], rows] / (ends[0, 0] - ends[1, 0])[columns]
+
+
+def row_norms(product: LinearMap, dim: int, rng: Generator, num_probes: int) -> np.ndarray:
     """Estimate the norm of each row. Exact for a diagonal matrix, and never negative."""
-
-    def add_probe(i: Array, total: Array) -> Array:
-        probe = jax.random.rademacher(jax.random.fold_in(key, i), like.shape, like.dtype)
-        return jnp.hypot(total, product(probe))
-
-    return jax.lax.fori_loop(0, num_probes, add_probe, jnp.zeros_like(like)) / num_probes**0.5
+    images = (product(signs(rng, b.stop - b.start, dim)) for b in blocks(num_probes, dim))
+    return np.sqrt(sum(np.sum(image**2, 0) for image in images) / num_probes)
 
 
-def lanczos(product: LinearMap, like: Array, key: Array, num_steps: int) -> tuple[Array, Array]:
+def conditional_sds(target: Density, x: np.ndarray, rng: Generator) -> np.ndarray:
+    """Roughly each coordinate's sd given all others, by evening out the Hessian's rows."""
+    sds = np.ones(x.size)
+    for _ in range(3):
+        product = hessian_product(target, x, sds.__mul__, sds.__mul__, 0.1)
+        sds = sds * np.maximum(row_norms(product, x.size, rng, 4), FLATTEST**0.5) ** -0.5
+    return sds
+
+
+def lanczos(
+    product: LinearMap, dim: int, rng: Generator, num_steps: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Ascending Ritz values, with their vectors as rows. Both ends of the spectrum come first."""
-
-    def extend(i: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        basis, projected, v = carry
+    basis, projected, v = np.zeros((num_steps, dim)), np.zeros((num_steps,) * 2), np.zeros(dim)
+    for i in range(num_steps):
         # The noise restarts the iteration where the Krylov space closes, as it does for H = I.
-        noise = jax.random.rademacher(jax.random.fold_in(key, i), like.shape, like.dtype)
-        v = v / jnp.maximum(jnp.max(jnp.abs(v)), 1e-30) + 1e-5 * noise
-        v = jax.lax.fori_loop(0, 2, lambda _, w: w - (basis @ w) @ basis, v)
-        v = v / jnp.linalg.norm(v)
-        basis, image = basis.at[i].set(v), product(v)
-        return basis, projected.at[i].set(basis @ image), image
-
-    basis = jnp.zeros((num_steps, like.size), like.dtype)
-    carry = basis, jnp.zeros((num_steps, num_steps), like.dtype), jnp.zeros_like(like)
-    basis, projected, _ = jax.lax.fori_loop(0, num_steps, extend, carry)
-    values, vectors = linalg.eigh(projected)
+        v = v / max(np.abs(v).max(), 1e-30) + 1e-5 * rng.standard_normal(dim)
+        for _ in range(2):
+            v = v - (basis[:i] @ v) @ basis[:i]
+        basis[i] = v / np.linalg.norm(v)
+        v = product(basis[i])
+        projected[i, : i + 1] = basis[: i + 1] @ v
+    values, vectors = np.linalg.eigh(projected)
     return values, vectors.T @ basis

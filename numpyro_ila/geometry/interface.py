@@ -1,12 +1,15 @@
 """What every preconditioner offers. It is a change of coordinates x = L u, where L Lᵀ stands in
-for the posterior covariance. The sampler works on increments, so none needs L⁻¹."""
+for the posterior covariance. The step needs only ``push`` and ``pull``, which run in JAX and in
+NumPy. The other methods make the fit, in NumPy."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, Self
 
-from jax import Array
+import numpy as np
+from numpy.random import Generator
 
-from numpyro_ila.geometry.window import Window
-from numpyro_ila.target import Target
+from numpyro_ila.jax_tools.arrays import AnyArray
+from numpyro_ila.target import Point
 
 #: One round changes a curvature by a bounded factor, so a flat direction stays finite.
 FLATTEST = 1e-6
@@ -14,65 +17,85 @@ FLATTEST = 1e-6
 _NEGATIVE = 1e-3
 
 
-class Fit(NamedTuple):
-    """A preconditioner that was fitted or refitted, and what that showed."""
+class Density(Protocol):
+    """A target that NumPy can evaluate, at many points at once."""
 
+    def __call__(self, x: np.ndarray) -> Point: ...
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The precision that the model computes in."""
+
+    def decoupled(self, origin: np.ndarray) -> Callable[[np.ndarray], Point]:
+        """The target with its sums of many terms held at their values at ``origin``."""
+
+
+class Whitening(NamedTuple):
     preconditioner: Any
-    num_grads: Array | int
-    #: After ``whiten``: the largest |log curvature| that the old one left.
-    change: Array | None = None
-    #: After ``whiten``: whether the Hessian was positive semi-definite.
-    positive: Array | None = None
-    #: After ``refit``: estimates of m and M, the extreme eigenvalues of Lᵀ H L.
-    extremes: Array | None = None
+    #: The largest |log curvature| that the old one left.
+    change: float
+    #: Whether the Hessian was positive semi-definite.
+    positive: bool
+
+
+class Moves(NamedTuple):
+    """Centred draws of u and of the gradient in u, as rows.
+
+    For a Gaussian, g = H u, so the matrix geometric mean of Cov(u) and Cov(g)⁻¹ is H⁻¹ however
+    the points are spread. Each preconditioner's ``refit`` is a form of that estimate.
+    """
+
+    u: np.ndarray
+    grad: np.ndarray
+    #: What to add to each coordinate's gradient variance, for jumps that the gradient cannot see.
+    unseen: Any = 0.0
+
+    def log_scales(self) -> np.ndarray:
+        """Log of (Var u / Var g)^¼. Its bounds keep a window that hardly moved harmless."""
+        logs = np.log(np.mean(self.u**2, 0) / (np.mean(self.grad**2, 0) + self.unseen)) / 4
+        return np.clip(np.nan_to_num(logs, nan=0, posinf=3, neginf=-3), -5, 3)
 
 
 class Preconditioner(Protocol):
-    """A NamedTuple of arrays, with these methods. All are pure JAX."""
+    """A NamedTuple of arrays, with these methods. Vectors lie along the last axis."""
 
-    def push(self, u: Array) -> Array:
+    def push(self, u: AnyArray) -> AnyArray:
         """L u."""
 
-    def pull(self, grad: Array) -> Array:
+    def pull(self, grad: AnyArray) -> AnyArray:
         """Lᵀ g."""
 
-    def variances(self, weights: Array) -> Array:
+    def solve(self, x: np.ndarray) -> np.ndarray:
+        """L⁻¹ x."""
+
+    def variances(self, weights: Any = 1.0) -> np.ndarray:
         """The diagonal of L diag(weights) Lᵀ. A fitted preconditioner gets equal weights."""
 
-    def log_det(self) -> Array: ...
+    def log_det(self) -> float: ...
 
-    def widened(self, factors: Array) -> Self:
+    def widened(self, factors: Any) -> Self:
         """Lengthen each coordinate of u by its factor, as nearly as this kind can."""
 
-    def whiten(self, target: Target, x: Array, width: Array, key: Array) -> Fit:
+    def whiten(self, target: Density, x: np.ndarray, width: float, rng: Generator) -> Whitening:
         """Bring Lᵀ H(x) L nearer the identity, taking H's eigenvalues by their size. The
         differences reach ``width`` to each side."""
 
-    def spectrum(self, target: Target, x: Array, key: Array) -> tuple[Any, int]:
-        """Eigenvalues that stand for those of Lᵀ H(x) L after whitening, and their cost."""
+    def spectrum(self, target: Density, x: np.ndarray, rng: Generator) -> np.ndarray:
+        """Eigenvalues that stand for those of Lᵀ H(x) L after whitening."""
 
-    def under(self, root: Array, target: Target, x: Array, key: Array) -> "Imposed":
+    def under(self, root: np.ndarray, target: Density, x: np.ndarray, rng: Generator) -> "Imposed":
         """A user's preconditioner ``root``, given that this one whitens H(x)."""
 
-    def products(self, centred: Array) -> Array:
-        """What a window must sum for :meth:`refit`, from two rows: a u and a gradient."""
-
-    def squares(self, sums: Array) -> Array:
-        """The sums of squares of the coordinates of those two rows."""
-
-    def curvatures(self, target: Target, x: Array) -> tuple[Array, int]:
-        """Entries of H(x) that a window must average for :meth:`refit`, and their cost."""
-
-    def refit(self, window: Window, extremes: Array, target: Target, x: Array, key: Array) -> Fit:
-        """Learn from a window of warm-up, which ended at x."""
-
-    @property
-    def num_curvatures(self) -> int:
-        """The length of :meth:`curvatures`."""
+    def refit(self, moves: Moves, target: Density, xs: np.ndarray, rng: Generator) -> Self:
+        """Learn from a pilot. ``xs`` are a few of its draws, at which to take Hessians."""
 
     @property
     def whitening_cost(self) -> int:
         """The gradients that :meth:`whiten` takes."""
+
+    @property
+    def price(self) -> float:
+        """Of a push and a pull, in the units of ``jax_tools.price``."""
 
     @property
     def limitation(self) -> str:
@@ -82,10 +105,9 @@ class Preconditioner(Protocol):
 class Imposed(NamedTuple):
     preconditioner: Preconditioner
     #: A diagonal estimate of Lᵀ H L, and eigenvalues that cover its range.
-    curvature: Array
-    spectrum: Array
-    num_grads: int
+    curvature: np.ndarray
+    spectrum: np.ndarray
 
 
-def is_positive(ascending: Array) -> Array:
-    return ascending[0] > -_NEGATIVE * ascending[-1]
+def is_positive(ascending: np.ndarray) -> bool:
+    return bool(ascending[0] > -_NEGATIVE * ascending[-1])

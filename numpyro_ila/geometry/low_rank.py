@@ -1,16 +1,15 @@
 """L as a diagonal, stretched along a few directions."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from numpy.random import Generator
 
 from numpyro_ila.geometry import curvature
-from numpyro_ila.geometry.interface import FLATTEST, Fit, Imposed, is_positive
-from numpyro_ila.geometry.window import Window, log_scales
-from numpyro_ila.jax_tools import linalg
-from numpyro_ila.jax_tools.control_flow import when
-from numpyro_ila.target import Target
+from numpyro_ila.geometry.interface import FLATTEST, Density, Imposed, Moves, Whitening, is_positive
+from numpyro_ila.jax_tools.arrays import AnyArray
+from numpyro_ila.target import Point
 
 MAX_RANK = 32
 #: Row norms from this many probes are within about 12%.
@@ -24,146 +23,119 @@ _OUTDATED = 0.7
 class LowRank(NamedTuple):
     """L = diag(scale) (I + Uᵀ diag(stretch - 1) U), where U has orthonormal rows, or none."""
 
-    scale: Array
-    directions: Array
-    stretch: Array
+    scale: AnyArray
+    directions: AnyArray
+    stretch: AnyArray
 
     @classmethod
-    def diagonal(cls, scale: Array, rank: int = 0) -> "LowRank":
+    def diagonal(cls, scale: np.ndarray, rank: int = 0) -> "LowRank":
         """L = diag(scale), with room for ``rank`` directions."""
-        return cls(scale, jnp.zeros((rank, scale.size), scale.dtype), jnp.ones(rank, scale.dtype))
+        return cls(scale, np.zeros((rank, scale.size)), np.ones(rank))
 
     @classmethod
-    def identity(cls, like: Array) -> "LowRank":
-        return cls.diagonal(jnp.ones_like(like), min(MAX_RANK, like.size))
+    def identity(cls, dim: int) -> "LowRank":
+        return cls.diagonal(np.ones(dim), min(MAX_RANK, dim))
 
-    def _stretched(self, v: Array) -> Array:
-        return v + ((self.stretch - 1) * (self.directions @ v)) @ self.directions
+    def _stretched(self, v: AnyArray, stretch: AnyArray) -> AnyArray:
+        if not stretch.size:
+            return v
+        return v + ((stretch - 1) * (v @ self.directions.T)) @ self.directions
 
-    def push(self, u: Array) -> Array:
-        return self.scale * self._stretched(u)
+    def push(self, u: AnyArray) -> AnyArray:
+        return self.scale * self._stretched(u, self.stretch)
 
-    def pull(self, grad: Array) -> Array:
-        return self._stretched(self.scale * grad)
+    def pull(self, grad: AnyArray) -> AnyArray:
+        return self._stretched(self.scale * grad, self.stretch)
 
-    def variances(self, weights: Array) -> Array:
+    def solve(self, x: np.ndarray) -> np.ndarray:
+        return self._stretched(x / self.scale, 1 / self.stretch)
+
+    def variances(self, weights: Any = 1.0) -> np.ndarray:
         shares = self.directions**2
-        outside = jnp.maximum(1 - jnp.sum(shares, axis=0), 0)
+        outside = np.maximum(1 - np.sum(shares, axis=0), 0)
         return weights * self.scale**2 * (outside + self.stretch**2 @ shares)
 
-    def log_det(self) -> Array:
-        return jnp.sum(jnp.log(self.scale)) + jnp.sum(jnp.log(self.stretch))
+    def log_det(self) -> float:
+        return np.sum(np.log(self.scale)) + np.sum(np.log(self.stretch))
 
-    def widened(self, factors: Array) -> "LowRank":
+    def widened(self, factors: Any) -> "LowRank":
         """Multiply the scale, and turn the directions so that they mean what they did.
 
         A stiff direction is a combination of the coordinates, and a wide one a displacement.
         Left as it was, one with stretch 1/100 would leak a 1% change of scale into all others.
         """
-        if not self.stretch.size:
+        if not self.directions.any():
             return self._replace(scale=self.scale * factors)
-        powers = jnp.where(self.stretch < 1, 1, -1)
-        basis, triangle = linalg.qr((self.directions * factors ** powers[:, None]).T)
-        lengths = jnp.abs(jnp.diagonal(triangle))
-        # Rows that were never fitted are zero, and must stay so.
-        fitted = lengths > 0
-        stretch = self.stretch * jnp.where(fitted, lengths, 1) ** -powers
-        return LowRank(self.scale * factors, jnp.where(fitted[:, None], basis.T, 0), stretch)
+        powers = np.where(self.stretch < 1, 1.0, -1.0)
+        basis, triangle = np.linalg.qr((self.directions * factors ** powers[:, None]).T)
+        stretch = self.stretch * np.abs(np.diagonal(triangle)) ** -powers
+        return LowRank(self.scale * factors, basis.T, stretch)
 
-    def whiten(self, target: Target, x: Array, width: Array, key: Array) -> Fit:
+    def whiten(self, target: Density, x: np.ndarray, width: float, rng: Generator) -> Whitening:
         """Even out the rows of Lᵀ H(x) L, then renew the directions.
 
         The rows are measured with the old directions taken out, so that over a few rounds the
         diagonal comes to fit only what the directions cannot.
         """
         product = curvature.hessian_product(target, x, self.push, self.pull, width)
-        norms = jnp.maximum(curvature.row_norms(product, x, key, _NUM_PROBES), FLATTEST)
+        norms = np.maximum(curvature.row_norms(product, x.size, rng, _NUM_PROBES), FLATTEST)
         # A direction that lies along a few axes hands its stretch over to them.
-        logs = jnp.log(self.stretch) @ self.directions**2 - jnp.log(norms) / 2
-        fitted, positive = self._replace(scale=self.scale * jnp.exp(logs)), jnp.ones((), bool)
+        logs = np.log(self.stretch) @ self.directions**2 - np.log(norms) / 2
+        fitted, positive = self._replace(scale=self.scale * np.exp(logs)), True
         if self.stretch.size:
-            fitted, positive = fitted.renew_directions(target, x, key, FLATTEST, width)
+            fitted, positive = fitted.renew_directions(target, x, rng, FLATTEST, width)
         # Unlike a dense round, this one removes only part of the misfit, so it is held to less.
-        return Fit(fitted, self.whitening_cost, 4 * jnp.max(jnp.abs(logs)), positive)
+        return Whitening(fitted, 4 * np.abs(logs).max(), positive)
 
     def renew_directions(
-        self,
-        target: Target,
-        x: Array,
-        key: Array,
-        flattest: Array | float,
-        width: Array | None = None,
-    ) -> tuple["LowRank", Array]:
+        self, target: Callable[[np.ndarray], Point], x: np.ndarray, rng: Generator,
+        flattest: float, width: float,
+    ) -> tuple["LowRank", bool]:  # fmt: skip
         """Take the directions in which the scale fits H(x) worst, and say if H(x) is positive."""
-
-        def scaled(v: Array) -> Array:
-            return self.scale * v
-
+        scaled = self.scale.__mul__
         product = curvature.hessian_product(target, x, scaled, scaled, width)
-        values, vectors = curvature.lanczos(product, x, key, self.lanczos_steps)
-        stretch = jnp.maximum(jnp.abs(values), flattest) ** -0.5
-        worst = jnp.argsort(-jnp.abs(jnp.log(stretch)))[: self.stretch.size]
+        values, vectors = curvature.lanczos(product, x.size, rng, self.lanczos_steps)
+        stretch = np.maximum(np.abs(values), flattest) ** -0.5
+        worst = np.argsort(-np.abs(np.log(stretch)))[: self.stretch.size]
         return LowRank(self.scale, vectors[worst], stretch[worst]), is_positive(values)
 
-    def _extremes(self, target: Target, x: Array, key: Array) -> Array:
-        product = curvature.hessian_product(target, x, self.push, self.pull)
-        sizes = jnp.abs(curvature.lanczos(product, x, key, self.lanczos_steps)[0])
-        return jnp.maximum(jnp.stack([jnp.min(sizes), jnp.max(sizes)]), FLATTEST)
+    def _extremes(self, target: Density, x: np.ndarray, rng: Generator) -> np.ndarray:
+        width = curvature.least_width(target)
+        product = curvature.hessian_product(target, x, self.push, self.pull, width)
+        sizes = np.abs(curvature.lanczos(product, x.size, rng, self.lanczos_steps)[0])
+        return np.maximum([sizes.min(), sizes.max()], FLATTEST)
 
-    def spectrum(self, target: Target, x: Array, key: Array) -> tuple[Array, int]:
+    def spectrum(self, target: Density, x: np.ndarray, rng: Generator) -> np.ndarray:
         """The paper's log-linear spectrum, between estimates of m and M."""
-        m, M = jnp.log(self._extremes(target, x, key))
-        return jnp.exp(jnp.linspace(M, m, min(x.size, _SPECTRUM_POINTS))), self.lanczos_cost
+        m, M = self._extremes(target, x, rng)
+        return np.geomspace(M, m, min(x.size, _SPECTRUM_POINTS))
 
-    def under(self, root: Array, target: Target, x: Array, key: Array) -> Imposed:
+    def under(self, root: np.ndarray, target: Density, x: np.ndarray, rng: Generator) -> Imposed:
         imposed, diagonal = LowRank.diagonal(root), (root / self.scale) ** 2
         # A diagonal misses the stiff directions that decide stability.
-        spectrum = jnp.append(diagonal, imposed._extremes(target, x, key))
-        return Imposed(imposed, diagonal, spectrum, imposed.lanczos_cost)
+        return Imposed(imposed, diagonal, np.append(diagonal, imposed._extremes(target, x, rng)))
 
-    def products(self, centred: Array) -> Array:
-        return jnp.concatenate([centred, centred @ self.directions.T], axis=1) ** 2
-
-    def squares(self, sums: Array) -> Array:
-        return sums[:, : self.scale.size]
-
-    def rescaled_by(self, window: Window) -> "LowRank":
-        logs = log_scales(window.moments.at[1, : self.scale.size].add(window.unseen))
-        axes, directions = jnp.split(logs, [self.scale.size])
-        return self._replace(stretch=self.stretch * jnp.exp(directions)).widened(jnp.exp(axes))
-
-    def curvatures(self, target: Target, x: Array) -> tuple[Array, int]:
-        return x[:0], 0
-
-    def refit(self, window: Window, extremes: Array, target: Target, x: Array, key: Array) -> Fit:
+    def refit(self, moves: Moves, target: Density, xs: np.ndarray, rng: Generator) -> "LowRank":
+        along = Moves(moves.u @ self.directions.T, moves.grad @ self.directions.T).log_scales()
+        logs = moves.log_scales()
+        new = self._replace(stretch=self.stretch * np.exp(along)).widened(np.exp(logs))
+        if np.abs(logs).max() < _OUTDATED:
+            return new
         # One point's Hessian can be flat by chance, so it may not widen much beyond what is known.
-        flattest = jnp.minimum(0.1, jnp.max(self.stretch) ** -2)
-
-        def renew(fit: Fit) -> Fit:
-            new = fit.preconditioner.renew_directions(target, x, key, flattest)[0]
-            cost = fit.num_grads + 2 * self.lanczos_cost
-            return Fit(new, cost, extremes=new._extremes(target, x, key))
-
-        new = self.rescaled_by(window)
-        outdated = jnp.max(jnp.abs(jnp.log(new.scale / self.scale))) > _OUTDATED
-        return when(outdated, renew, Fit(new, jnp.zeros((), jnp.int32), extremes=extremes))
+        flattest = min(0.1, self.stretch.max() ** -2)
+        return new.renew_directions(target, xs[0], rng, flattest, curvature.least_width(target))[0]
 
     @property
     def lanczos_steps(self) -> int:
         return min(2 * (self.stretch.shape[-1] or MAX_RANK), self.scale.shape[-1])
 
     @property
-    def lanczos_cost(self) -> int:
-        return curvature.GRADS_PER_PRODUCT * self.lanczos_steps
-
-    @property
-    def num_curvatures(self) -> int:
-        return 0
-
-    @property
     def whitening_cost(self) -> int:
-        probing = curvature.GRADS_PER_PRODUCT * _NUM_PROBES
-        return probing + (self.lanczos_cost if self.stretch.size else 0)
+        return 2 * (_NUM_PROBES + (self.lanczos_steps if self.stretch.size else 0))
+
+    @property
+    def price(self) -> float:
+        return self.directions.size + self.scale.size
 
     @property
     def limitation(self) -> str:

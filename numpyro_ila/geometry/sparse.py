@@ -1,22 +1,22 @@
 """L from a sparse factor of the Hessian, stretched along a few directions for low-rank terms."""
 
-from functools import partial
-from typing import NamedTuple
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.custom_batching import sequential_vmap
+from numpy.random import Generator
+from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from numpyro_ila.geometry import curvature
-from numpyro_ila.geometry.interface import FLATTEST, Fit, Imposed
+from numpyro_ila.geometry.interface import FLATTEST, Density, Imposed, Moves, Whitening
 from numpyro_ila.geometry.low_rank import LowRank
-from numpyro_ila.geometry.sparsity.decoupling import decoupled
-from numpyro_ila.geometry.sparsity.factor import Factor, Layout, factorise
-from numpyro_ila.geometry.window import Window, log_scales
-from numpyro_ila.jax_tools.host import on_host
-from numpyro_ila.target import Point, Target
+from numpyro_ila.geometry.sparsity.factor import SYMMETRIC, Layout, factorise
+from numpyro_ila.jax_tools.arrays import AnyArray, put
+from numpyro_ila.target import Point
 
 #: The directions to keep if the target has low-rank terms.
 RANK = 8
@@ -45,165 +45,171 @@ _forward = sequential_vmap(lambda y, at, values: _substitute(y, at[0], at[1], va
 _backward = sequential_vmap(lambda y, at, values: _substitute(y, at[1], at[0], values, True))
 
 
-_FACTORISE = {flag: on_host(partial(factorise, partial=flag)) for flag in (False, True)}
+class Triangle:
+    """M on the host, where SciPy solves with it. As an array it is M's multipliers."""
+
+    def __init__(self, layout: Layout, multipliers: np.ndarray) -> None:
+        self.layout, self.multipliers = layout, np.asarray(multipliers, float)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(self.multipliers, dtype)
+
+    @cached_property
+    def matrix(self) -> Any:
+        dim = len(self.layout.places)
+        below = sparse.csr_array((self.multipliers, tuple(self.layout.filled)), (dim, dim))
+        return below + sparse.eye_array(dim)
+
+    @cached_property
+    def _solver(self) -> tuple[Any, np.ndarray]:
+        order = np.argsort(self.layout.places)
+        return splu(self.matrix[order][:, order].tocsc(), "NATURAL", **SYMMETRIC), order
+
+    def solve(self, y: np.ndarray, transposed: bool) -> np.ndarray:
+        lu, order = self._solver
+        found = lu.solve(y.reshape(-1, y.shape[-1])[:, order].T, "T" if transposed else "N")
+        return found.T[:, self.layout.places].reshape(y.shape)
 
 
 class Sparse(NamedTuple):
     """L = M⁻ᵀ diag(scale) S, where M is unit triangular and S has a unit diagonal scale."""
 
     layout: Layout
-    #: The fields of a :class:`Factor`.
-    multipliers: Array
-    border: Array
-    scale: Array
+    #: The fields of a ``Factor``. On the host, the first is a :class:`Triangle`.
+    multipliers: Any
+    border: AnyArray
+    scale: AnyArray
     stretches: LowRank
     #: Each coordinate's sd given all others. It sets the size of the differences.
-    conditional: Array
+    conditional: AnyArray
 
     @classmethod
-    def identity(cls, layout: Layout, directions: Array, like: Array) -> "Sparse":
-        """``directions`` has an entry for each direction to keep."""
-        ones, zeros = jnp.ones_like(like), jnp.zeros(layout.filled.shape[1], like.dtype)
-        border = jnp.zeros((layout.border.size, like.size), like.dtype)
-        return cls(layout, zeros, border, ones, LowRank.diagonal(ones, len(directions)), ones)
+    def identity(cls, layout: Layout, rank: int) -> "Sparse":
+        ones, zeros = np.ones(len(layout.places)), np.zeros(layout.filled.shape[1])
+        border, stretches = np.zeros((layout.border.size, ones.size)), LowRank.diagonal(ones, rank)
+        return cls(layout, Triangle(layout, zeros), border, ones, stretches, ones)
 
-    def _push_factor(self, u: Array) -> Array:
+    def _solve(self, y: AnyArray, transposed: bool) -> AnyArray:
+        if isinstance(self.multipliers, Triangle):
+            return self.multipliers.solve(y, transposed)
+        return (_backward if transposed else _forward)(y, self.layout.filled, self.multipliers)
+
+    def _push_factor(self, u: AnyArray) -> AnyArray:
         y = self.scale * u
-        y += y[self.layout.border] @ self.border
-        return _backward(y, self.layout.filled, self.multipliers)
+        return self._solve(y + y[..., self.layout.border] @ self.border, True)
 
-    def _pull_factor(self, grad: Array) -> Array:
-        y = _forward(grad, self.layout.filled, self.multipliers)
-        return self.scale * jnp.asarray(y).at[self.layout.border].add(self.border @ y)
+    def _pull_factor(self, grad: AnyArray) -> AnyArray:
+        y, dense = self._solve(grad, False), self.layout.border
+        return self.scale * put(y, dense, y[..., dense] + y @ self.border.T)
 
-    def push(self, u: Array) -> Array:
+    def push(self, u: AnyArray) -> AnyArray:
         return self._push_factor(self.stretches.push(u))
 
-    def pull(self, grad: Array) -> Array:
+    def pull(self, grad: AnyArray) -> AnyArray:
         return self.stretches.pull(self._pull_factor(grad))
 
-    def variances(self, weights: Array) -> Array:
-        """An estimate from random probes, plus three standard errors. Warm-up lengthens its
-        trajectories for whichever coordinate seems widest, so none may be underrated."""
-
-        def add(i: Array, sums: Array) -> Array:
-            key = jax.random.fold_in(jax.random.key(0), i)
-            ratio = self.push(jax.random.rademacher(key, weights.shape, weights.dtype)) / self.scale
-            return sums + jnp.stack([ratio**2, ratio**4]) / _NUM_PROBES
-
-        mean, square = jax.lax.fori_loop(
-            0, _NUM_PROBES, add, jnp.zeros((2, weights.size), weights.dtype)
+    def solve(self, x: np.ndarray) -> np.ndarray:
+        y, dense = x @ self.multipliers.matrix, self.layout.border
+        y -= y[..., dense] @ np.linalg.solve(
+            np.eye(dense.size) + self.border[:, dense], self.border
         )
-        error = jnp.sqrt(jnp.maximum(square - mean**2, 0) / _NUM_PROBES)
-        return weights * self.scale**2 * (mean + 3 * error)
+        return self.stretches.solve(y / self.scale)
 
-    def log_det(self) -> Array:
-        return jnp.sum(jnp.log(self.scale)) + self.stretches.log_det()
+    def variances(self, weights: Any = 1.0) -> np.ndarray:
+        """An estimate from random probes, plus three standard errors. Trajectories are lengthened
+        for whichever coordinate seems widest, so none may be underrated."""
+        rng, dim, sums = np.random.default_rng(0), self.scale.size, np.zeros((2, self.scale.size))
+        for block in curvature.blocks(_NUM_PROBES, dim):
+            squares = self.push(curvature.signs(rng, block.stop - block.start, dim)) ** 2
+            sums += squares.sum(0) / _NUM_PROBES, np.sum(squares**2, 0) / _NUM_PROBES
+        return weights * (
+            sums[0] + 3 * np.sqrt(np.maximum(sums[1] - sums[0] ** 2, 0) / _NUM_PROBES)
+        )
 
-    def widened(self, factors: Array) -> "Sparse":
+    def log_det(self) -> float:
+        return np.sum(np.log(self.scale)) + self.stretches.log_det()
+
+    def widened(self, factors: Any) -> "Sparse":
         return self._replace(scale=self.scale * factors)
 
     @property
-    def _has_low_rank_terms(self) -> bool:
+    def has_low_rank_terms(self) -> bool:
         return self.stretches.stretch.shape[-1] > 0
 
-    def _entries(self, target: Target, x: Array, width: Array | float) -> Array:
+    def _entries(self, target: Density, x: np.ndarray, width: float) -> np.ndarray:
         """The measured entries of the sparse part of H(x)."""
-        layout, offset = self.layout, width * self.conditional
-        sparse_part = decoupled(target, x) if self._has_low_rank_terms else target
-        # Dividing by the offsets as rounded keeps the digits that a smooth field's factor needs.
-        ends = jnp.stack([x + offset, x - offset])
-
-        def probe(colour: Array) -> Array:
-            moved = jnp.where(layout.colours == colour, ends, x)
-            grads = jax.lax.map(lambda y: sparse_part(y).grad, moved)
-            return grads[0] - grads[1]
-
-        rows, columns = layout.measured
-        changes = jax.lax.map(probe, layout.palette)[layout.colours[columns], rows]
-        entries = changes / (ends[0] - ends[1])[columns]
+        (rows, columns), part = self.layout.measured, target
+        if self.has_low_rank_terms:
+            part = target.decoupled(x)  # type: ignore[assignment]
+        offsets = width * self.conditional
+        entries = curvature.entries(
+            part, x, offsets, self.layout.colours, rows, columns, target.dtype
+        )
         # As for any Hessian, an overflow means that the coordinate is far too long.
-        shorter = jnp.where(rows == columns, -1e4 / self.conditional[rows] ** 2, 0)
-        return jnp.where(jnp.isfinite(entries), entries, shorter)
+        shorter = np.where(rows == columns, -1e4 / self.conditional[rows] ** 2, 0)
+        return np.where(np.isfinite(entries), entries, shorter)
 
-    def _factorised(self, entries: Array) -> tuple["Sparse", Array]:
-        shapes = Factor(self.multipliers, self.border, self.scale), jax.ShapeDtypeStruct((), bool)
-        factor, positive = _FACTORISE[self._has_low_rank_terms](shapes, self.layout, entries)
-        diagonal = jnp.maximum(jnp.abs(entries[: self.scale.size]), FLATTEST / self.conditional**2)
-        return self._replace(**factor._asdict(), conditional=diagonal**-0.5), positive
+    def _factorised(self, entries: np.ndarray) -> tuple["Sparse", bool]:
+        factor, positive = factorise(self.layout, entries, self.has_low_rank_terms)
+        diagonal = np.maximum(np.abs(entries[: self.scale.size]), FLATTEST / self.conditional**2)
+        new = self._replace(**factor._asdict(), conditional=diagonal**-0.5)
+        return new._replace(multipliers=Triangle(self.layout, factor.multipliers)), positive
 
-    def _stretched(self, target: Target, x: Array, key: Array) -> "Sparse":
+    def _stretched(self, target: Density, x: np.ndarray, rng: Generator) -> "Sparse":
         """Find the directions from the low-rank terms alone, taking the rest as whitened."""
-        if not self._has_low_rank_terms:
+        if not self.has_low_rank_terms:
             return self
-        sparse_part, rows = decoupled(target, x), ~self.layout.dense
+        part, rows = target.decoupled(x), ~self.layout.dense
 
-        def whitened(u: Array) -> Point:
+        def whitened(u: np.ndarray) -> Point:
             y = x + rows * self._push_factor(u)
-            return Point(
-                u, u[0], u + self._pull_factor(rows * (target(y).grad - sparse_part(y).grad))
-            )
+            return Point(u, None, u + self._pull_factor(rows * (target(y).grad - part(y).grad)))
 
-        found = self.stretches.renew_directions(whitened, jnp.zeros_like(x), key, 0.01)[0]
+        width = curvature.least_width(target)
+        found = self.stretches.renew_directions(whitened, np.zeros_like(x), rng, 0.01, width)[0]
         return self._replace(stretches=found)
 
-    def whiten(self, target: Target, x: Array, width: Array, key: Array) -> Fit:
+    def whiten(self, target: Density, x: np.ndarray, width: float, rng: Generator) -> Whitening:
         new, positive = self._factorised(self._entries(target, x, width))
-        change = 2 * jnp.max(jnp.abs(jnp.log(new.scale / self.scale)))
-        return Fit(new._stretched(target, x, key), self.whitening_cost, change, positive)
+        change = 2 * np.abs(np.log(new.scale / self.scale)).max()
+        return Whitening(new._stretched(target, x, rng), change, positive)
 
-    def spectrum(self, target: Target, x: Array, key: Array) -> tuple[np.ndarray, int]:
-        return np.ones(1, x.dtype), 0
+    def spectrum(self, target: Density, x: np.ndarray, rng: Generator) -> np.ndarray:
+        return np.ones(1)
 
-    def under(self, root: Array, target: Target, x: Array, key: Array) -> Imposed:
-        return LowRank.diagonal(self.conditional).under(root, target, x, key)
+    def under(self, root: np.ndarray, target: Density, x: np.ndarray, rng: Generator) -> Imposed:
+        return LowRank.diagonal(self.conditional).under(root, target, x, rng)
 
-    def products(self, centred: Array) -> Array:
-        return centred**2
-
-    def squares(self, sums: Array) -> Array:
-        return sums
-
-    def curvatures(self, target: Target, x: Array) -> tuple[Array, int]:
-        """Differences of a whole sd also see the curvature of kinks."""
-        rows, columns = self.layout.measured
-        entries = self._entries(target, x, 1)
-        # A difference that ran up an exponential must not outweigh the rest of its window.
+    def refit(self, moves: Moves, target: Density, xs: np.ndarray, rng: Generator) -> "Sparse":
+        """Factorise the mean Hessian, from differences of a whole sd, which also see kinks. A
+        dense row's pivot is a small difference of large and noisy sums, so its scale comes from
+        the draws."""
+        (rows, columns), mean = self.layout.measured, np.zeros(self.layout.measured.shape[1])
+        # A difference that ran up an exponential must not outweigh the others.
         limit = _MAX_WIDENING**2 / (self.conditional[rows] * self.conditional[columns])
-        wild = jnp.abs(entries) > limit
-        return jnp.where(wild, jnp.where(rows == columns, limit, 0), entries), self._probing_cost
-
-    def refit(self, window: Window, extremes: Array, target: Target, x: Array, key: Array) -> Fit:
-        """Factorise the window's mean Hessian. A dense row's pivot is a small difference of large
-        and noisy sums, so its scale comes from the draws."""
-        mean = window.curvatures / jnp.maximum(window.num_curvatures, 1)
+        for x in xs:
+            entries = self._entries(target, x, 1)
+            mean += np.where(np.abs(entries) > limit, (rows == columns) * limit, entries) / len(xs)
         new, positive = self._factorised(mean)
-        drawn = self.scale * jnp.exp(log_scales(window.moments.at[1].add(window.unseen)))
         # In a straight tail the gradient hardly varies, and the spread is the better guide.
-        drawn = jnp.minimum(drawn, 2 * self.scale * jnp.sqrt(window.moments[0] / window.length))
+        drawn = self.scale * np.minimum(np.exp(moves.log_scales()), 2 * moves.u.std(0))
         # A marginal sd is at least the conditional one, and a drifting chain overrates it.
-        widest = jnp.maximum(_MAX_WIDENING * new.conditional, jnp.where(positive, new.scale, 0))
-        drawn = jnp.clip(drawn, jnp.minimum(new.conditional, self.scale), widest)
-        scale = jnp.where(self.layout.dense, drawn, new.scale)
-        conditional = jnp.minimum(new.conditional, _MAX_WIDENING * self.conditional)
-        new = new._replace(scale=scale, conditional=jnp.minimum(conditional, scale * _MAX_WIDENING))
-        return Fit(new._stretched(target, x, key), self._stretching_cost, extremes=extremes)
-
-    @property
-    def _probing_cost(self) -> int:
-        return curvature.GRADS_PER_PRODUCT * self.layout.palette.shape[-1]
-
-    @property
-    def _stretching_cost(self) -> int:
-        return 2 * self.stretches.lanczos_cost if self._has_low_rank_terms else 0
-
-    @property
-    def num_curvatures(self) -> int:
-        return self.layout.measured.shape[-1]
+        widest = np.maximum(_MAX_WIDENING * new.conditional, positive * new.scale)
+        drawn = np.clip(drawn, np.minimum(new.conditional, self.scale), widest)
+        scale = np.where(self.layout.dense, drawn, new.scale)
+        conditional = np.minimum(
+            new.conditional, _MAX_WIDENING * np.minimum(self.conditional, scale)
+        )
+        return new._replace(scale=scale, conditional=conditional)._stretched(target, xs[0], rng)
 
     @property
     def whitening_cost(self) -> int:
-        return self._probing_cost + self._stretching_cost
+        stretching = 2 * self.stretches.lanczos_steps * self.has_low_rank_terms
+        return 2 * (self.layout.palette.shape[-1] + stretching)
+
+    @property
+    def price(self) -> float:
+        return 8 * self.layout.filled.shape[-1] + self.border.size + self.stretches.price
 
     @property
     def limitation(self) -> str:

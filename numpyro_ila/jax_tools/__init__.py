@@ -1,1 +1,1 @@
-"""Staging, compiler options, control flow and factorisations."""
+"""Staging, compiler options, control flow, and NumPy code that calls a compiled gradient."""

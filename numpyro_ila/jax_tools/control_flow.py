@@ -1,12 +1,10 @@
 """Branching on pytrees inside compiled code."""
 
 from collections.abc import Callable
-from operator import itemgetter
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 T = TypeVar("T")
@@ -37,25 +35,6 @@ def is_top_level(tree: object = None) -> bool:
     """Whether code on these values runs at once, outside any JAX transformation."""
     # device_put is traced whenever a jit is active, even one whose arguments never reach us.
     return not is_traced((tree, jax.device_put(0)))
-
-
-def map_chains(function: Callable[..., T], batch: tuple[int, ...], *args: object) -> T:
-    """Apply a function of one chain, to each chain in turn if there is a ``batch`` axis.
-
-    Outside a trace, a Python loop lets every chain use the code that the first one compiled.
-    """
-    if not batch:
-        return function(*args)
-    if not is_top_level(args):
-        return jax.lax.map(lambda each: function(*each), args)
-    results = [function(*jax.tree.map(itemgetter(k), args)) for k in range(batch[0])]
-    return jax.tree.map(_stack, *results)
-
-
-def _stack(*leaves: Array) -> Array:
-    if jax.dtypes.issubdtype(leaves[0].dtype, jax.dtypes.prng_key):
-        return jnp.stack(leaves)
-    return jax.device_put(np.stack(leaves))
 
 
 def strongly_typed(tree: T) -> T:

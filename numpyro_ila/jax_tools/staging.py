@@ -14,9 +14,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.interpreters.partial_eval import dce_jaxpr
 
 from numpyro_ila.jax_tools.identity import jaxpr_key
+from numpyro_ila.jax_tools.internals import dce_jaxpr, edited, embeds_constants, eval_jaxpr
+from numpyro_ila.jax_tools.price import calls_host, price
 
 #: Six copies of data this size take as much memory as JAX itself.
 _LARGE_BYTES = 50 * 2**20
@@ -31,6 +32,14 @@ class _Computation:
     def key(self) -> tuple[int, Hashable]:
         key = self.out_tree, jaxpr_key(self.jaxpr)
         return hash(key), key
+
+    @cached_property
+    def price(self) -> float:
+        return price(self.jaxpr)
+
+    @cached_property
+    def calls_host(self) -> bool:
+        return calls_host(self.jaxpr)
 
     def __hash__(self) -> int:
         return self.key[0]
@@ -51,15 +60,13 @@ class Staged:
     computation: _Computation = field(metadata={"static": True})
 
     def __call__(self, *args: Any) -> Any:
-        outputs = jax.core.eval_jaxpr(self.computation.jaxpr, self.data, *jax.tree.leaves(args))
+        outputs = eval_jaxpr(self.computation.jaxpr, self.data, *jax.tree.leaves(args))
         return jax.tree.unflatten(self.computation.out_tree, outputs)
 
     def reading(self, variables: list[Any]) -> Callable[..., list[Any]]:
         """A function of the same arguments that returns these variables of the jaxpr."""
-        jaxpr = self.computation.jaxpr
-        debug_info = jaxpr.debug_info._replace(result_paths=None)
-        jaxpr = jaxpr.replace(outvars=variables, debug_info=debug_info)
-        return lambda *args: jax.core.eval_jaxpr(jaxpr, self.data, *jax.tree.leaves(args))
+        jaxpr = edited(self.computation.jaxpr, outvars=variables)
+        return lambda *args: eval_jaxpr(jaxpr, self.data, *jax.tree.leaves(args))
 
 
 def stage(function: Callable[..., Any], *example_args: Any) -> Staged:
@@ -89,8 +96,7 @@ def warn_if_embedded(function: Callable[..., Any]) -> None:
     """Warn if the program being traced will get large data as constants, which JAX copies."""
     arrays = [x for x in jax.tree.leaves(function) if not isinstance(x, jax.core.Tracer)]
     size = sum(getattr(x, "size", 0) * getattr(x, "dtype", np.dtype(bool)).itemsize for x in arrays)
-    hoisted = jax.config.values.get("jax_use_simplified_jaxpr_constants", True)
-    if size > _LARGE_BYTES and not hoisted:
+    if size > _LARGE_BYTES and embeds_constants():
         warnings.warn(
             f"JAX will copy {size / 2**20:,.0f} MiB of data into the compiled step several times. "
             "Pass the data as arguments of the model, and give MCMC jit_model_args=True "

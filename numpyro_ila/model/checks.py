@@ -3,17 +3,20 @@
 Distributions validate their arguments only outside a trace, and initialisers may need values.
 """
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 from jax import Array
 from numpyro import handlers
-from numpyro.infer.util import _transforms_from_trace
-from numpyro.util import _validate_model
+from numpyro.infer.util import get_transforms
+from numpyro.primitives import Messenger
 
+from numpyro_ila.model import internals
 from numpyro_ila.model.sites import (
     Model,
     Site,
@@ -30,12 +33,15 @@ _ATTEMPTS = 30
 class _Uniform:
     """``init_to_uniform`` from NumPy's generator, which has nothing to compile."""
 
-    def __init__(self, seed: int) -> None:
-        self.rng = np.random.default_rng(seed)
+    def __init__(self, seed: int, strategy: Callable[..., Any] | None) -> None:
+        self.rng, self.strategy = np.random.default_rng(seed), strategy
 
     def __call__(self, site: Site) -> Array | None:
-        if not is_continuous_latent(site) or site["value"] is not None:
+        if not is_continuous_latent(site):
             return None
+        if site["value"] is not None:
+            # The strategy warns that it skips a site which a handler has set.
+            return self.strategy and self.strategy(site)
         transform = site_transform(site)
         shape = transform.inverse_shape(site_shape(site))
         return transform(jax.device_put(self.rng.uniform(-2, 2, shape)))
@@ -55,23 +61,38 @@ class _SeedOnDemand(handlers.seed):
             super().process_message(msg)
 
 
-def concrete_trace(model: Model, strategy: Callable[..., Any] | None, seed: int) -> dict[str, Site]:
-    """A trace at the values of ``strategy``, or at uniform ones. Arrays stay traced only where
-    the model's arguments are."""
+class _unvalidated_branches(Messenger):
+    """NUTS traces the bodies of ``cond`` and ``scan``, and so never validates them. A branch that
+    is not taken may well be invalid."""
 
-    def attempt(seed: int, strategy: Callable[..., Any] | None) -> dict[str, Site]:
-        seeded = _SeedOnDemand(model, seed, strategy is not None)
-        filled = handlers.substitute(seeded, substitute_fn=strategy or _Uniform(seed))
-        with jax.ensure_compile_time_eval():
-            return handlers.trace(filled).get_trace()
+    def process_message(self, msg: Site) -> None:
+        if msg["type"] == "control_flow":
+            msg["fn"] = numpyro.validation_enabled(False)(msg["fn"])
+
+
+def run_concretely(model: Model) -> dict[str, Site]:
+    """A trace whose arrays are traced only where the model's arguments are."""
+    with jax.ensure_compile_time_eval(), warnings.catch_warnings():
+        # These values are ours. If the user's data are at fault, the start says so.
+        warnings.filterwarnings("ignore", "Out-of-support values")
+        with jax.debug_nans(False), jax.debug_infs(False):
+            return handlers.trace(_unvalidated_branches(model)).get_trace()
+
+
+def concrete_trace(model: Model, strategy: Callable[..., Any], seed: int) -> dict[str, Site]:
+    """A trace at uniform values, or at those of ``strategy`` if none of them is valid."""
+
+    def attempt(seed: int, keyed: bool) -> dict[str, Site]:
+        fill = strategy if keyed else _Uniform(seed, strategy)
+        return run_concretely(handlers.substitute(_SeedOnDemand(model, seed, keyed), None, fill))
 
     for retry in range(_ATTEMPTS - 1):
         try:
-            return attempt(seed * _ATTEMPTS + retry, None)
+            return attempt(seed * _ATTEMPTS + retry, False)
         except ValueError as error:
             if "got invalid" not in str(error):
                 raise
-    return attempt(seed, strategy)
+    return attempt(seed, True)
 
 
 def _check_site(name: str, site: Site) -> None:
@@ -91,5 +112,12 @@ def check_trace(trace: dict[str, Site]) -> None:
     """ILA's refusals, then the errors and warnings of NumPyro's ``initialize_model``."""
     for name, site in trace.items():
         _check_site(name, site)
-    enumerated = _transforms_from_trace(trace).has_enumerate_support
-    _validate_model(trace, plate_warning="error" if enumerated else "loose")
+    latent = [site for site in trace.values() if is_latent(site)]
+
+    def replay() -> None:
+        for site in latent:
+            numpyro.sample(site["name"], site["fn"], infer=site["infer"])
+
+    get_transforms(replay, (), {}, {site["name"]: site["value"] for site in latent})
+    enumerated = not all(map(is_continuous_latent, latent))
+    internals.validate_model(trace, plate_warning="error" if enumerated else "loose")

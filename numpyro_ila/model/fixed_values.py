@@ -5,14 +5,48 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpyro import handlers
+from numpyro.primitives import Messenger
 
 from numpyro_ila.jax_tools.control_flow import is_traced
-from numpyro_ila.model.sites import Site
+from numpyro_ila.model.sites import Model, Site
 
 Trace = dict[str, Site]
+#: Among the fixed values, the keys that ``prng_key()`` gave, if they are not NumPyro's default.
+KEYS = "$keys"
 
 
-def _values(trace: Trace) -> dict[str, Any]:
+class prng_keys(Messenger):
+    """Answer ``prng_key()`` from ``keys``, or else record its answers there. They are listed under
+    the site that they follow, so that a key which only an initialiser takes shifts no other."""
+
+    def __init__(self, fn: Model, keys: dict[str, list[Any]], record: bool = False) -> None:
+        super().__init__(fn)
+        self.keys, self.record = keys, record
+
+    def __enter__(self) -> Any:
+        self.last, self.count = "", 0
+        return super().__enter__()
+
+    def process_message(self, msg: Site) -> None:
+        if msg["type"] == "prng_key" and msg["value"] is None and not self.record:
+            known = self.keys.get(self.last, [])
+            msg["value"] = known[self.count] if self.count < len(known) else jax.random.key(0)
+
+    def postprocess_message(self, msg: Site) -> None:
+        if msg["type"] == "prng_key":
+            if self.record:
+                self.keys[self.last] = [*self.keys.get(self.last, [])[: self.count], msg["value"]]
+            self.count += 1
+        elif msg["type"] == "param" or (msg["type"] == "sample" and msg["name"][:1] != "_"):
+            self.last, self.count = msg["name"], 0
+
+
+def with_fixed_values(model: Model, fixed: dict[str, Any]) -> Model:
+    return prng_keys(handlers.substitute(model, fixed), fixed.get(KEYS, {}))
+
+
+def param_values(trace: Trace) -> dict[str, Any]:
     kinds = ("param", "mutable")
     values = {name: site["value"] for name, site in trace.items() if site["type"] in kinds}
     return {name: value for name, value in values.items() if not is_traced(value)}
@@ -38,10 +72,10 @@ def fix_values(
     A value that follows from the model's arguments is left out, so that it follows new data
     too. One that changes from call to call, as NumPy's generator makes it, stays as it was.
     """
-    first = _values(trace)
+    first = param_values(trace)
     if not first:
         return {}
-    again, reseeded, fixed = _values(trace_at(0)), _values(trace_at(1)), {}
+    again, reseeded, fixed = param_values(trace_at(0)), param_values(trace_at(1)), {}
     for name, value in first.items():
         given = trace[name]["type"] == "param" and trace[name]["args"] and "$" not in name
         if not _alike(value, again.get(name), _equal):

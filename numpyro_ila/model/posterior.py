@@ -1,21 +1,23 @@
 """Where the target comes from. It is rebuilt for each set of arguments, so it is never stale."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
+import jax.numpy as jnp
 from jax import Array
 
-from numpyro_ila.coordinates import Coordinates
-from numpyro_ila.expansion import Expansion, RowSum
-from numpyro_ila.jax_tools.staging import Staged, stage
-from numpyro_ila.model import checks, invalid_start, potential, recenter, subsample
-from numpyro_ila.model.fixed_values import fix_values
+from numpyro_ila.geometry.sparsity.decoupling import decoupled
+from numpyro_ila.jax_tools.host import Programs
+from numpyro_ila.jax_tools.staging import stage
+from numpyro_ila.model import checks, gibbs, invalid_start, potential, subsample
+from numpyro_ila.model.expansion import Expansion, RowSum
+from numpyro_ila.model.fixed_values import KEYS, fix_values
+from numpyro_ila.model.non_centring import NonCentring
 from numpyro_ila.model.sites import Args, Kwargs, Model, Plate, Sites, read_sites
-from numpyro_ila.reshaping.rescaling import choose_anchors
 from numpyro_ila.target import Target, flat_target, flatten, unflattener
+from numpyro_ila.transforms.target import ModelFunctions
 
 #: Rough searches on a subsampled model see about this many rows.
 _ROUGH_ROWS = 30_000
@@ -48,6 +50,9 @@ class Posterior(NamedTuple):
         subsampled = subsample.check_trace(trace)
         checks.check_trace(trace)
         fixed = fix_values(trace, trace_at, self.fixed or {})
+        if kwargs and gibbs.is_block(kwargs):
+            shared = gibbs.shared_values(self.model, args, kwargs, trace)
+            fixed = {name: shared.get(name, fixed.get(name)) for name in (*fixed, KEYS)}
         return self._replace(fixed=fixed, subsampled=subsampled)
 
     def bind(self, args: Args, kwargs: Kwargs) -> Model:
@@ -60,12 +65,6 @@ class Posterior(NamedTuple):
             return Problem(self, args, kwargs, like, None)
         sites = read_sites(subsample.with_rows(self.bind(args, kwargs)))
         return Problem(self, args, kwargs, sites.shapes, sites)
-
-
-class Stride(NamedTuple):
-    """Every so many blocks of rows. It is an array, so that all strides share compiled code."""
-
-    blocks: np.ndarray
 
 
 class Problem(NamedTuple):
@@ -85,12 +84,22 @@ class Problem(NamedTuple):
     def plate(self) -> Plate | None:
         return self.sites and self.sites.subsampled
 
-    def row_sum(self) -> RowSum:
-        assert self.plate is not None
-        return subsample.row_sum(self.posterior.bind(self.args, self.kwargs), self.like, self.plate)
+    @property
+    def flat(self) -> jax.ShapeDtypeStruct:
+        return jax.eval_shape(flatten, self.like)
 
-    def rough(self) -> Stride | None:
-        return self.plate and Stride(np.array([-(-self.plate.size // _ROUGH_ROWS)], np.int32))
+    @property
+    def rough_stride(self) -> int:
+        """Reading every so many blocks of a subsampled plate is enough for rough work."""
+        return -(-self.plate.size // _ROUGH_ROWS) if self.plate else 1
+
+    def row_sum(self) -> RowSum:
+        assert self.sites is not None
+        return subsample.row_sum(self.posterior.bind(self.args, self.kwargs), self.sites)
+
+    def non_centring(self) -> NonCentring:
+        assert self.sites is not None
+        return NonCentring.of(self.model, self.sites, self.posterior.forward_mode)
 
     def _potential(self) -> Callable[[Any], Array]:
         if self.sites is None:
@@ -98,51 +107,55 @@ class Problem(NamedTuple):
             return self.posterior.potential_fn
         return potential.model_potential(self.model, self.sites)
 
-    def fingerprint(self) -> Staged:
-        """A pytree that changes whenever the potential does."""
-        return stage(self._potential(), self.like)
-
-    def _target(self, rows: Stride | Expansion | None) -> Target:
+    def _target(self, expansion: Expansion | None, stride: Array | int = 1) -> Target:
         if self.plate is None:
             return flat_target(self._potential(), self.like, self.posterior.forward_mode)
         terms = self.row_sum()
-        if isinstance(rows, Expansion):
-            return partial(terms.estimate, rows)
-        blocks = jax.device_put(np.ones(1, np.int32) if rows is None else rows.blocks)
-        return lambda z: terms.exact(blocks[0], z)
+        return partial(terms.estimate, expansion) if expansion else partial(terms.exact, stride)
 
-    def coordinates(self, recentre: bool, rows: Stride | Expansion | None = None) -> Coordinates:
-        """The target, traced once however often it is called. ``rows`` says which rows of a
-        subsampled plate it reads, and by default it reads all."""
-        target, flat = self._target(rows), jax.eval_shape(flatten, self.like)
-        if self.sites is None:
-            return Coordinates(stage(lambda _, x: target(x), None, flat))
-        hierarchy = recenter.find_hierarchy(self.model, self.sites) if recentre else None
-        if hierarchy and (hierarchy.recentred or hierarchy.masked):
-            coordinates = recenter.recentred(
-                self.model, self.sites, hierarchy, stage(target, flat), self.posterior.forward_mode
-            )
-        else:
-            coordinates = Coordinates(stage(lambda _, x: target(x), None, flat))
-        names = self.sites.transformed - (hierarchy.recentred if hierarchy else frozenset())
-        scales = choose_anchors(self.sites.sizes, ~self.sites.mask(names))
-        return coordinates._replace(scales=scales)
+    def functions(self, expansion: Expansion | None, non_centred: bool) -> ModelFunctions:
+        """What the step needs, traced once however often it is called."""
+        evaluate = stage(self._target(expansion), self.flat)
+        if not non_centred:
+            return ModelFunctions(evaluate)
+        sites, mask = self.non_centring(), jax.ShapeDtypeStruct(self.flat.shape, bool)
+        others = partial(sites.evaluate, evaluate), sites.locate
+        return ModelFunctions(evaluate, *(stage(f, mask, self.flat) for f in others))
+
+    def programs(self, expansion: Expansion | None, guess: Any = None) -> Programs:
+        """What set-up may ask of an oracle. A setting is a vector, and then a stride."""
+        flat, sites = self.flat, cache(self.non_centring)
+
+        def target(setting: Array) -> Target:
+            return self._target(expansion, setting[-1].astype(jnp.int32))
+
+        functions: dict[str, Callable[[Array, Array], Any]] = {
+            "energy": lambda s, z: target(s)(z)[1:3],
+            "decoupled": lambda s, z: decoupled(target(s), s[:-1])(z)[1:3],
+            "non_centred": lambda s, y: sites().evaluate(target(s), s[:-1] > 0, y)[1:3],
+            "place": lambda s, y: (s[0], sites().place(s[:-1] > 0, y)[0]),
+            "locate": lambda s, z: (s[0], sites().locate(s[:-1] > 0, z)),
+            "guess": lambda s, seeds: (s[0], guess()(seeds[0].astype(jnp.int32))),
+        }
+        setting = jax.ShapeDtypeStruct((flat.size + 1,), flat.dtype)
+        return {name: cache(partial(stage, f, setting, flat)) for name, f in functions.items()}
 
     def constrainer(self) -> Callable[[Any], Any]:
         """From unconstrained values, with any leading axes, to what the user sees."""
+        assert self.sites is not None
         model, hidden = self.posterior.bind(self.args, self.kwargs), frozenset[str]()
         if self.plate is not None:
             hidden = subsample.batch_sites(model, self.like, self.plate)
 
         def constrain(z: Any) -> Any:
-            values = potential.constrain_batch(self.model, self.like, z)
+            values = potential.constrain_batch(self.model, self.sites, z)
             return {name: value for name, value in values.items() if name not in hidden}
 
         return constrain
 
     def explain_invalid(self, z: Array) -> str:
         cause = "potential_fn or its gradient is NaN or infinite at init_params"
-        values = unflattener(self.like)(jax.numpy.asarray(z))
+        values = unflattener(self.like)(jnp.asarray(z))
         if self.sites is not None:
             cause = invalid_start.explain(self.model, self.args, self.kwargs, values)
         reverse = not self.posterior.forward_mode

@@ -11,12 +11,18 @@ from jax import Array
 from numpyro import handlers
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import Transform, biject_to
-from numpyro.infer.util import _guess_max_plate_nesting, helpful_support_errors
+from numpyro.infer.util import helpful_support_errors
+from numpyro.primitives import Messenger
+
+from numpyro_ila.model import internals
 
 Model = Callable[..., Any]
 Site = dict[str, Any]
 Args = tuple[Any, ...]
 Kwargs = dict[str, Any] | None
+
+#: ``CircularReparam`` adds a site of this name, whose density repeats every 2π.
+CIRCULAR_SUFFIX = "_unwrapped"
 
 
 class Plate(NamedTuple):
@@ -37,6 +43,9 @@ class Sites(NamedTuple):
     subsampled: Plate | None
     #: The latent sites whose unconstrained value is a log, a logit or the like.
     transformed: frozenset[str]
+    #: Those in a ``scan`` that runs in reverse.
+    backwards: frozenset[str]
+    masked: frozenset[str]
 
     @property
     def sizes(self) -> list[int]:
@@ -78,12 +87,18 @@ def with_placeholders(model: Model, given: Container[str] = ()) -> Model:
     return handlers.substitute(handlers.seed(model, 0), substitute_fn=placeholder)
 
 
-def unconstrained_values(trace: dict[str, Site]) -> dict[str, Array]:
-    return {
-        name: site_transform(site).inv(site["value"])
-        for name, site in trace.items()
-        if is_continuous_latent(site)
-    }
+def in_order_of_steps(values: dict[str, Array], backwards: Container[str]) -> dict[str, Array]:
+    """A reversed ``scan`` reads a site's values in the order of its steps, but records them the
+    other way round. Draws must be in the order that ``Predictive`` and ``log_likelihood`` read."""
+    return {name: x[::-1] if name in backwards else x for name, x in values.items()}
+
+
+def unconstrained_values(
+    trace: dict[str, Site], backwards: Container[str] = ()
+) -> dict[str, Array]:
+    latent = {name: site for name, site in trace.items() if is_continuous_latent(site)}
+    values = {name: site_transform(site).inv(site["value"]) for name, site in latent.items()}
+    return in_order_of_steps(values, backwards)
 
 
 def subsampled_plates(trace: dict[str, Site]) -> list[Plate]:
@@ -91,26 +106,45 @@ def subsampled_plates(trace: dict[str, Site]) -> list[Plate]:
     return [Plate(name, *site["args"]) for name, site in trace.items() if site.get("drawn")]
 
 
-def _is_real(support: Any) -> bool:
+def is_real(support: Any) -> bool:
     while isinstance(support, constraints.independent):
         support = support.base_constraint
     return isinstance(support, type(constraints.real))
 
 
+class _mark_backwards(Messenger):
+    """A ``scan`` sends out its sites right after its own message."""
+
+    reverse = False
+
+    def process_message(self, msg: Site) -> None:
+        if msg["type"] == "control_flow":
+            self.reverse = internals.is_reversed_scan(msg)
+        elif internals.is_nested(msg):
+            msg["backwards"] = self.reverse
+
+
 def read_sites(model: Model) -> Sites:
     """Inspect a model that takes no arguments."""
-    trace: dict[str, Site] = {}
     # A support may be computed from other sites, so it is read while they are traced.
-    transformed: set[str] = set()
+    facts: list[Any] = []
 
     def inspect() -> tuple[dict[str, Array], dict[str, Array]]:
-        trace.update(handlers.trace(with_placeholders(model)).get_trace())
+        trace = handlers.trace(_mark_backwards(with_placeholders(model))).get_trace()
         z = unconstrained_values(trace)
-        transformed.update(name for name in z if not _is_real(trace[name]["fn"].support))
+
+        def those(holds: Callable[[Site], Any]) -> frozenset[str]:
+            return frozenset(name for name in z if holds(trace[name]))
+
+        samples = (site for site in trace.values() if site["type"] == "sample")
+        facts.extend([
+            max((-frame.dim for site in samples for frame in site["cond_indep_stack"]), default=0),
+            those(internals.is_nested),
+            next(iter(subsampled_plates(trace)), None),
+            those(lambda site: not is_real(site["fn"].support)),
+            those(lambda site: site.get("backwards")),
+            those(lambda site: internals.unwrapped(site["fn"])[1] is not None),
+        ])  # fmt: skip
         return z, {k: site["value"] for k, site in trace.items() if is_latent(site) and k not in z}
 
-    shapes, discrete = jax.eval_shape(inspect)
-    nested = frozenset(name for name in shapes if trace[name].get("_control_flow_done"))
-    plate = next(iter(subsampled_plates(trace)), None)
-    depth = _guess_max_plate_nesting(trace)
-    return Sites(shapes, discrete, depth, nested, plate, frozenset(transformed))
+    return Sites(*jax.eval_shape(inspect), *facts)

@@ -6,14 +6,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from numpyro import handlers
 from numpyro.infer import init_to_uniform
 from numpyro.infer.util import ParamInfo
-from numpyro.util import is_prng_key
 
-from numpyro_ila.jax_tools.staging import Staged, stage
-from numpyro_ila.model.sites import Model, unconstrained_values
+from numpyro_ila.jax_tools.staging import stage
+from numpyro_ila.model.sites import Model, Sites, unconstrained_values
 from numpyro_ila.target import flatten
 
 #: How many guesses to draw one by one from a strategy that cannot be traced.
@@ -54,26 +54,27 @@ def shapes_for_potential(params: Any, batch: tuple[int, ...]) -> Any:
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[len(batch) :], x.dtype), params)
 
 
-def _draw(model: Model, like: Any, strategy: Callable[..., Any], key: Array) -> Array:
+def _draw(model: Model, sites: Sites, strategy: Callable[..., Any], key: Array) -> Array:
     seeded = handlers.substitute(handlers.seed(model, key), substitute_fn=strategy)
-    values = unconstrained_values(handlers.trace(seeded).get_trace())
+    values = unconstrained_values(handlers.trace(seeded).get_trace(), sites.backwards)
     return flatten(
-        {k: jnp.broadcast_to(values[k], v.shape).astype(v.dtype) for k, v in like.items()}
+        {k: jnp.broadcast_to(values[k], v.shape).astype(v.dtype) for k, v in sites.shapes.items()}
     )
 
 
-def guesser(model: Model, like: Any, strategy: Callable[..., Any], key: Array) -> Staged:
-    """A function from a key, like those in ``key``, to a flat unconstrained guess."""
-    key = jax.eval_shape(lambda k: k if is_prng_key(k) else k[0], key)
-    if getattr(strategy, "func", strategy) is init_to_uniform:
-        # One draw for all sites compiles faster, and cannot saturate a transform.
-        options = init_to_uniform().keywords | getattr(strategy, "keywords", {})
-        flat, radius = jax.eval_shape(flatten, like), options["radius"]
-        return stage(lambda k: jax.random.uniform(k, flat.shape, flat.dtype, -radius, radius), key)
-    draw = partial(_draw, model, like, strategy)
+def uniform_radius(strategy: Callable[..., Any]) -> float | None:
+    """That of ``init_to_uniform``, whose guesses NumPy can draw. None for any other strategy."""
+    if getattr(strategy, "func", strategy) is not init_to_uniform:
+        return None
+    return (init_to_uniform().keywords | getattr(strategy, "keywords", {}))["radius"]
+
+
+def guesser(model: Model, sites: Sites, strategy: Callable[..., Any]) -> Callable[[Array], Array]:
+    """A function from a whole number to a flat unconstrained guess."""
+    draw = partial(_draw, model, sites, strategy)
     try:
-        return stage(draw, key)
+        return stage(lambda seed: draw(jax.random.key(seed)), np.int32(0))
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
         with jax.ensure_compile_time_eval():
             table = jnp.stack([draw(jax.random.key(seed)) for seed in range(_EAGER_GUESSES)])
-        return stage(lambda k: jax.random.choice(k, table), key)
+        return lambda seed: table[seed % _EAGER_GUESSES]

@@ -7,17 +7,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from numpyro import handlers
-from numpyro.infer.util import _unconstrain_params, compute_log_probs
+from numpyro.infer.util import compute_log_probs, potential_energy
 from numpyro.primitives import Messenger
 
-from numpyro_ila.expansion import RowSum
 from numpyro_ila.geometry.choice import MAX_DENSE_DIM
 from numpyro_ila.jax_tools.staging import dependencies
-from numpyro_ila.model.potential import constrain
+from numpyro_ila.model import internals
+from numpyro_ila.model.expansion import RowSum
+from numpyro_ila.model.potential import constrain, constrain_batch
 from numpyro_ila.model.sites import (
     Model,
     Plate,
     Site,
+    Sites,
     is_continuous_latent,
     is_latent,
     subsampled_plates,
@@ -29,6 +31,19 @@ def _is_subsampled(site: Site) -> bool:
     return site["type"] == "plate" and (site["args"][1] or site["args"][0]) < site["args"][0]
 
 
+class _refuse_subsampling(Messenger):
+    """``scan`` and ``cond`` hide their plates from the handlers outside them."""
+
+    def process_message(self, msg: Site) -> None:
+        if msg["type"] == "control_flow":
+            internals.handle_bodies(msg, _refuse_subsampling)
+        elif _is_subsampled(msg) and msg["value"] is None:
+            raise ValueError(
+                f"The plate '{msg['name']}' is subsampled inside scan or cond, where ILA cannot "
+                "choose its rows. Move it outside, or remove subsample_size."
+            )
+
+
 class with_rows(Messenger):
     """Give a subsampled plate these rows, or else its first ones."""
 
@@ -36,10 +51,31 @@ class with_rows(Messenger):
         super().__init__(fn)
         self.indices = indices
 
+    def __enter__(self) -> Any:
+        self.batches: dict[str, Any] = {}
+        return super().__enter__()
+
     def process_message(self, msg: Site) -> None:
+        if msg["type"] == "control_flow":
+            internals.handle_bodies(msg, _refuse_subsampling)
+        for name, batch in _plates_of(msg):
+            if self.batches.setdefault(name, batch) != batch:
+                raise ValueError(
+                    f"Two plates are named '{name}', and they are not subsampled alike. Give "
+                    "each its own name, or remove subsample_size."
+                )
         if _is_subsampled(msg) and msg["value"] is None:
             msg["value"] = jnp.arange(msg["args"][1]) if self.indices is None else self.indices
             msg["drawn"] = True
+
+
+def _plates_of(msg: Site) -> list[tuple[str, Any]]:
+    """The plates that a message makes, each with its sizes if its rows are ours to choose."""
+    if internals.is_nested(msg):
+        return [(frame.name, None) for frame in msg.get("cond_indep_stack", ())]
+    if msg["type"] != "plate":
+        return []
+    return [(msg["name"], msg["args"] if _is_subsampled(msg) and msg["value"] is None else None)]
 
 
 class with_all_rows(Messenger):
@@ -82,21 +118,28 @@ def check_trace(trace: dict[str, Site]) -> bool:
     return True
 
 
-def row_sum(model: Model, like: Any, plate: Plate) -> RowSum:
+def row_sum(model: Model, sites: Sites) -> RowSum:
     """``model`` must leave the plate's rows open."""
+    plate, unflatten = sites.subsampled, unflattener(sites.shapes)
+    assert plate is not None
 
-    def terms(z: Array, indices: Array | None) -> tuple[Array, Array]:
-        bound = _unconstrain_params(with_rows(model, indices), unflattener(like)(z))
-        log_probs, trace = compute_log_probs(bound, (), {}, {}, sum_log_prob=False)
-        prior, rows = jnp.zeros((), z.dtype), jnp.zeros(plate.batch_size, z.dtype)
+    def prior(z: Array) -> Array:
+        outside = handlers.block(
+            with_rows(model), lambda site: site["type"] == "sample" and _frame(site, plate)
+        )
+        return jnp.asarray(potential_energy(outside, (), {}, unflatten(z)), z.dtype)
+
+    def rows(z: Array, indices: Array) -> Array:
+        values = constrain_batch(with_rows(model), sites, unflatten(z))
+        latent = {name: values[name] for name in sites.shapes}
+        log_probs, trace = compute_log_probs(with_rows(model, indices), (), {}, latent, False)
+        total = jnp.zeros(plate.batch_size, z.dtype)
         for name, log_prob in log_probs.items():
             if frame := _frame(trace[name], plate):
-                rows -= jnp.moveaxis(log_prob, frame.dim, 0).reshape(plate.batch_size, -1).sum(1)
-            else:
-                prior -= jnp.sum(log_prob)
-        return prior, rows * (plate.batch_size / plate.size)
+                total -= jnp.moveaxis(log_prob, frame.dim, 0).reshape(plate.batch_size, -1).sum(1)
+        return total * (plate.batch_size / plate.size)
 
-    return RowSum(lambda z: terms(z, None)[0], lambda z, i: terms(z, i)[1], *plate[1:])
+    return RowSum(prior, rows, *plate[1:])
 
 
 def batch_sites(model: Model, like: Any, plate: Plate) -> frozenset[str]:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from numpyro_ila.jax_tools.arrays import AnyArray, namespace
 from numpyro_ila.step.draw import Draw
 from numpyro_ila.step.frame import Frame
 from numpyro_ila.target import rounding_error
@@ -31,9 +32,9 @@ class Roughness(NamedTuple):
     total: Array
 
 
-def no_roughness(like: Array) -> Roughness:
-    zero = jnp.zeros((), like.dtype)
-    return Roughness(zero, jnp.zeros_like(like), zero)
+def no_roughness(like: AnyArray) -> Roughness:
+    zeros = namespace(like).zeros_like(like)
+    return Roughness(zeros.sum(), zeros, zeros.sum())
 
 
 def measure(frame: Frame, draw: Draw, slope: Array, scale: Array) -> tuple[Roughness, Array]:

@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from numpyro_ila.jax_tools.arrays import AnyArray, namespace
+
 _GRID = 512
 _REFINEMENTS = 3
 #: ĥ stays this far inside the stable range, where the variance is still at most tenfold.
@@ -22,10 +24,9 @@ def check_theta(theta: float) -> float:
     return float(theta)
 
 
-def stability_limit(largest_eigenvalue: ArrayLike, theta: float) -> Array:
+def stability_limit(largest_eigenvalue: AnyArray, theta: float) -> AnyArray:
     """The step 4 / (M (1 - 2θ)) at which a chain explodes. Infinite for θ ≥ ½."""
-    factor = 4 / (1 - 2 * theta) if theta < 0.5 else math.inf
-    return factor / jnp.asarray(largest_eigenvalue)
+    return (4 / (1 - 2 * theta) if theta < 0.5 else math.inf) / largest_eigenvalue
 
 
 def log_linear_spectrum(m: ArrayLike, M: ArrayLike, dim: int) -> Array:
@@ -40,37 +41,44 @@ def identity_step_size(theta: float) -> float:
     return 2 / (1 - theta + math.sqrt(1 - 2 * theta))
 
 
-def _minimise_mismatch(eigenvalues: Array, theta: float) -> Array:
-    smallest = jnp.min(eigenvalues)
+def minimise_mismatch(eigenvalues: AnyArray, theta: float) -> AnyArray:
+    """ĥ, in NumPy or JAX."""
+    xp = namespace(eigenvalues)
+    smallest = xp.min(eigenvalues)
     spectrum = eigenvalues / smallest
-    largest = jnp.max(spectrum)
+    largest = xp.max(spectrum)
 
-    def slope_and_loss(log_h: Array) -> tuple[Array, Array]:
-        h = jnp.exp(log_h)[:, None]
+    def slope_and_loss(log_h: AnyArray) -> tuple[AnyArray, AnyArray]:
+        h = xp.exp(log_h)[:, None]
         a = h * theta * spectrum / 2
         variance = h / (1 + a) / (1 + a)
         # variance - 1/λ, factored so that it keeps its digits at the double root of θ = ½.
         ratio = (1 - a) / (1 + a)
         gap = ((1 - 2 * theta) * variance * spectrum - ratio**2) / spectrum
         # The loss less its value at h = 0: that constant would swamp it where h λ is small.
-        loss = jnp.sum(variance * (variance - 2 / spectrum), axis=1)
-        return 2 * jnp.sum(gap * variance * ratio, axis=1), loss
+        loss = xp.sum(variance * (variance - 2 / spectrum), axis=1)
+        return 2 * xp.sum(gap * variance * ratio, axis=1), loss
 
-    def refine(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        log_h = jnp.linspace(*bracket, _GRID)
+    def refine(bracket: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray]:
+        log_h = xp.linspace(*bracket, _GRID)
         slope, loss = slope_and_loss(log_h)
         # The slope's sign locates a flat minimum; the loss only chooses between minima.
         turns = (slope[:-1] < 0) & (slope[1:] >= 0)
-        turns = turns.at[-1].set(slope[-2] < 0)
-        root = jnp.clip(slope[:-1] / (slope[:-1] - slope[1:]), 0, 1) * (log_h[1] - log_h[0])
-        lowest = loss[:-1] + slope[:-1] * jnp.nan_to_num(root) / 2
-        best = jnp.argmin(jnp.where(turns, lowest, jnp.inf))
+        turns = xp.append(turns[:-1], slope[-2] < 0)
+        root = xp.clip(slope[:-1] / (slope[:-1] - slope[1:]), 0, 1) * (log_h[1] - log_h[0])
+        lowest = loss[:-1] + slope[:-1] * xp.nan_to_num(root) / 2
+        best = xp.argmin(xp.where(turns, lowest, xp.inf))
         return log_h[best], log_h[best + 1]
 
     # Every term falls below h = 1/M and, short of its second root, rises beyond ĥ(m).
-    upper = jnp.minimum(4 / max(theta, 0.5), _STABILITY_MARGIN * stability_limit(largest, theta))
-    bracket = jnp.log(0.5 / largest), jnp.log(upper)
-    return jnp.exp(jax.lax.fori_loop(0, _REFINEMENTS, refine, bracket)[1]) / smallest
+    upper = xp.minimum(4 / max(theta, 0.5), _STABILITY_MARGIN * stability_limit(largest, theta))
+    bracket = xp.log(0.5 / largest), xp.log(upper)
+    for _ in range(_REFINEMENTS):
+        bracket = refine(bracket)
+    return xp.exp(bracket[1]) / smallest
+
+
+_compiled = jax.jit(minimise_mismatch, static_argnums=1)
 
 
 def heuristic_step_size(eigenvalues: ArrayLike, theta: float = 0.5) -> Array:
@@ -92,4 +100,4 @@ def heuristic_step_size(eigenvalues: ArrayLike, theta: float = 0.5) -> Array:
                 "eigenvalues must be one or more positive, finite numbers. "
                 "Pass the spectrum of the Hessian at a strict minimum of the potential."
             )
-    return _minimise_mismatch(spectrum, theta)
+    return _compiled(spectrum, theta)

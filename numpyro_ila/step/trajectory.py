@@ -8,7 +8,6 @@ This takes one gradient, is reversible and preserves volume. At θ = ½ it conse
 a Gaussian with curvature λ exactly, at any step.
 """
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -50,7 +49,7 @@ class _Path(NamedTuple):
     def span(self) -> Array:
         """An instability shows in both errors. A jump shows only in the first, and the second
         also holds terms that cancel, so it is allowed twice as much."""
-        return jnp.min((self.high - self.low) * jnp.array([2, 1]))
+        return jnp.minimum(2 * (self.high[0] - self.low[0]), self.high[1] - self.low[1])
 
     def within(self, limit: Array) -> Array:
         return self.finite & (self.span <= limit)
@@ -63,7 +62,6 @@ def _integrate(
     theta: float,
     num_steps: Array,
     limit: Array,
-    reach: Array | float,
 ) -> _Path:
     drift = epsilon / (1 + epsilon**2 * theta / 2 * frame.curvature)
 
@@ -78,8 +76,7 @@ def _integrate(
         return _Path(end, momentum, work, low, high, path.num_grads + 1, jnp.isfinite(errors[1]))
 
     def going(path: _Path) -> Array:
-        near = jnp.max(jnp.abs(path.end.delta - first.end.delta)) <= reach
-        return (path.num_grads < num_steps) & path.within(limit) & near
+        return (path.num_grads < num_steps) & path.within(limit)
 
     return jax.lax.while_loop(going, step, first)
 
@@ -104,14 +101,12 @@ def exact_move(
     momentum: Array,
     uniform: Array,
     retries: int,
-    reach: Array | float = math.inf,
 ) -> Move:
     """A trajectory of ``num_steps`` steps, shortened until it is stable, and a Metropolis test.
 
     Detailed balance needs the way back to choose the same step. So after a retry, every longer
     step must also fail from the proposal. No step is short enough for a jump, so that is left to
-    the test at the end. A finite ``reach`` stops a trajectory that has moved a coordinate so far.
-    That is not reversible, and is for burn-in.
+    the test at the end.
     """
     start = frame.origin
     outset = _Path.starting(start, momentum)
@@ -120,7 +115,7 @@ def exact_move(
         level, found = state.next_level, state.found
         way_back = _Path.starting(state.proposal.end, -state.proposal.momentum)
         last, shortening = level == retries, _REFINEMENT**level
-        limit = jnp.where(last, _DIVERGENT if retries else jnp.inf, _UNSTABLE)
+        limit = jnp.where(last, _DIVERGENT, _UNSTABLE)
         path = _integrate(
             frame,
             select(found, way_back, outset),
@@ -128,7 +123,6 @@ def exact_move(
             theta,
             num_steps * shortening,
             limit,
-            reach,
         )
         stable = path.within(limit)
         finished_back = stable | (level + 1 == state.level)
@@ -155,7 +149,7 @@ def exact_move(
 
     # A NaN that comes out of a calm path is the edge of the support, not an instability.
     kick = step_size / _REFINEMENT ** (2 * retries) * (start.pulled @ start.pulled) / 8
-    walled = ~path.finite & (jnp.maximum(path.span, kick) <= _UNSTABLE) & (retries > 0)
+    walled = ~path.finite & (jnp.maximum(path.span, kick) <= _UNSTABLE)
     retried = ((tried.level > 0) | ~tried.found) & ~walled
     return Move.staying(start)._replace(
         end=select(accepted, path.end, start),
@@ -165,6 +159,8 @@ def exact_move(
         accept_prob=accept_prob,
         hamiltonian=start.point.energy + momentum @ momentum / 2 + jnp.where(accepted, error, 0),
         strain=jnp.where(
-            retried, _RETRY_STRAIN, jnp.minimum(1 - accept_prob, 2 * (path.high - path.low)[1])
+            retried,
+            _RETRY_STRAIN if retries else 1,
+            jnp.minimum(1 - accept_prob, 2 * (path.high - path.low)[1]),
         ),
     )

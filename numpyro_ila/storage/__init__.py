@@ -7,38 +7,27 @@ move or be renamed. When a part gains or loses a field, raise the version and mi
 import copyreg
 from typing import Any
 
-from numpyro_ila.chain_state import Cursor, ILAState, Search
-from numpyro_ila.coordinates import PseudoData
-from numpyro_ila.expansion import Expansion
 from numpyro_ila.geometry.choice import KINDS
 from numpyro_ila.geometry.sparsity.factor import Layout
-from numpyro_ila.geometry.window import Window
-from numpyro_ila.jax_tools.moments import Moments
+from numpyro_ila.model.expansion import Expansion
 from numpyro_ila.model.posterior import Posterior
 from numpyro_ila.options import Options
-from numpyro_ila.reshaping import Reshaping
-from numpyro_ila.reshaping.rescaling import Rescaling
-from numpyro_ila.reshaping.warp import Warp
+from numpyro_ila.sampling.monitor import Monitor
+from numpyro_ila.sampling.state import AdaptState, Cursor, ILAState, Search, StepKind
+from numpyro_ila.sampling.tuning import Tuning
 from numpyro_ila.step.bias import Roughness
-from numpyro_ila.step.monitor import Monitor
-from numpyro_ila.storage import format_1
+from numpyro_ila.step.jumps import Modes
+from numpyro_ila.storage import format_1, format_2
 from numpyro_ila.target import Point
-from numpyro_ila.warmup.adapt_state import AdaptState, Evidence
-from numpyro_ila.warmup.pacing import Series
-from numpyro_ila.warmup.pseudo_data import Regression
-from numpyro_ila.warmup.rates import Pushes
-from numpyro_ila.warmup.tuning import Tuning
-from numpyro_ila.warmup.verdict import Verdict
+from numpyro_ila.transforms import Conditional, Rescaling, Shear, Transforms, Warp
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _PARTS: dict[str, Any] = {
-    "state": ILAState, "adaptation": AdaptState, "tuning": Tuning, "evidence": Evidence,
-    "window": Window, "series": Series, "moments": Moments, "roughness": Roughness,
-    "pseudo_data": PseudoData, "search": Search, "monitor": Monitor, "cursor": Cursor,
-    "point": Point, "verdict": Verdict, "expansion": Expansion, "layout": Layout,
-    "regression": Regression, "rescaling": Rescaling, "pushes": Pushes, "warp": Warp,
-    "reshaping": Reshaping,
+    "state": ILAState, "adaptation": AdaptState, "tuning": Tuning, "roughness": Roughness,
+    "search": Search, "monitor": Monitor, "cursor": Cursor, "point": Point, "kind": StepKind,
+    "expansion": Expansion, "layout": Layout, "transforms": Transforms, "warp": Warp,
+    "rescaling": Rescaling, "conditional": Conditional, "shear": Shear, "modes": Modes,
     "options": Options, "posterior": Posterior, **KINDS,
 }  # fmt: skip
 _TAGS = {cls: tag for tag, cls in _PARTS.items()}
@@ -52,16 +41,17 @@ def _pack(value: Any) -> Any:
     return {_PART: _TAGS[type(value)], **{k: _pack(v) for k, v in fields.items()}}
 
 
-def _unpack(value: Any) -> Any:
+def _unpack(value: Any, builders: dict[str, Any]) -> Any:
     if not (isinstance(value, dict) and _PART in value):
         return value
-    return _PARTS[value[_PART]](**{k: _unpack(v) for k, v in value.items() if k != _PART})
+    fields = {name: _unpack(part, builders) for name, part in value.items() if name != _PART}
+    return builders[value[_PART]](**fields)
 
 
 def _restore(version: int, packed: Any) -> Any:
     if version > FORMAT_VERSION:
         raise ValueError("This was stored by a later numpyro-ila. Upgrade to open it.")
-    return _unpack(packed)
+    return _unpack(packed, _PARTS | format_2.BUILDERS if version == 2 else _PARTS)
 
 
 def pack_kernel(attributes: dict[str, Any]) -> dict[str, Any]:

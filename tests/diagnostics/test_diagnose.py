@@ -16,6 +16,7 @@ from numpyro_ila import ILA, diagnose
 from numpyro_ila.diagnostics import mixing
 from numpyro_ila.plots import plot_diagnosis
 from tests.helpers import (
+    AS_FOUND,
     PAPER,
     fit,
     kinds,
@@ -37,7 +38,7 @@ def test_a_good_run_is_ok_in_one_line(precision):
 
 
 def test_bias_is_reported_where_mixing_looks_fine():
-    kernel = ILA(potential_fn=lambda z: log_gamma_potential(z["x"]), adapt_step_size=False)
+    kernel = ILA(potential_fn=lambda z: log_gamma_potential(z["x"]), **AS_FOUND)
     report = diagnose(fit(kernel, draws=40_000, init_params={"x": 1.0}))
     assert kinds(report) == {"energy_error", "stein"}
     assert all("adjusted=True" in problem and problem.site == "x" for problem in report.problems)
@@ -55,9 +56,11 @@ def test_the_papers_chain_freezes_the_spread_of_stiff_directions():
 
 
 def test_a_mode_that_every_chain_missed():
-    mcmc = fit(ILA(traps.two_modes), draws=1000)
+    mcmc = fit(ILA(traps.two_modes), draws=1000, init_params={"x": -4.0})
     assert diagnose(mcmc, num_searches=0).ok
-    assert kinds(diagnose(mcmc)) == {"missed_mode"}
+    (problem,) = diagnose(mcmc).problems
+    assert problem.kind == "missed_mode"
+    assert "without init_params" in problem
 
 
 def test_chains_in_different_modes():

@@ -60,13 +60,13 @@ def test_dense_is_refused_beyond_its_limit():
         kernel.init(jax.random.key(0), 0, jnp.ones(5001))
 
 
-@pytest.mark.parametrize("preconditioner", ["dense", "low_rank", np.eye(3)])
-def test_vectorized_chains_batch_no_lapack_call(preconditioner):
+@pytest.mark.parametrize("method", ["vectorized", jax.vmap])
+def test_vectorized_chains_batch_no_lapack_call(method):
     """Two batched calls at once can deadlock XLA's thread pool."""
 
     def whole_fit(key):
-        kernel = ILA(potential_fn=lambda x: x @ x, preconditioner=preconditioner)
-        mcmc = sampler(kernel, 50, 50, num_chains=2, chain_method="vectorized")
+        kernel = ILA(potential_fn=lambda x: x @ x + x[1:] @ x[1:] * jnp.exp(x[0]))
+        mcmc = sampler(kernel, 50, 50, num_chains=2, chain_method=method)
         mcmc.run(key, init_params=jnp.ones((2, 3)))
         return mcmc.last_state
 

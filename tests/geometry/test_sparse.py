@@ -96,6 +96,7 @@ def test_a_gaussian_field_with_an_intercept_is_whitened(name, precision):
     assert found.multipliers.size < 900
     np.testing.assert_allclose(pushed, pulled.T, atol=1e-4)
     np.testing.assert_allclose(pushed @ hessian @ pulled, np.eye(82), atol=0.03)
+    assert np.linalg.slogdet(pushed)[1] == pytest.approx(found.log_det(), abs=1e-3)
     assert found.log_det() == pytest.approx(-np.linalg.slogdet(hessian)[1] / 2, abs=0.05)
 
 

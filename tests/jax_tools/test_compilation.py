@@ -28,25 +28,25 @@ X = np.linspace(-2, 2, 6, dtype=np.float32).reshape(2, 3)
     ids=["plain", "jit", "vmap", "pmap", "map", "jvp", "closed over"],
 )
 def test_a_function_works_alone_and_nested(transform, optimise):
-    @jit_briefly("power", optimise=optimise)
+    @jit_briefly(optimise=optimise)
     def function(x, power):
         return jnp.cumsum(jnp.exp(x) ** power, axis=-1)
 
-    result = transform(lambda x: function(x, power=2))(X)
+    result = transform(lambda x: function(x, 2))(X)
     np.testing.assert_allclose(result, np.cumsum(np.exp(2 * X), axis=-1), rtol=1e-5)
 
 
 def test_recent_compilations_are_reused_and_old_ones_freed():
     traced = []
 
-    @jit_briefly("power", optimise=False)
-    def function(x, power):
-        traced.append(power)
-        return x**power
+    @jit_briefly(optimise=False)
+    def function(x):
+        traced.append(x.size - 1)
+        return x**2
 
-    def executables_after(powers):
-        for power in powers:
-            np.testing.assert_allclose(function(X, power), X**power, rtol=1e-5)
+    def executables_after(sizes):
+        for size in sizes:
+            np.testing.assert_allclose(function(np.full(size + 1, 3.0)), 9)
         gc.collect()
         return len(jax.devices()[0].client.live_executables())
 

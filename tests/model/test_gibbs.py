@@ -49,3 +49,14 @@ def test_refuses_a_support_that_another_block_sets():
 
     with pytest.raises(ValueError, match=r"depends on \['top'\].*one block"):
         fit(Gibbs([(ILA(bounded), ["x"]), (NUTS(bounded), None)]))
+
+
+def test_a_block_samples_the_model_that_gibbs_reports_on():
+    def model():
+        first = numpyro.sample("first", dist.Normal())
+        offset = numpyro.param("keyed", jax.random.normal) + jax.random.normal(numpyro.prng_key())
+        fitted = numpyro.sample("x", dist.Normal(first, 1e3)) + 10 * offset
+        numpyro.sample("y", dist.Normal(numpyro.deterministic("fitted", fitted), 0.1), obs=0.0)
+
+    kernel = Gibbs([(NUTS(model), ["first"]), (ILA(model), None)])
+    assert_moments(fit(kernel, warmup=50, draws=1000).get_samples()["fitted"], 0, 0.1)

@@ -147,3 +147,34 @@ def test_large_data_in_the_compiled_step_are_warned_of(monkeypatch):
     state = kernel.init(jax.random.key(0), 0, None, data)
     with pytest.warns(UserWarning, match="jit_model_args=True"):
         jax.eval_shape(lambda state: kernel.sample(state, data, {}), state)
+
+
+def test_a_flat_prior_on_a_level_that_the_rough_search_misses_stays_flat():
+    level = np.isin(np.arange(SIZE), [2600, 2601]).astype(int)
+    y = np.where(level, -4.0, np.random.default_rng(0).normal(size=SIZE))
+
+    def model():
+        effect = sample("effect", dist.Normal().expand([2]).mask(False))
+        with plate("row", SIZE, subsample_size=200):
+            sample(
+                "y", dist.Normal(effect[numpyro.subsample(level, 0)]), obs=numpyro.subsample(y, 0)
+            )
+
+    mcmc = fit(ILA(model), warmup=50, draws=2000)
+    assert_moments(mcmc.get_samples()["effect"][:, 1], -4, 0.5**0.5)
+    assert diagnose(mcmc).ok
+
+
+def test_new_weights_that_leave_the_mode_where_it_was_are_flagged():
+    y = np.random.default_rng(0).normal(size=2000)
+
+    def model(weight):
+        mean = sample("mean", dist.Normal(0, 100))
+        with plate("row", 2000, subsample_size=100), numpyro.handlers.scale(scale=weight):
+            sample("y", dist.Normal(mean), obs=numpyro.subsample(y, 0))
+
+    mcmc = sampler(ILA(model), 20, 2000, jit_model_args=True)
+    mcmc.warmup(jax.random.key(0), 1.0)
+    for weight, expected in ((1.0, set()), (0.8, {"stale_expansion"})):
+        mcmc.run(jax.random.key(1), weight)
+        assert kinds(diagnose(mcmc, num_searches=1)) == expected

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import jaxopt
 import numpy as np
 import pytest
 from hypothesis import given
@@ -14,7 +15,6 @@ from numpyro_ila.step import proximal
 from numpyro_ila.step.frame import Frame
 from numpyro_ila.step.theta import implicit_equation
 from numpyro_ila.target import flat_target
-from numpyro_ila.warmup.descent import jaxopt
 from tests.helpers import (
     PAPER,
     assert_mean,

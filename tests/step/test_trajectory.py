@@ -65,3 +65,14 @@ def test_a_gaussian_of_the_given_curvature_is_never_rejected(float64):
     frame = Frame.at(target, Dense(jnp.eye(2)), jnp.array([1.0, 9]), target(jnp.array([1.0, -2])))
     move = exact_move(frame, jnp.asarray(50.0), 0.5, jnp.int32(7), jnp.ones(2), jnp.asarray(0.5), 0)
     assert move.accept_prob == pytest.approx(1, abs=1e-9)
+
+
+@pytest.mark.parametrize("retries", [0, MAX_RETRIES])
+def test_a_huge_energy_error_is_a_divergence_with_or_without_retries(retries):
+    target = flat_target(lambda x: jnp.sum(x**4), jnp.ones(1), False)
+    frame = Frame.at(target, Dense(jnp.eye(1)), jnp.ones(1), target(jnp.array([30.0])))
+    move = exact_move(
+        frame, jnp.asarray(1.0), 0.5, jnp.int32(1), jnp.ones(1), jnp.asarray(0.5), retries
+    )
+    assert move.diverging
+    assert np.isfinite(move.hamiltonian)

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 from jax import Array
 
+from numpyro_ila.jax_tools.internals import edited, eval_jaxpr
 from numpyro_ila.jax_tools.staging import stage
 from numpyro_ila.target import Target
 
@@ -35,11 +36,8 @@ def decoupled(target: Target, origin: Array) -> Target:
             held += [eqn] if _is_wide_sum(eqn) else []
     sums = [eqn.outvars[0] for eqn in held]
     values = staged.reading(sums)(origin)
-    rest = jaxpr.replace(
-        invars=[*jaxpr.invars, *sums],
-        eqns=[eqn for eqn in jaxpr.eqns if not any(eqn is other for other in held)],
-        debug_info=jaxpr.debug_info._replace(arg_names=None),
-    )
+    others = [eqn for eqn in jaxpr.eqns if not any(eqn is other for other in held)]
+    rest = edited(jaxpr, invars=[*jaxpr.invars, *sums], eqns=others)
     return lambda x: jax.tree.unflatten(
-        staged.computation.out_tree, jax.core.eval_jaxpr(rest, staged.data, x, *values)
+        staged.computation.out_tree, eval_jaxpr(rest, staged.data, x, *values)
     )

@@ -1,4 +1,4 @@
-"""The sparse factorisation H = M D Mᵀ, on the host. JAX has none.
+"""The sparse factorisation H = M D Mᵀ.
 
 SciPy's SuperLU gives the ordering and the numbers. Indices are the coordinates' own, so that
 solving with M needs no permutation.
@@ -13,7 +13,7 @@ from scipy.sparse.linalg import spilu, splu
 from numpyro_ila.geometry.interface import FLATTEST
 from numpyro_ila.geometry.sparsity.pattern import NotSparse, Pattern
 
-_SYMMETRIC = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True, "Equil": False}}
+SYMMETRIC = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True, "Equil": False}}
 #: Added in turn to the unit diagonal of a Hessian that is not positive definite.
 _SHIFTS = (1e-12, 1e-8, 1e-6, 1e-4, 1e-3, 1e-2, 0.1, 1, 10, 1e3)
 #: A Hessian that needs no more than this shift is within its error of being positive.
@@ -62,7 +62,7 @@ def _colour(pattern: Pattern) -> np.ndarray:
 def _order(pattern: Pattern) -> np.ndarray:
     """Minimum degree, with the dense rows last. The incomplete factor itself is not used."""
     dominant = pattern.matrix + sparse.diags_array(2 * pattern.matrix.sum(0))
-    lu = spilu(dominant.tocsc(), 0.9, 1, permc_spec="MMD_AT_PLUS_A", **_SYMMETRIC)
+    lu = spilu(dominant.tocsc(), 0.9, 1, permc_spec="MMD_AT_PLUS_A", **SYMMETRIC)
     return np.lexsort((lu.perm_c, pattern.dense))
 
 
@@ -104,22 +104,22 @@ def plan(pattern: Pattern, limit: int) -> Layout:
     return Layout._make((*integers, pattern.dense, *indices))
 
 
-def factorise(layout: Layout, entries: np.ndarray, partial: bool) -> tuple[Factor, np.ndarray]:
-    """The factor, and whether H was positive. The work is in float64.
+def factorise(layout: Layout, entries: np.ndarray, partial: bool) -> tuple[Factor, bool]:
+    """The factor, and whether H was positive.
 
     A dense row's pivot is taken by its size. Among the sparse rows, a negative pivot would spoil
     all later ones, so there the diagonal is raised. If the entries are a ``partial`` Hessian,
     the terms left out may be all that holds some direction, so it may be singular or worse.
     """
-    dense, places, measured, filled, border = map(np.asarray, layout[2:])
-    dim, dtype, values = len(places), entries.dtype, np.asarray(entries, float)
-    units = np.maximum(np.abs(values[:dim]), FLATTEST**3) ** -0.5
-    values = values * units[measured[0]] * units[measured[1]]
+    dense, places, measured, filled, border = layout[2:]
+    dim = len(places)
+    units = np.maximum(np.abs(entries[:dim]), FLATTEST**3) ** -0.5
+    values = entries * units[measured[0]] * units[measured[1]]
     half = sparse.csc_array((values[dim:], tuple(places[measured[:, dim:]])), (dim, dim))
     for shift in _SHIFTS[2 * partial :]:
         matrix = half + half.T + (1 + shift) * sparse.eye_array(dim)
         try:
-            lu = splu(matrix.tocsc(), "NATURAL", **_SYMMETRIC)
+            lu = splu(matrix.tocsc(), "NATURAL", **SYMMETRIC)
         except RuntimeError:  # A pivot is exactly zero.
             continue
         final = lu.perm_c[places]
@@ -127,8 +127,7 @@ def factorise(layout: Layout, entries: np.ndarray, partial: bool) -> tuple[Facto
         if np.array_equal(lu.perm_r, lu.perm_c) and np.all(pivots[~dense] > 0):
             break
     else:
-        zeros = np.zeros(filled.shape[1], dtype), np.zeros((border.size, dim), dtype)
-        return Factor(*zeros, units.astype(dtype)), np.asarray(False)
+        return Factor(np.zeros(filled.shape[1]), np.zeros((border.size, dim)), units), False
     lower = sparse.csr_array(lu.L)[final][:, final]
     lower = sparse.csr_array(sparse.diags_array(1 / units) @ lower @ sparse.diags_array(units))
     multipliers = lower[filled[0], filled[1]] if filled.size else np.zeros(0)
@@ -140,4 +139,4 @@ def factorise(layout: Layout, entries: np.ndarray, partial: bool) -> tuple[Facto
         shift <= _HARMLESS_SHIFT
         and min(judged.min(initial=1), values[:dim].min()) > -_HARMLESS_SHIFT
     )
-    return Factor._make(x.astype(dtype) for x in (multipliers, rows, scale)), np.asarray(positive)
+    return Factor(multipliers, rows, scale), bool(positive)

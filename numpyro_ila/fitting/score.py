@@ -1,0 +1,133 @@
+"""One score for every choice: the Fisher divergence to a standard normal, E‖∇f(u) - u‖²."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from numpyro_ila.geometry.dense import Dense
+from numpyro_ila.geometry.interface import Density, Moves, Preconditioner
+from numpyro_ila.search.descent import is_finite, rounding
+from numpyro_ila.target import Point
+from numpyro_ila.transforms import SMALL_DIM
+
+#: What a step costs beside its gradient and its transforms.
+OVERHEAD = 20_000
+#: The paper's step runs if the worst coordinate's share of the score is below this. Its bias is
+#: then under about 0.05 sd. A regression on 60 rows with a few features just passes.
+_STRAIGHT = 0.07
+#: A jump in the log density of this size moves a mean by at most 0.02 sd.
+NEGLIGIBLE_JUMP = 0.05
+#: Chords reach this multiple of a draw. Eight then cross a jump 1.3 sds out 49 times in 50.
+_REACH, _JUMP_CHORDS, _MAX_PANELS = 1.5, 8, 32
+
+
+def whitened(points: Point, preconditioner: Preconditioner) -> Moves:
+    u, grad = preconditioner.solve(points.x - points.x.mean(0)), preconditioner.pull(points.grad)
+    return Moves(u, grad - grad.mean(0))
+
+
+def _size(residuals: np.ndarray) -> float:
+    """The coordinates' shares are added as squares. One bad coordinate then counts in full, and d
+    mild ones as √d of them, which is how each slows a trajectory."""
+    return float(np.linalg.norm(np.var(residuals, axis=0)))
+
+
+def score_as_it_is(points: Point, preconditioner: Preconditioner) -> float:
+    u, grad, _ = whitened(points, preconditioner)
+    return _size(grad - u)
+
+
+def roughest(points: Point, preconditioner: Preconditioner, count: int) -> np.ndarray:
+    """Up to ``count`` coordinates whose force a linear map explains far worse than the others'."""
+    force = preconditioner.push(preconditioner.pull(points.grad))
+    misfit = np.var(force - points.x, axis=0) / preconditioner.variances()
+    worst = np.argsort(-misfit)[:count]
+    return worst[misfit[worst] > misfit.max() / 10]
+
+
+def held_out_score(points: Point, preconditioner: Preconditioner) -> float:
+    """On the second half of the draws, under a linear map that is fitted to the first."""
+    (u, grad, _), (count, dim) = whitened(points, preconditioner), points.x.shape
+    if not (np.all(np.isfinite(u)) and np.all(np.isfinite(grad))):
+        return np.inf
+    train, (u, grad) = (
+        Moves(u[: count // 2], grad[: count // 2]),
+        (u[count // 2 :], grad[count // 2 :]),
+    )
+    if dim <= SMALL_DIM:
+        linear = Dense.identity(dim).refit(train)
+        return _size(linear.pull(grad) - linear.solve(u))
+    scales = np.exp(train.log_scales())
+    return _size(grad * scales - u / scales)
+
+
+def cost(score: float, price: float) -> float:
+    """In proportion to the time of an effective draw. Steps shorten as the score's root."""
+    return (OVERHEAD + price) * np.sqrt(0.5 + np.nan_to_num(score, nan=np.inf, posinf=np.inf))
+
+
+class Bend(NamedTuple):
+    """The part of the score that no linear map can remove."""
+
+    score: float
+    #: The worst coordinate's share: a self-weighted mean, which is less noisy than a maximum.
+    worst: float
+
+
+def measure_bend(target: Density, xs: np.ndarray, whitening: Preconditioner) -> Bend:
+    """A Gaussian's gradient is straight along the chord between any two draws."""
+    a, b = xs[: len(xs) // 2], xs[len(xs) // 2 :][: len(xs) // 2]
+    points = target(np.stack([a, (a + b) / 2, b]))
+    if not is_finite(points).all():
+        return Bend(np.inf, np.inf)
+    sag = whitening.pull(points.grad[0] - 2 * points.grad[1] + points.grad[2])
+    total, each = (
+        np.var(sag, axis=0).sum(),
+        np.var(whitening.push(sag), axis=0) / whitening.variances(),
+    )
+    return Bend(_size(sag), max(each @ each / (each.sum() + 1e-300), total / each.size))
+
+
+def remainders(target: Density, a: np.ndarray, b: np.ndarray, num_panels: int) -> Any:
+    """Along any segment, ∫ g · dx is the change in a continuous potential. This gives what
+    Simpson's rule and rounding leave unexplained in each panel, and the rule's value. A panel with
+    a wall at just one end gives infinity."""
+    points = target(a + np.linspace(0, 1, 2 * num_panels + 1)[:, None] * (b - a))
+    slopes, before, after = points.grad @ (b - a), points.energy[:-1:2], points.energy[2::2]
+    work = (slopes[:-1:2] + 4 * slopes[1::2] + slopes[2::2]) / (6 * num_panels)
+    gap = np.maximum(np.abs(after - before - work) - rounding(target, before), 0)
+    wall = np.isfinite(before) != np.isfinite(after)
+    return np.where(wall, np.inf, np.where(np.isfinite(gap), gap, 0)), work
+
+
+def has_jump(target: Density, xs: np.ndarray, centre: np.ndarray) -> bool:
+    """Whether the potential changes by more than its gradient says, which the unadjusted step
+    cannot see. A smooth density's remainder vanishes as the panels shrink. Rounding's does not,
+    but it shows on the shortest chord too, where a jump hardly ever lies."""
+    for offset in _REACH * (xs[:_JUMP_CHORDS] - centre):
+        # One panel would miss an error that is the same on both sides of the centre.
+        panels, noise = 2, 0.0
+        while True:
+            gaps = remainders(target, centre - offset, centre + offset, panels)[0]
+            if np.maximum(gaps - noise, 0).sum() < NEGLIGIBLE_JUMP:
+                break
+            if panels == 2:
+                short = remainders(target, centre + offset / 2, centre + offset / 1.98, 8)[0]
+                noise = 5 * np.median(short)
+            if panels == _MAX_PANELS:
+                return True
+            panels *= 2
+    return False
+
+
+def is_straight(target: Density, xs: np.ndarray, whitening: Preconditioner) -> bool:
+    """Whether the paper's step would be right where these draws lie."""
+    bend = measure_bend(target, xs, whitening)
+    return bend.worst < _STRAIGHT and not has_jump(target, xs, xs.mean(0))
+
+
+def gaussian_draws(
+    centre: np.ndarray, whitening: Preconditioner, count: int, rng: Generator
+) -> Any:
+    return centre + whitening.push(rng.standard_normal((count, centre.size)))

@@ -1,0 +1,41 @@
+"""Code that runs on NumPy arrays, while a fit is made, and on JAX's, inside the step."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+#: A NumPy or a JAX array. NumPy's may have leading axes, for many points at once.
+AnyArray = Any
+
+
+def namespace(array: AnyArray) -> Any:
+    return np if isinstance(array, np.ndarray) else jnp
+
+
+def put(array: AnyArray, indices: AnyArray, values: AnyArray) -> AnyArray:
+    """A copy with new values at these distinct indices of the last axis."""
+    if not isinstance(array, np.ndarray):
+        return array.at[..., indices].set(values, unique_indices=True)
+    array = array.copy()
+    array[..., indices] = values
+    return array
+
+
+def take(tree: Any, index: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def stack(trees: Any) -> Any:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def with_precision(tree: Any, dtype: Any) -> Any:
+    """NumPy arrays of the types that a state holds."""
+
+    def convert(leaf: Any) -> np.ndarray:
+        leaf = np.asarray(leaf)
+        return leaf.astype({"f": dtype, "i": np.int32}.get(leaf.dtype.kind, leaf.dtype), copy=False)
+
+    return jax.tree.map(convert, tree)

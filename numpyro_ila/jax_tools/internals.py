@@ -1,0 +1,29 @@
+"""Every corner of JAX that this package needs and that JAX may change without notice."""
+
+from typing import Any
+
+import jax
+
+from numpyro_ila.dependencies import unstable
+
+TESTED = "0.8 to 0.12"
+
+buffer_callback = unstable("jax.experimental.buffer_callback:buffer_callback", TESTED)
+dce_jaxpr = unstable("jax.interpreters.partial_eval:dce_jaxpr", TESTED)
+eval_context = unstable("jax.core:eval_context", TESTED)
+eval_jaxpr = unstable("jax.core:eval_jaxpr", TESTED)
+
+#: Where XLA still has its older code generator, that one is quicker and its code as fast.
+QUICK = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+UNOPTIMISED = {"xla_backend_optimization_level": 0}
+
+
+def edited(jaxpr: Any, **parts: Any) -> Any:
+    """A jaxpr with other inputs, equations or outputs, and so without the old ones' names."""
+    debug_info = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
+    return jaxpr.replace(**parts, debug_info=debug_info)
+
+
+def embeds_constants() -> bool:
+    """Whether JAX copies the arrays that a function closes over into its compiled code."""
+    return not jax.config.values.get("jax_use_simplified_jaxpr_constants", True)

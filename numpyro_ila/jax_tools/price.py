@@ -1,0 +1,49 @@
+"""Count a program's arithmetic. No choice may depend on a measured time, or the same key would
+give different draws."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+#: Prices are in about a nanosecond of one core. Other operations cost the default an element.
+_DEFAULT, _PRODUCT = 0.3, 0.25
+_PRICES = {
+    **dict.fromkeys(("broadcast_in_dim", "reshape", "convert_element_type", "transpose"), 0.0),
+    **dict.fromkeys(("exp", "log", "log1p", "expm1", "tanh", "logistic", "pow", "gather"), 2.0),
+    **dict.fromkeys(("lgamma", "digamma", "erf", "erfc", "cholesky", "triangular_solve"), 10.0),
+}
+#: A loop of unknown length is taken to run this often.
+_TRIPS = 20
+
+
+def _inner(eqn: Any) -> Iterator[Any]:
+    for parameter in eqn.params.values():
+        for value in parameter if isinstance(parameter, tuple | list) else (parameter,):
+            if hasattr(value, "eqns"):
+                yield value
+
+
+def _size(variable: Any) -> int:
+    return math.prod(getattr(variable.aval, "shape", ()))
+
+
+def _equation(eqn: Any) -> float:
+    name = eqn.primitive.name
+    if inner := list(_inner(eqn)):
+        return eqn.params.get("length", _TRIPS if name == "while" else 1) * sum(map(price, inner))
+    if name == "dot_general":
+        summed = (eqn.invars[0].aval.shape[axis] for axis in eqn.params["dimension_numbers"][0][0])
+        return _PRODUCT * _size(eqn.outvars[0]) * math.prod(summed)
+    moved = eqn.invars[-1:] if name.startswith("scatter") else eqn.outvars
+    return 1 + _PRICES.get(name, _DEFAULT) * sum(map(_size, moved))
+
+
+def price(jaxpr: Any) -> float:
+    return sum(map(_equation, jaxpr.eqns))
+
+
+def calls_host(jaxpr: Any) -> bool:
+    """A callback may have no batched form."""
+    return any(
+        "callback" in eqn.primitive.name or any(map(calls_host, _inner(eqn))) for eqn in jaxpr.eqns
+    )

@@ -1,0 +1,48 @@
+"""Everything that this package takes from NumPyro beyond its public interface."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpyro.distributions as dist
+
+from numpyro_ila.dependencies import unstable
+
+TESTED = "0.22"
+
+Message = dict[str, Any]
+
+#: Only ``initialize_model`` offers it in public, and that compiles the gradient op by op.
+validate_model = unstable("numpyro.util:_validate_model", TESTED)
+
+
+def is_nested(site: Message) -> bool:
+    """Whether a ``scan`` or ``cond`` is sending out a site from its body."""
+    return bool(site.get("_control_flow_done"))
+
+
+def scan_step(site: Message) -> Any:
+    """How many steps of the enclosing ``scan`` have run, or None outside one."""
+    return site["infer"].get("_scan_current_index")
+
+
+def is_reversed_scan(message: Message) -> bool:
+    return "history" in message["kwargs"] and bool(message["args"][4])
+
+
+def handle_bodies(message: Message, handler: Callable[[Any], Any]) -> None:
+    """Put a handler inside the functions that a ``scan`` or ``cond`` is about to run."""
+    bodies = (0,) if "history" in message["kwargs"] else (1, 2)
+    message["args"] = tuple(handler(x) if k in bodies else x for k, x in enumerate(message["args"]))
+
+
+def unwrapped(fn: dist.Distribution) -> tuple[dist.Distribution, Any]:
+    """The distribution inside any plates and masks, and which elements the masks leave in the
+    density, or None for all."""
+    live = None
+    while isinstance(fn, dist.ExpandedDistribution | dist.Independent | dist.MaskedDistribution):
+        if isinstance(fn, dist.MaskedDistribution):
+            mask = jnp.reshape(fn._mask, jnp.shape(fn._mask) + (1,) * fn.event_dim).astype(bool)
+            live = mask if live is None else live & mask
+        fn = fn.base_dist
+    return fn, live

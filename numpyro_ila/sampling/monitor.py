@@ -1,0 +1,82 @@
+"""Running sums over the draws after warm-up, from which ``diagnose`` judges bias.
+
+They take O(d) memory in the state, so a diagnosis needs no extra fields and survives thinning.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from numpyro_ila.jax_tools.arrays import AnyArray, namespace
+from numpyro_ila.step import bias
+from numpyro_ila.step.draw import Draw
+
+BATCH_LENGTH = 50
+#: How many positions to keep, and how many draws apart.
+NUM_KEPT, KEPT_EVERY = 8, 16
+
+
+class Monitor(NamedTuple):
+    num_draws: Array
+    num_failures: Array
+    num_moved: Array
+    num_grads: Array
+    roughness: bias.Roughness
+    #: The origin of the standardised coordinates t.
+    centre: Array
+    #: The rows of :func:`_statistics` summed over the open batch, and over closed batches.
+    batch: Array
+    totals: Array
+    #: The sum of squares of the closed batches' sums, for standard errors.
+    total_squares: Array
+    #: Some recent positions, between which the diagnosis looks for jumps.
+    kept: Array
+    #: With a subsampled plate, the summed variance that batches add to each coordinate's force,
+    #: in squared sds. Otherwise None.
+    batch_noise: Array | None
+    #: With jumps between modes, the draws in each. Otherwise None.
+    visits: Array | None
+
+
+def _statistics(t: Array, force: Array) -> Array:
+    """t, t², Stein's statistics of orders 2 to 4, which the posterior averages to zero, and t⁴."""
+    return jnp.stack([t, t**2, t * force - 1, t * (t * force - 2), t**2 * (t * force - 3), t**4])
+
+
+def start_monitor(centre: AnyArray, x: AnyArray, subsampled: bool, num_modes: int) -> Monitor:
+    xp = namespace(centre)
+    count, zero = xp.zeros((), np.int32), xp.zeros((), centre.dtype)
+    sums, kept = xp.zeros((6, x.size), x.dtype), xp.tile(x, (NUM_KEPT, 1))
+    return Monitor(
+        count, count, count, zero, bias.no_roughness(x), centre, sums, sums, sums, kept,
+        xp.zeros_like(x) if subsampled else None, xp.zeros(num_modes, np.int32) if num_modes else None,
+    )  # fmt: skip
+
+
+def observe(
+    monitor: Monitor,
+    draw: Draw,
+    moved: Array,
+    roughness: bias.Roughness,
+    force: Array,
+    scale: Array,
+) -> Monitor:
+    """``force`` is the Laplace covariance times the gradient. For a Gaussian it is x - mean."""
+    x = draw.move.end.point.x
+    batch = monitor.batch + _statistics((x - monitor.centre) / scale, force / scale)
+    closed = jnp.where((monitor.num_draws + 1) % BATCH_LENGTH == 0, batch, 0)
+    slot = monitor.num_draws // KEPT_EVERY % NUM_KEPT
+    return monitor._replace(
+        num_draws=monitor.num_draws + 1,
+        num_failures=monitor.num_failures + draw.move.diverging,
+        num_moved=monitor.num_moved + moved,
+        num_grads=monitor.num_grads + draw.move.num_grads,
+        roughness=jax.tree.map(jnp.add, monitor.roughness, roughness),
+        batch=batch - closed,
+        totals=monitor.totals + closed,
+        total_squares=monitor.total_squares + closed**2,
+        kept=jax.lax.dynamic_update_index_in_dim(monitor.kept, x, slot, 0),
+    )

@@ -1,0 +1,1 @@
+"""Descent, the Laplace approximation, and the modes. All in NumPy."""

@@ -1,0 +1,68 @@
+"""Other modes: where to look, and which of them are mirror images."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from numpy.random import Generator
+
+from numpyro_ila.geometry.interface import Density, Preconditioner
+from numpyro_ila.search.descent import descend, is_finite
+from numpyro_ila.search.laplace import LEAST_BUDGET
+from numpyro_ila.target import Point
+
+#: A descent is in a known mode's basin once it is this many sds from it, in every direction.
+_SAME = 1.0
+#: It has reached a mode if no whitened slope exceeds this.
+_LEVEL = 0.05
+#: No search starts further than this from a mode on a log scale. A model may take without end at
+#: an absurd value, as a stiff differential equation does.
+_LOG_REACH = 5
+
+
+def far_starts(
+    centre: np.ndarray, sds: np.ndarray, is_log: np.ndarray, count: int, rng: Generator
+) -> np.ndarray:
+    """Points from 4 to 40 sds around a mode, in opposite pairs."""
+    offsets = np.geomspace(4, 40, -(-count // 2))[:, None] * sds
+    offsets = offsets * rng.uniform(-2, 2, offsets.shape)
+    limit = np.where(is_log, _LOG_REACH, np.inf)
+    return (
+        centre
+        + np.clip(np.stack([offsets, -offsets], 1), -limit, limit).reshape(-1, sds.size)[:count]
+    )
+
+
+def new_modes(
+    target: Density, starts: Iterable[np.ndarray], known: list[Point], whitening: Preconditioner,
+    periodic: np.ndarray,
+) -> Iterator[Point]:  # fmt: skip
+    """Where descents end that reach none of the ``known`` modes, which may grow meanwhile."""
+    sds = np.sqrt(whitening.variances())
+
+    def is_known(_: Point, point: Point) -> bool:
+        gaps = point.x - np.array([mode.x for mode in known])
+        gaps = np.where(periodic, (gaps + np.pi) % (2 * np.pi) - np.pi, gaps)
+        return bool(np.max(np.abs(gaps) / sds, axis=1).min() < _SAME)
+
+    for x in starts:
+        end = descend(target, x, whitening, LEAST_BUDGET, is_known).lowest
+        if is_finite(end) and not is_known(end, end):
+            # A wider mode holds more mass at a higher energy, but seldom above a typical draw's.
+            ceiling = min(mode.energy for mode in known) + 2 * x.size + 20
+            if end.energy < ceiling or np.abs(whitening.pull(end.grad)).max() < _LEVEL:
+                yield end
+
+
+def mirrored(a: np.ndarray, b: np.ndarray, sds: np.ndarray, slack: float) -> np.ndarray:
+    """Which coordinates differ, if b is a with some values swapped or flipped. Otherwise none.
+    Values are alike within ``slack`` sds.
+
+    Half of them are enough, since a simplex's coordinates do not swap when its entries do.
+    """
+    differ = np.abs(a - b) > sds
+    own, other = np.abs(a[differ]), np.sort(np.abs(b[differ]))
+    if not own.size:
+        return differ
+    above = np.searchsorted(other, own).clip(max=own.size - 1)
+    gaps = np.minimum(np.abs(other[above] - own), np.abs(other[(above - 1).clip(0)] - own))
+    return differ & (np.mean(gaps < slack * sds[differ]) >= 0.5)

@@ -1,0 +1,36 @@
+"""How many steps make a move, and a draw. In NumPy for the pilot, and in JAX for the step."""
+
+import math
+
+from numpyro_ila.jax_tools.arrays import AnyArray, namespace
+
+#: The autocorrelation of successive draws in the slowest coordinate. It leaves two thirds of the
+#: draws effective, for a fifth more gradients per effective draw than keeping every move.
+CORRELATION = 0.2
+#: Caps on steps. They keep a hopeless target no dearer than NUTS at its greatest tree depth.
+MAX_STEPS_PER_MOVE, MAX_STEPS_PER_DRAW = 256, 512
+#: The relative error of a variance that θ ≠ ½ may cause.
+_THETA_BIAS = 0.05
+
+
+def steps_per_move(
+    step_size: AnyArray, theta: float, width: AnyArray, curvature: AnyArray
+) -> AnyArray:
+    """The steps in a quarter period of a direction with sd ``width`` times the flattest one's."""
+    xp, h = namespace(curvature), step_size * curvature.min()
+    angle = 2 * xp.arcsin(xp.minimum(xp.sqrt(h / (4 + 2 * h * theta)), 1))
+    return xp.clip(math.pi / 2 * width / angle, 1, MAX_STEPS_PER_MOVE)
+
+
+def theta_steps_per_draw(step_size: AnyArray, theta: float, extremes: AnyArray) -> AnyArray:
+    """The θ-steps in which a Gaussian with curvatures m and M forgets its place. A stiff direction
+    flips its sign at each step, so there only the square of the rate counts."""
+    xp, half = namespace(extremes), step_size * extremes / 2
+    rates = (1 - (1 - theta) * half) / (1 + theta * half)
+    slowest = xp.clip(xp.maximum(rates[0], rates[1] ** 2), 1e-3, 0.999)
+    return math.log(CORRELATION) / xp.log(slowest)
+
+
+def unbiased_step(theta: float, extremes: AnyArray) -> AnyArray:
+    """The longest unadjusted step at which θ leaves a Gaussian's variances nearly right."""
+    return math.inf if theta == 0.5 else 2 * _THETA_BIAS / (abs(theta - 0.5) * extremes[1])

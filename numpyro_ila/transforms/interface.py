@@ -1,0 +1,36 @@
+"""What every change of coordinates offers."""
+
+from typing import Any, Protocol, Self
+
+import numpy as np
+
+from numpyro_ila.jax_tools.arrays import AnyArray
+
+
+class Transform(Protocol):
+    """A NamedTuple of arrays. It is a bijection whatever their values, so a poor fit can slow a
+    chain but never change its posterior. Its file also holds the function that fits it."""
+
+    def place(self, x: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """The point y that x stands for, and log |dy / dx|. JAX differentiates this in the step."""
+
+    def locate(self, y: AnyArray) -> AnyArray:
+        """The inverse."""
+
+    def pull_back(self, x: np.ndarray, grad: np.ndarray) -> np.ndarray:
+        """The gradient in x of f(y) - log |dy / dx|, from that of f in y. NumPy only."""
+
+    def padded(self, like: Self) -> Self:
+        """The same map with the shapes of ``like``, for chains whose states must stack."""
+
+    def blank(self) -> Self:
+        """The identity, with the same shapes."""
+
+    @property
+    def price(self) -> float:
+        """What it adds to a gradient, in the units of ``jax_tools.price``."""
+
+
+def pad(array: np.ndarray, like: Any, value: float = 0) -> np.ndarray:
+    widths = [(0, full - size) for size, full in zip(array.shape, like.shape, strict=True)]
+    return np.pad(array, widths, constant_values=value)

@@ -1,1 +1,0 @@
-"""The mode, the first state, and adaptation."""

@@ -1,0 +1,104 @@
+"""Several modes: their weights against closed forms, and what is said of mirror images."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from numpyro import factor, sample
+from scipy import special
+
+from examples.benchmarks import traps
+from examples.benchmarks.models import flat
+from numpyro_ila import ILA, diagnose
+from tests.helpers import (
+    assert_mean,
+    assert_moments,
+    fit,
+    kinds,
+    regression,
+    regression_data,
+    sampler,
+)
+
+
+@pytest.mark.parametrize(
+    ("dim", "precision"), [(2, "float64"), (50, "float32")], indirect=["precision"]
+)
+def test_modes_of_unlike_widths_get_their_weights(dim, precision):
+    weights, sds = np.array([0.6, 0.3, 0.1]), np.array([0.3, 0.5, 0.4])
+    centres = np.random.default_rng(0).normal(0, 1, (3, dim))
+    centres[:, 0] = -4, 0, 5
+
+    def model():
+        parts = dist.Normal(centres, sds[:, None]).to_event(1)
+        sample("x", dist.MixtureSameFamily(dist.Categorical(weights), parts))
+
+    mcmc = fit(ILA(model), extra_fields=("num_grad_evals",))
+    x = np.asarray(mcmc.get_samples()["x"])
+    which = np.digitize(x[:, 0], [-2, 2.5])
+    assert_mean(which[:, None] == np.arange(3), weights)
+    assert_moments((x - centres[which]) / sds[which, None], 0, 1)
+    assert mcmc.get_extra_fields()["num_grad_evals"].mean() < 6
+    report = diagnose(mcmc)
+    assert report.ok
+    shares = re.search(r"3 modes with shares (.*)%, (.*)%, (.*)%", report.summary).groups()
+    np.testing.assert_allclose(np.array(shares, float) / 100, np.bincount(which) / 4000, atol=1e-3)
+
+
+def test_a_skewed_mode_gets_its_true_mass_and_not_its_laplace_mass():
+    def model():
+        x = flat("x", (9,))
+        skewed = jnp.sum(x + 3 - jnp.exp(x + 3))
+        factor("modes", jnp.logaddexp(skewed, dist.Normal(3, 0.7).log_prob(x).sum()))
+
+    mcmc = fit(ILA(model), draws=6000)
+    # Stirling's formula is 8% low for each coordinate, so half of that mode's mass is missing.
+    assert mcmc.last_state.adapt_state.modes.shares.min() == pytest.approx(0.325, abs=0.01)
+    x = np.asarray(mcmc.get_samples()["x"])
+    assert_mean(x.mean(1) < 0, 0.5)
+    assert_moments(x[x.mean(1) < 0] + 3, special.digamma(1), special.polygamma(1, 1) ** 0.5)
+
+
+def test_one_mode_has_no_jumps_and_neither_has_a_given_start():
+    key = jax.random.key(0)
+    assert ILA(regression).init(key, 100, None, regression_data()).adapt_state.modes is None
+    assert ILA(traps.two_modes).init(key, 100, {"x": 5.0}).adapt_state.modes is None
+    assert ILA(traps.two_modes).init(key, 100).adapt_state.modes is not None
+
+
+Y = np.random.default_rng(0).normal(np.repeat([-2, 2.5], [30, 50]), 0.7)
+
+
+def mixture(ordered):
+    prior = dist.Normal(0, 3).expand([2])
+    if ordered:
+        prior = dist.TransformedDistribution(prior, dist.transforms.OrderedTransform())
+    weights = dist.Categorical(sample("weights", dist.Dirichlet(jnp.ones(2))))
+    sample("y", dist.MixtureSameFamily(weights, dist.Normal(sample("means", prior), 0.7)), obs=Y)
+
+
+def test_swapped_labels_are_named_first_and_the_advice_mends_them():
+    mcmc = sampler(ILA(mixture), 200, 500, num_chains=6, chain_method="vectorized")
+    mcmc.run(jax.random.key(0), False)
+    report, means = diagnose(mcmc), mcmc.get_samples(True)["means"]
+    assert report.problems[0].kind == "mirror_modes"
+    assert re.search("means, weights.*OrderedTransform", report.problems[0])
+    assert "disagreement" in kinds(report)
+    assert np.ptp(means[..., 0], axis=1).max() < 2
+    assert diagnose(fit(ILA(mixture), True, draws=2000)).ok
+
+
+def test_flipped_signs_are_named_although_one_chain_sees_one_image():
+    def model():
+        sample(
+            "y",
+            dist.Normal(jnp.prod(sample("factors", dist.Normal(0, 2).expand([2]))), 0.5),
+            obs=6.0,
+        )
+
+    report = diagnose(fit(ILA(model), draws=1000))
+    assert (report.problems[0].kind, report.problems[0].site) == ("mirror_modes", "factors")
+    assert "missed_mode" in kinds(report)

@@ -1,0 +1,65 @@
+"""What the score and the probe for jumps say of targets whose answers are known."""
+
+import numpy as np
+import pytest
+
+from numpyro_ila.fitting import score, window
+from numpyro_ila.geometry.dense import Dense
+from numpyro_ila.target import Point
+
+
+class Target:
+    def __init__(self, potential, slope, dtype=np.float64):
+        self.potential, self.slope, self.dtype = potential, slope, np.dtype(dtype)
+
+    def __call__(self, x):
+        return Point(x, self.potential(x.astype(self.dtype)).sum(-1).astype(float), self.slope(x))
+
+
+DRAWS = np.random.default_rng(0).normal(size=(4000, 3))
+
+
+@pytest.mark.parametrize(
+    ("target", "jumps"),
+    [
+        (Target(lambda x: x**2 / 2 + np.sin(6 * x) / 4, lambda x: x + 1.5 * np.cos(6 * x)), False),
+        (Target(np.cosh, np.sinh), False),
+        (Target(lambda x: (x**2 / 2 + 4e5) - 4e5, lambda x: x, np.float32), False),
+        (Target(lambda x: x**2 / 2 + 0.2 * (x > 0.3), lambda x: x), True),
+        (Target(lambda x: x**2, lambda x: x), True),
+        (Target(lambda x: np.where(x > -1, x**2 / 2, np.inf), lambda x: x), True),
+    ],
+    ids=["wavy", "steep", "rounding", "jump", "wrong gradient", "wall"],
+)
+def test_only_a_real_jump_is_taken_for_one(target, jumps):
+    with np.errstate(all="ignore"):
+        assert score.has_jump(target, DRAWS, np.zeros(3)) == jumps
+
+
+def test_the_bend_is_the_variance_that_no_linear_map_explains():
+    target = Target(lambda x: x, lambda x: 3 * x + 0.1 * x**2 * (np.arange(3) == 0))
+    bend = score.measure_bend(target, DRAWS, Dense.identity(3))
+    np.testing.assert_allclose(bend, np.var(0.1 * DRAWS**2), rtol=0.3)
+
+
+def test_any_gaussian_scores_zero_and_a_funnel_does_not():
+    root = np.array([[1, 0, 0], [2, 0.5, 0], [0, 1, 3]])
+    gaussian = Point(DRAWS @ root.T, None, DRAWS @ np.linalg.inv(root))
+    assert score.held_out_score(gaussian, Dense.identity(3)) < 1e-3
+    a, u = DRAWS[:, :1] / 2, DRAWS[:, 1:]
+    funnel = Point(
+        np.c_[a, u * np.exp(a)],
+        None,
+        np.c_[4 * a + 2 - np.sum(u**2, 1, keepdims=True), u / np.exp(a)],
+    )
+    assert score.held_out_score(funnel, Dense.identity(3)) > 1
+
+
+@pytest.mark.parametrize("correlation", [0.5, 0.9])
+def test_the_pace_of_an_autoregression(correlation):
+    series = np.random.default_rng(0).normal(size=(2000, 8, 2))
+    for t in range(1, 2000):
+        series[t] += correlation * series[t - 1]
+    assert window.moves_to_forget(series) == pytest.approx(
+        np.log(0.2) / np.log(correlation), rel=0.25
+    )

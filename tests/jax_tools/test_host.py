@@ -1,0 +1,54 @@
+"""NumPy code gets the same answers whether or not the data are traced."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from numpyro_ila.jax_tools import host
+from numpyro_ila.jax_tools.staging import stage
+
+X = np.zeros(3, np.float32)
+
+
+def newton(oracle, x):
+    """The number of calls depends on the data, and one asks for more than a batch."""
+    while np.abs(slope := oracle("slope", np.zeros(4), np.tile(x, (40, 1)))[1][-1]).max() > 1e-4:
+        x = x - slope / np.exp(x)
+    return x.astype(np.float32)
+
+
+def logarithm(y, function=newton):
+    slope = stage(lambda _, x: (x[0], jnp.exp(x) - y), np.zeros(4, np.float32), X)
+    return jnp.asarray(host.run_on_host(function, {"slope": lambda: slope}, X, lambda: X, X))
+
+
+@pytest.mark.parametrize(
+    "transform",
+    [lambda f: lambda ys: [f(y) for y in ys], jax.vmap, jax.pmap, lambda f: jax.jit(jax.vmap(f))],
+    ids=["plain", "vmap", "pmap", "jit"],
+)
+def test_each_set_of_data_gets_its_own_run(transform):
+    ys = np.array([[1, 1.1, 0.9], [2, 9, 0.1]], np.float32)
+    np.testing.assert_allclose(transform(logarithm)(ys), np.log(ys), atol=1e-3)
+    assert not host._SESSIONS
+
+
+def test_an_error_on_the_host_ends_the_traced_run():
+    def failing(oracle, x):
+        raise ValueError("no luck")
+
+    with pytest.raises(Exception, match="no luck"):
+        jax.block_until_ready(jax.jit(lambda y: logarithm(y, failing))(X))
+    assert not host._SESSIONS
+
+
+def test_the_price_counts_products_and_the_trips_of_a_loop():
+    matrix = np.ones((100, 200), np.float32)
+
+    def price(function):
+        return stage(function, matrix[0]).computation.price
+
+    once = price(lambda x: matrix @ x)
+    assert once == pytest.approx(100 * 200 / 4)
+    assert price(lambda x: jax.lax.map(lambda k: matrix @ (k * x), jnp.arange(7.0))) > 7 * once

@@ -1,0 +1,44 @@
+"""The models in ``stored/format_2.pkl``, which names them by this module. Never change one."""
+
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from numpyro import plate, sample
+
+MEANS = np.random.default_rng(0).normal(0, 1.5, 12)
+WIDE = np.random.default_rng(1).normal(0, 1.5, 500)
+ROWS = np.random.default_rng(2).normal(1, 1, 3000)
+
+
+def centred(y=MEANS):
+    effect = sample("effect", dist.Normal(0, sample("tau", dist.HalfNormal(2))).expand([len(y)]))
+    sample("y", dist.Normal(effect), obs=y)
+
+
+def non_centred(y=MEANS):
+    effect = sample("tau", dist.HalfNormal(2)) * sample("z", dist.Normal().expand([len(y)]))
+    sample("y", dist.Normal(effect), obs=y)
+
+
+def wide():
+    non_centred(WIDE)
+
+
+def walk():
+    sample("y", dist.Normal(sample("x", dist.GaussianRandomWalk(0.5, 40))), obs=0.0)
+
+
+def subsampled():
+    mean = sample("mean", dist.Normal(0, 100))
+    with plate("row", ROWS.size, subsample_size=100):
+        sample("y", dist.Normal(mean), obs=numpyro.subsample(ROWS, 0))
+
+
+#: Each model with its kernel's options and its number of chains.
+CASES = {
+    "recentred": (centred, {}, 2),
+    "warped": (non_centred, {}, 1),
+    "rescaled": (wide, {"preconditioner": "sparse"}, 1),
+    "sparse": (walk, {"preconditioner": "sparse"}, 1),
+    "subsampled": (subsampled, {}, 1),
+}

@@ -1,0 +1,91 @@
+"""The transforms that the pilot fits to its draws."""
+
+import pickle
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from numpyro import sample
+from scipy import stats
+
+from numpyro_ila import ILA, diagnose
+from numpyro_ila.geometry.low_rank import LowRank
+from numpyro_ila.transforms.rescaling import fit_rescaling
+from numpyro_ila.transforms.shear import fit_shear
+from numpyro_ila.transforms.warp import fit_warp
+from tests.helpers import assert_moments, fit, quadrature_moments
+
+
+def test_only_skewed_and_heavy_tailed_coordinates_are_warped():
+    rng = np.random.default_rng(0)
+    log_scale, gaussian = np.log(np.abs(rng.normal(size=500))), rng.normal(size=500)
+    heavy = rng.standard_t(4, 500)
+    x = np.c_[log_scale, gaussian, heavy]
+    warp = fit_warp(x, np.c_[np.exp(2 * log_scale) - 1, gaussian, 5 * heavy / (4 + heavy**2)])
+    u = warp.locate(x)
+    assert sorted(warp.indices) == [0, 2]
+    np.testing.assert_allclose([u.mean(0), u.std(0)], [x.mean(0), x.std(0)], atol=1e-5)
+    assert abs(stats.skew(u[:, 0])) < abs(stats.skew(log_scale)) / 2
+    assert stats.kurtosis(u[:, 2]) < stats.kurtosis(heavy) / 4
+
+
+def test_a_chain_that_stood_still_gets_no_warp():
+    with np.errstate(all="ignore"):
+        assert fit_warp(np.ones((100, 3)), np.ones((100, 3))) is None
+
+
+def test_a_shear_finds_a_bananas_anchor_and_straightens_it():
+    a, u = np.random.default_rng(0).normal(size=(2, 400))
+    x, grad = np.c_[a**2 / 2 + u / 2, a], np.c_[2 * u, a - 2 * a * u]
+
+    def judge(shear):
+        moved = shear.locate(x)
+        slopes = shear.pull_back(moved, grad)
+        return np.prod(moved.std(0) * slopes.std(0))
+
+    shear = fit_shear(x, grad, [0, 1], judge)
+    assert list(shear.anchors) == [1]
+    assert np.corrcoef(shear.locate(x)[:, 0], u)[0, 1] > 0.97
+
+
+def test_a_rescaling_finds_the_rate_of_a_mild_funnel():
+    rng = np.random.default_rng(0)
+    a, u = rng.normal(0, 0.1, (2000, 1)), rng.normal(size=(2000, 50))
+    x, grad = (
+        np.c_[a, u * np.exp(a)],
+        np.c_[a / 0.01 + 50 - np.sum(u**2, 1, keepdims=True), u / np.exp(a)],
+    )
+    found = fit_rescaling(x, grad, LowRank.diagonal(x.std(0)), [1, 50], np.array([0]))
+    np.testing.assert_allclose(found.rates[0], [0] + [1] * 50, atol=0.1)
+
+
+@pytest.mark.parametrize(
+    ("precision", "true_scale", "centred_too"),
+    [("float32", 1, False), ("float64", 1, True), ("float32", 0, False)],
+    indirect=["precision"],
+)
+def test_a_scale_hidden_in_the_likelihood_mixes_in_a_few_steps(precision, true_scale, centred_too):
+    rng = np.random.default_rng(0)
+    noise = np.geomspace(0.1, 2, 1100)
+    y, other = rng.normal(0, np.hypot(true_scale, noise)), rng.normal(0, 2, 100)
+
+    def model():
+        tau = sample("tau", dist.HalfNormal(3))
+        sample("y", dist.Normal(tau * sample("z", dist.Normal().expand([1100])), noise), obs=y)
+        if centred_too:
+            sd = sample("sd", dist.HalfNormal(3))
+            sample(
+                "other", dist.Normal(sample("effect", dist.Normal(0, sd).expand([100]))), obs=other
+            )
+
+    def log_density(tau):
+        return stats.norm.logpdf(y, 0, np.hypot(noise, tau[:, None])).sum(1) - tau**2 / 18
+
+    mcmc = fit(ILA(model), warmup=1000, draws=2000, extra_fields=("num_grad_evals",))
+    exact = quadrature_moments(log_density, np.arange(0.0002, 1.5, 0.0004))
+    assert_moments(mcmc.get_samples()["tau"], *exact)
+    assert mcmc.get_extra_fields()["num_grad_evals"].mean() < 10
+    assert diagnose(mcmc, num_searches=2).ok
+    kept = pickle.loads(pickle.dumps(mcmc.last_state)).adapt_state.transforms
+    jax.tree.map(np.testing.assert_array_equal, kept, mcmc.last_state.adapt_state.transforms)
