@@ -34,7 +34,8 @@ class _Probe(NamedTuple):
     energy: Staged
 
     def __call__(self, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return remainders(self.target, ends[0], ends[1], _PANELS)
+        gaps, work = remainders(self.target, ends[0], ends[1], _PANELS)
+        return np.abs(gaps), work
 
     def culprit(self, ends: np.ndarray) -> int:
         """Change the coordinates one after another, and bisect for where the remainder arises."""

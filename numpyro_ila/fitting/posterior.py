@@ -21,7 +21,7 @@ from numpyro_ila.transforms.target import HostTarget
 
 #: The searches for other modes, if gradients are dear and if they are cheap. None begins once
 #: they have cost the third number in all.
-_FEW_SEARCHES, _MANY_SEARCHES, _BUDGET = 8, 48, 5e8
+_FEW_SEARCHES, _MANY_SEARCHES, _BUDGET = 8, 160, 3e8
 #: Chains jump between at most so many modes, each with this share of the Laplace mass.
 _MAX_MODES, _LEAST_SHARE = 8, 0.005
 #: Ordinary steps cross between modes that are fewer sds apart than this.
@@ -48,7 +48,7 @@ def _other_modes(
                 yield guess
             else:
                 around = found[rng.integers(len(found))].centre
-                yield rng.choice(modes.far_starts(around, sds, task.is_log, 8, rng))
+                yield rng.choice(modes.far_starts(around, sds, task.is_log, 4, rng))
 
     for end in modes.new_modes(target, points(), known, first.preconditioner, task.periodic):
         laplace = fit_laplace(target, end.x, first.preconditioner, rng)

@@ -19,7 +19,9 @@ _STRAIGHT = 0.07
 #: A jump in the log density of this size moves a mean by at most 0.02 sd.
 NEGLIGIBLE_JUMP = 0.05
 #: Chords reach this multiple of a draw. Eight then cross a jump 1.3 sds out 49 times in 50.
-_REACH, _JUMP_CHORDS, _MAX_PANELS = 1.5, 8, 32
+_REACH, _JUMP_CHORDS = 1.5, 8
+#: One panel would miss an error that is the same on both sides of the centre.
+_PANELS = (2, 8, 32)
 
 
 def whitened(points: Point, preconditioner: Preconditioner) -> Moves:
@@ -91,34 +93,28 @@ def measure_bend(target: Density, xs: np.ndarray, whitening: Preconditioner) -> 
 
 def remainders(target: Density, a: np.ndarray, b: np.ndarray, num_panels: int) -> Any:
     """Along any segment, ∫ g · dx is the change in a continuous potential. This gives what
-    Simpson's rule and rounding leave unexplained in each panel, and the rule's value. A panel with
-    a wall at just one end gives infinity."""
+    Simpson's rule and the last digit leave unexplained in each panel, and the rule's value. A panel
+    with a wall at just one end gives infinity."""
     points = target(a + np.linspace(0, 1, 2 * num_panels + 1)[:, None] * (b - a))
     slopes, before, after = points.grad @ (b - a), points.energy[:-1:2], points.energy[2::2]
     work = (slopes[:-1:2] + 4 * slopes[1::2] + slopes[2::2]) / (6 * num_panels)
-    gap = np.maximum(np.abs(after - before - work) - rounding(target, before), 0)
-    wall = np.isfinite(before) != np.isfinite(after)
-    return np.where(wall, np.inf, np.where(np.isfinite(gap), gap, 0)), work
+    gap, digit = after - before - work, rounding(target, before)
+    gap = np.where(np.isfinite(gap), gap - np.clip(gap, -digit, digit), 0)
+    return np.where(np.isfinite(before) != np.isfinite(after), np.inf, gap), work
 
 
 def has_jump(target: Density, xs: np.ndarray, centre: np.ndarray) -> bool:
     """Whether the potential changes by more than its gradient says, which the unadjusted step
-    cannot see. A smooth density's remainder vanishes as the panels shrink. Rounding's does not,
-    but it shows on the shortest chord too, where a jump hardly ever lies."""
-    for offset in _REACH * (xs[:_JUMP_CHORDS] - centre):
-        # One panel would miss an error that is the same on both sides of the centre.
-        panels, noise = 2, 0.0
-        while True:
-            gaps = remainders(target, centre - offset, centre + offset, panels)[0]
-            if np.maximum(gaps - noise, 0).sum() < NEGLIGIBLE_JUMP:
-                break
-            if panels == 2:
-                short = remainders(target, centre + offset / 2, centre + offset / 1.98, 8)[0]
-                noise = 5 * np.median(short)
-            if panels == _MAX_PANELS:
-                return True
-            panels *= 2
-    return False
+    cannot see. A smooth density's remainders vanish as the panels shrink. Those of rounding do
+    not, but they are in every panel, and they never add up."""
+
+    def is_explained(offset: np.ndarray, panels: int) -> bool:
+        gaps = remainders(target, centre - offset, centre + offset, panels)[0]
+        noise = 6 * np.median(np.abs(np.diff(gaps))) if panels == _PANELS[-1] else 0
+        return bool(np.ptp(np.cumsum([0, *gaps])) < NEGLIGIBLE_JUMP + noise)
+
+    offsets = _REACH * (xs[:_JUMP_CHORDS] - centre)
+    return not all(any(is_explained(offset, panels) for panels in _PANELS) for offset in offsets)
 
 
 def is_straight(target: Density, xs: np.ndarray, whitening: Preconditioner) -> bool:

@@ -127,8 +127,6 @@ class _Session:
     def next_question(self) -> Any:
         question = None if self.finished else self.questions.get()
         self.finished = not isinstance(question, tuple)
-        if isinstance(question, Exception):
-            raise question
         return question
 
 
@@ -165,6 +163,9 @@ def _through_callbacks(
         else:
             _SESSIONS[int(number)].answers.put((np.array(answer[0]), np.array(answer[1])))
         question = _SESSIONS[int(number)].next_question()
+        if isinstance(question, Exception):
+            del _SESSIONS[int(number)]
+            raise question
         if question is None:
             return number, *nothing[1:]
         return number, np.int32(names.index(question[0])), *question[1:3], np.int32(question[3])

@@ -22,14 +22,14 @@ _LOG_REACH = 5
 def far_starts(
     centre: np.ndarray, sds: np.ndarray, is_log: np.ndarray, count: int, rng: Generator
 ) -> np.ndarray:
-    """Points from 4 to 40 sds around a mode, in opposite pairs."""
-    offsets = np.geomspace(4, 40, -(-count // 2))[:, None] * sds
-    offsets = offsets * rng.uniform(-2, 2, offsets.shape)
+    """Points from 4 to 40 sds around a mode, in opposite pairs. Half of the pairs move a single
+    coordinate, since a point that is far out in all of them falls back to the widest mode."""
+    pairs, dim = -(-count // 2), sds.size
+    offsets = 4 * 10 ** rng.uniform(size=(pairs, 1)) * sds * rng.uniform(-2, 2, (pairs, dim))
+    offsets[1::2] *= np.arange(dim) == rng.integers(dim, size=(pairs // 2, 1))
     limit = np.where(is_log, _LOG_REACH, np.inf)
-    return (
-        centre
-        + np.clip(np.stack([offsets, -offsets], 1), -limit, limit).reshape(-1, sds.size)[:count]
-    )
+    offsets = np.clip(np.stack([offsets, -offsets], 1), -limit, limit)
+    return centre + offsets.reshape(-1, dim)[:count]
 
 
 def new_modes(

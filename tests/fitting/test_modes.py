@@ -28,8 +28,9 @@ from tests.helpers import (
     ("dim", "precision"), [(2, "float64"), (50, "float32")], indirect=["precision"]
 )
 def test_modes_of_unlike_widths_get_their_weights(dim, precision):
-    weights, sds = np.array([0.6, 0.3, 0.1]), np.array([0.3, 0.5, 0.4])
-    centres = np.random.default_rng(0).normal(0, 1, (3, dim))
+    # Any search falls into the widest mode unless the narrower ones are about as wide.
+    weights, sds = np.array([0.6, 0.3, 0.1]), 0.3 * np.array([0.7, 1.4, 1]) ** (2 / dim)
+    centres = np.random.default_rng(0).normal(0, 0.3, (3, dim))
     centres[:, 0] = -4, 0, 5
 
     def model():
