@@ -3,14 +3,16 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+import jax
 import numpy as np
+from numpy.random import Generator
 
 from numpyro_ila.diagnostics.chains import Chains, named_leaves
 from numpyro_ila.diagnostics.report import Check
 from numpyro_ila.fitting.starts import at_mode
 from numpyro_ila.fitting.task import Outcome, Task
-from numpyro_ila.search import modes
-from numpyro_ila.search.descent import descend
+from numpyro_ila.search import mirrors, modes
+from numpyro_ila.search.descent import descend, rounding
 from numpyro_ila.search.laplace import LEAST_BUDGET, Laplace, fit_laplace
 from numpyro_ila.transforms.target import HostTarget
 
@@ -22,6 +24,8 @@ _NEGLIGIBLE = 3.5
 _MAX_WEIGHED = 3
 #: Mirror images have the same log mass within this, and the same values within this many sds.
 _MIRROR_SLACK = 0.25
+#: A symmetry changes an energy by less than this, beside rounding.
+_SYMMETRIC = 0.01
 #: A mode that jumps reach less than this share as often as its Laplace mass says is missed.
 _SELDOM = 0.02
 #: A coordinate that set-up could not place, and that has gone this far, is running off.
@@ -80,8 +84,26 @@ def _missed_check(chains: Chains, site: str, distance: float) -> Check:
             "Chains jump between modes only with the default settings, without init_params, and "
             "outside jax.jit."
         )
-    message = f"There is another mode that the draws leave out, {distance:.0f} sds away in {site}. {remedy}"
-    return Check("missed_mode", site, distance / _FAR, message)
+    message = f"There is another mode that the draws leave out, {distance:.0f} sds away in {site}."
+    return Check("missed_mode", site, distance / _FAR, f"{message} {remedy}")
+
+
+def _image(chains: Chains, task: Task, target: HostTarget, rng: Generator) -> np.ndarray:
+    """How many sds each coordinate moves, under a symmetry of the potential that takes a chain's
+    draws far away. Zeros if none is found."""
+    means, sds = (each[0] for each in chains.moments())
+    draws = target.to_model(means + sds * rng.standard_normal((32, task.dim)))
+    points = np.stack([chains.positions[0], np.median(draws, 0)])
+    shapes = [leaf.shape[1:] for leaf in jax.tree.leaves(chains.state.z)]
+    constrained = list(task.is_log[np.cumsum(task.sizes) - 1])
+    energies = target.in_model(points).energy
+    for image in mirrors.images(points, shapes, constrained):
+        moved = np.abs(chains.difference(image[1], points[1])) / draws.std(0)
+        if moved.max() > _FAR:
+            gaps = np.abs(target.in_model(image).energy - energies)
+            if np.all(gaps < _SYMMETRIC + rounding(target, energies)):
+                return moved
+    return np.zeros(task.dim)
 
 
 def other_modes(
@@ -89,6 +111,10 @@ def other_modes(
 ) -> Iterator[Check]:
     """All chains can miss a mode. One that the draws themselves descend to is not missed."""
     first, target, rng = chains.chain(0), chains.target(model, 0), np.random.default_rng(0)
+    if (moved := _image(chains, task, target, rng)).any():
+        yield _mirror_check(chains, moved > 1)
+        yield _missed_check(chains, *chains.worst(moved))
+        return
     plan, exact = first.adapt_state, replace(target, stride=1)
     whitening, frames = plan.preconditioner.widened(plan.curvature**-0.5), plan.modes
     starts = [*target.from_model(chains.positions)]
@@ -98,11 +124,9 @@ def other_modes(
     own = [descend(target, x, whitening, LEAST_BUDGET).lowest for x in starts]
     sds = plan.scale if frames is not None else np.maximum(chains.moments()[1][0], plan.scale / 10)
 
-    points = np.vstack([
-        target.from_model(np.vstack([first.search.rival, rng.uniform(-2, 2, (num_searches // 2, task.dim))])),
-        modes.far_starts(own[0].x, sds, task.is_log, num_searches - num_searches // 2, rng),
-        np.zeros((0, task.dim)) if frames is None else frames.centres,
-    ])  # fmt: skip
+    near = np.vstack([first.search.rival, rng.uniform(-2, 2, (num_searches // 2, task.dim))])
+    far = modes.far_starts(own[0].x, sds, task.is_log, num_searches - num_searches // 2, rng)
+    points = np.vstack([target.from_model(near), far, *(frames.centres if frames else ())])
     known = list(own)
     for end in modes.new_modes(target, points, known, whitening, task.periodic):
         known.append(end)
@@ -135,6 +159,6 @@ def other_modes(
             spread = exact.to_model(
                 home.mode.x + whitening.push(rng.standard_normal((32, task.dim)))
             ).std(0)
-            differ |= modes.mirrored(a, b, spread, _MIRROR_SLACK)
+            differ |= mirrors.mirrored(a, b, spread, _MIRROR_SLACK)
     yield _mirror_check(chains, differ)
     yield _missed_check(chains, site, distance)

@@ -21,8 +21,11 @@ _LEAST_WARMUP = 10
 #: A pilot whose draws take more steps than this begins again from the next start, if there is
 #: one. The later fit must bring the cost below the second share.
 _MANY_STEPS, _BETTER = 16, 0.7
-#: A Gaussian takes fewer moves a draw than this.
-_FEW_MOVES = 2.5
+#: A Gaussian takes fewer moves a draw than this, even if a chain of the pilot stuck for a while.
+_FEW_MOVES = 6
+#: With this step, a quarter period takes two. One alone would be an independence sampler, which
+#: sticks in any tail that is heavier than a Gaussian's.
+_TWO_STEPS = 0.7
 #: The Laplace approximation is good enough if its curvatures are within this ratio.
 _WHITE = 4
 #: Starts whose evidence is within this much, and twice the root of the dimension, are alike.
@@ -77,6 +80,8 @@ def _with_step(task: Task, fit: Fit, straight: bool) -> Fit:
         ideal = identity_step_size(options.theta)
         # ĥ fits the widest direction. Beyond this step the stiffest one's spread mixes slower.
         longest = ideal if adjusted else min(longest, ideal * np.sqrt(2 / fit.extremes.prod()))
+        if adjusted and not straight and options.steps_per_draw is None:
+            longest = min(longest, _TWO_STEPS)
     longest = longest if adjusted else min(longest, unbiased)
     step = longest if straight and not adjusted else min(fit.step_size, longest)
     moves = 1.0 if straight and not adjusted else fit.moves_per_draw
@@ -101,7 +106,7 @@ def finished(task: Task, start: Start, straight: bool, guess: np.ndarray, rng: G
         return _with_step(task, fit, straight)
     longest = fit.max_step
     if options.fits_preconditioner:
-        fit = fit._replace(max_step=identity_step_size(0.5))
+        fit = fit._replace(max_step=_TWO_STEPS)
     fit = run_pilot(task, start.target, fit, rng)._replace(max_step=longest)
     target, whitening = replace(start.target, transforms=fit.transforms), start.preconditioner
     if options.fits_preconditioner:

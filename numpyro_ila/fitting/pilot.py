@@ -35,7 +35,7 @@ _RECENTRING, _LEARNT = (2, 4), ("rescaling", "shear", "warp")
 #: A piece is kept only if it brings the cost below this share.
 _KEPT = 0.93
 #: The pilot ends early once fresh draws give a score that is this low.
-_GOOD = 0.1
+_GOOD = 0.05
 #: It repeats its last window up to so often, while new transforms bring the cost below this share.
 _EXTRA_WINDOWS, _IMPROVING = 3, 0.85
 #: A window stores at most this many positions' numbers, or the second number of positions.

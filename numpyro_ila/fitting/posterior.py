@@ -16,6 +16,7 @@ from numpyro_ila.geometry.dense import Dense
 from numpyro_ila.search import modes
 from numpyro_ila.search.descent import descend
 from numpyro_ila.search.laplace import LEAST_BUDGET, fit_laplace
+from numpyro_ila.search.mirrors import mirrored
 from numpyro_ila.step.jumps import Modes
 from numpyro_ila.transforms.target import HostTarget
 
@@ -68,7 +69,7 @@ def _is_mirror(a: Start, b: Start) -> bool:
     gaps = a.laplace.mode.energy - b.laplace.mode.energy, a.laplace.log_mass - b.laplace.log_mass
     sds = np.sqrt(a.preconditioner.variances())
     alike = np.abs(gaps).max() < _MIRROR_SLACK
-    return bool(alike and modes.mirrored(a.centre, b.centre, sds, _MIRROR_SLACK).any())
+    return bool(alike and mirrored(a.centre, b.centre, sds, _MIRROR_SLACK).any())
 
 
 def _with_jumps(task: Task, found: list[Start], guess: np.ndarray, rng: Generator) -> Fit:

@@ -66,7 +66,7 @@ def held_out_score(points: Point, preconditioner: Preconditioner) -> float:
 
 def cost(score: float, price: float) -> float:
     """In proportion to the time of an effective draw. Steps shorten as the score's root."""
-    return (OVERHEAD + price) * np.sqrt(0.5 + np.nan_to_num(score, nan=np.inf, posinf=np.inf))
+    return (OVERHEAD + price) * np.sqrt(0.1 + np.nan_to_num(score, nan=np.inf, posinf=np.inf))
 
 
 class Bend(NamedTuple):

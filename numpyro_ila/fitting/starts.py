@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from numpyro_ila.fitting.score import cost, held_out_score
 from numpyro_ila.fitting.task import Outcome, Task
 from numpyro_ila.geometry.curvature import conditional_sds
 from numpyro_ila.geometry.interface import Preconditioner
@@ -15,7 +14,7 @@ from numpyro_ila.search.descent import descend, is_finite
 from numpyro_ila.search.laplace import LEAST_BUDGET, Laplace, fit_laplace
 from numpyro_ila.target import Point
 from numpyro_ila.transforms.banded import Shape
-from numpyro_ila.transforms.conditional import Form, fit_conditional
+from numpyro_ila.transforms.conditional import Form, fit_conditional, mismatch
 from numpyro_ila.transforms.scales import centring, find_hidden, find_scales
 from numpyro_ila.transforms.target import HostTarget
 
@@ -27,8 +26,9 @@ _OVERFLOWING = 1e12
 #: A scale moves by about this much before its terms are read again, and so many times at most.
 _LEASH, _MAX_ROUNDS = 2, 12
 #: Up to this dimension compiling a factorisation takes longer than all its uses, so a fixed basis
-#: replaces it if that takes no more than the second number times the steps.
-_TRIED_IN_BASIS, _AS_GOOD = 200, 1.1
+#: replaces it if their log Jacobians differ by less than the second number, as far as the third
+#: number of sds along each scale.
+_TRIED_IN_BASIS, _AS_GOOD, _TAIL = 200, 0.1, 6
 
 
 class Start(NamedTuple):
@@ -164,11 +164,15 @@ def recentred(task: Task, target: HostTarget, y: np.ndarray, rng: Generator) -> 
             if more == scales:
                 break
             scales = more
-    if not (form.in_basis or task.template) and task.dim <= _TRIED_IN_BASIS:
-        other = fit_conditional(centred, y, indices, sds, Form(Shape.dense(task.dim), True))
-        if other is not None and _is_as_good(mapped, centred.under(conditional=other), mode.x, rng):
-            mapped, mode = centred.under(conditional=other), mode._replace(x=other.locate(y))
-    return at_mode(mapped, fit_laplace(mapped, mode.x, task.unit, rng), rng)
+    start = at_mode(mapped, fit_laplace(mapped, mode.x, task.unit, rng), rng)
+    if form.in_basis or task.template or task.dim > _TRIED_IN_BASIS:
+        return start
+    other = fit_conditional(centred, y, indices, sds, Form(Shape.dense(task.dim), True))
+    reach = _TAIL * np.sqrt(start.preconditioner.variances())[indices]
+    if other is None or not mismatch(conditional, other, start.centre, reach) < _AS_GOOD:
+        return start
+    mapped = centred.under(conditional=other)
+    return at_mode(mapped, fit_laplace(mapped, other.locate(y), task.unit, rng), rng)
 
 
 def recentred_at(
@@ -182,11 +186,3 @@ def recentred_at(
         centred, y, np.array(scales), conditional_sds(centred, y, rng), form
     )
     return found and centred.under(conditional=found)
-
-
-def _is_as_good(exact: HostTarget, simpler: HostTarget, x: np.ndarray, rng: Generator) -> bool:
-    """Whether a map's score is about that of another, on draws that reach into the tails."""
-    sds = conditional_sds(exact, x, rng)
-    points, unit = exact(x + sds * rng.standard_normal((400, x.size))), LowRank.diagonal(sds)
-    scores = (held_out_score(each, unit) for each in (points, simpler.pulled_back(points.original)))
-    return bool(np.dot([-_AS_GOOD, 1], [cost(each, 0) for each in scores]) < 0)

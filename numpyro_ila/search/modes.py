@@ -1,4 +1,4 @@
-"""Other modes: where to look, and which of them are mirror images."""
+"""Where to look for other modes."""
 
 from collections.abc import Iterable, Iterator
 
@@ -51,18 +51,3 @@ def new_modes(
             ceiling = min(mode.energy for mode in known) + 2 * x.size + 20
             if end.energy < ceiling or np.abs(whitening.pull(end.grad)).max() < _LEVEL:
                 yield end
-
-
-def mirrored(a: np.ndarray, b: np.ndarray, sds: np.ndarray, slack: float) -> np.ndarray:
-    """Which coordinates differ, if b is a with some values swapped or flipped. Otherwise none.
-    Values are alike within ``slack`` sds.
-
-    Half of them are enough, since a simplex's coordinates do not swap when its entries do.
-    """
-    differ = np.abs(a - b) > sds
-    own, other = np.abs(a[differ]), np.sort(np.abs(b[differ]))
-    if not own.size:
-        return differ
-    above = np.searchsorted(other, own).clip(max=own.size - 1)
-    gaps = np.minimum(np.abs(other[above] - own), np.abs(other[(above - 1).clip(0)] - own))
-    return differ & (np.mean(gaps < slack * sds[differ]) >= 0.5)

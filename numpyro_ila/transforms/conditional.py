@@ -205,6 +205,14 @@ def _in_basis(conditional: Conditional) -> Conditional:
     return conditional._replace(band=band, border=matrices[:, :0], slopes=slopes, basis=basis)
 
 
+def mismatch(exact: Conditional, other: Conditional, x: np.ndarray, reach: np.ndarray) -> float:
+    """The most that the log Jacobians differ, as each scale moves by its ``reach``. By Hadamard's
+    inequality, a basis has none only where it makes H(a) diagonal."""
+    moves = reach[:, None] * (np.arange(x.size) == exact.scales[:, None])
+    xs = x + np.vstack([moves, -moves])
+    return float(np.abs(exact.place(xs)[1] - other.place(xs)[1]).max())
+
+
 def fit_conditional(
     target: Density, y: np.ndarray, scales: np.ndarray, sds: np.ndarray, form: Form
 ) -> Conditional | None:

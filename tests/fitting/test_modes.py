@@ -13,6 +13,7 @@ from scipy import special
 from examples.benchmarks import traps
 from examples.benchmarks.models import flat
 from numpyro_ila import ILA, diagnose
+from numpyro_ila.search.mirrors import images
 from tests.helpers import (
     assert_mean,
     assert_moments,
@@ -103,3 +104,31 @@ def test_flipped_signs_are_named_although_one_chain_sees_one_image():
     report = diagnose(fit(ILA(model), draws=1000))
     assert (report.problems[0].kind, report.problems[0].site) == ("mirror_modes", "factors")
     assert "missed_mode" in kinds(report)
+
+
+def test_signs_are_named_where_the_density_has_no_mode():
+    rng = np.random.default_rng(0)
+    y = np.outer(rng.normal(size=25), [1, -0.8, 0.7]) + rng.normal(0, 0.4, (25, 3))
+
+    def model():
+        noise = sample("noise", dist.HalfNormal().expand([3]))
+        scores = sample("scores", dist.Normal().expand([25, 1]))
+        sample(
+            "y", dist.Normal(scores * sample("loadings", dist.Normal().expand([3])), noise), obs=y
+        )
+
+    report = diagnose(fit(ILA(model), warmup=150, draws=500))
+    assert report.problems[0].kind == "mirror_modes"
+    assert "values of loadings, scores can" in report.problems[0]
+    assert "missed_mode" in kinds(report)
+
+
+def test_images_include_a_swap_of_a_hidden_markov_models_states():
+    rng, to_simplex = np.random.default_rng(0), dist.biject_to(dist.constraints.simplex)
+    means, rows, other = rng.normal(size=3), rng.dirichlet(np.ones(3), 3), rng.normal(size=3)
+
+    def flat_values(order):
+        return np.r_[means[order], other, to_simplex.inv(rows[order][:, order]).ravel()]
+
+    found = images(flat_values([0, 1, 2])[None], [(3,), (3,), (3, 2)], [False, False, True])
+    assert any(np.allclose(image, flat_values([0, 2, 1]), atol=1e-4) for image in found)
