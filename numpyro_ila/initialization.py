@@ -90,7 +90,9 @@ def _expansion(
     return setup.expand(run_on_host(centre, programs, flat, lambda: flat, given, tick=tick))
 
 
-def _prepare(setup: Setup, given: Any, num_warmup: int, key: Hashable, shown: bool | None) -> Any:
+def _prepare(
+    setup: Setup, given: Any, num_warmup: int, key: Hashable, shown: bool | None
+) -> tuple[Prepared, int]:
     """Also return the gradients that it took."""
     line = tqdm(
         desc="set-up", unit=" gradients", unit_scale=True, leave=False,
@@ -114,7 +116,12 @@ def _prepare(setup: Setup, given: Any, num_warmup: int, key: Hashable, shown: bo
             partial(_fit, setup, task), programs, setup.flat, tuple, start, tick=tick
         )
     # The task's functions hold the data, which a kernel must not keep alive.
-    return Prepared(key, task._replace(movable=None, form=None), expansion, fits), sum(counts)
+    task = task._replace(movable=_nothing, form=_nothing)
+    return Prepared(key, task, expansion, fits), sum(counts)
+
+
+def _nothing(*_: Any) -> None:
+    return None
 
 
 def _from_prepared(setup: Setup, prepared: Prepared, seed: Any, given: Any) -> ILAState:
@@ -176,20 +183,21 @@ def first_states(
     if not dimension(setup.problem.like):
         empty = partial(empty_state, like=setup.problem.like, num_warmup=num_warmup)
         return (jax.vmap(empty) if batch else empty)(keys), last
-    params, programs, kept = _checked_params(setup, params, batch), setup.programs(), [last]
+    params, programs = _checked_params(setup, params, batch), setup.programs()
     read = ["energy", *["guess"] * (setup.draws_guesses and params is None)]
     model = content_key([programs[name]() for name in read]) if setup.is_concrete else None
 
     def chain(key: Array, params: Any) -> ILAState:
+        nonlocal last
         (key, mark, seed), given = _split(key), _flat(params)
         if model is None or is_traced(given):
             state, expansion = _in_a_trace(setup, seed, given, num_warmup)
         else:
             # The gradients of a shared fit are counted once, for the chain that made it.
             identity, count = (model, content_key(given), num_warmup), 0
-            if kept[0] is None or kept[0].key != identity:
-                kept[0], count = _prepare(setup, given, num_warmup, identity, progress_bar)
-            state, expansion = _from_prepared(setup, kept[0], seed, given), kept[0].expansion
+            if last is None or last.key != identity:
+                last, count = _prepare(setup, given, num_warmup, identity, progress_bar)
+            state, expansion = _from_prepared(setup, last, seed, given), last.expansion
             state = state._replace(num_grad_evals=state.num_grad_evals + np.int32(count))
         refits = setup.is_block and setup.options.adapts
         refit_at = np.where(num_warmup >= 10, _BLOCK_REFITS * num_warmup, -1).astype(np.int32)
@@ -206,14 +214,14 @@ def first_states(
         states = states._replace(rng_key=jnp.stack([state.rng_key for state in each]))
     else:
         states = jax.lax.map(lambda each: chain(*each), (keys, params))
-    return jax.device_put(states), kept[0]
+    return jax.device_put(states), last
 
 
 def _joined(state: ILAState, plan: Any, key: Array, mark: Array) -> ILAState:
-    return state._replace(
-        potential_energy=state.potential_energy + plan.energy_offset if plan.expansion else state.potential_energy,
-        adapt_state=plan, rng_key=key, cursor=state.cursor._replace(key_mark=mark),
-    )  # fmt: skip
+    if plan.expansion is not None:
+        state = state._replace(potential_energy=state.potential_energy + plan.energy_offset)
+    cursor = state.cursor._replace(key_mark=mark)
+    return state._replace(adapt_state=plan, rng_key=key, cursor=cursor)
 
 
 def refitted(setup: Setup, state: ILAState) -> ILAState:

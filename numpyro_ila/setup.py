@@ -49,10 +49,11 @@ class Setup:
 
     @cached_property
     def _all_programs(self) -> Programs:
-        problem = self.problem
-        return problem.programs(
-            None, lambda: starts.guesser(problem.model, problem.sites, self.strategy)
-        )
+        def guesser() -> Callable[[Any], Any]:
+            assert self.problem.sites is not None
+            return starts.guesser(self.problem.model, self.problem.sites, self.strategy)
+
+        return self.problem.programs(None, guesser)
 
     @property
     def is_concrete(self) -> bool:
@@ -68,7 +69,7 @@ class Setup:
         return self.problem.sites is not None and starts.uniform_radius(self.strategy) is None
 
     def programs(self, expansion: Expansion | None = None, task: Task | None = None) -> Programs:
-        """Inside a trace all are compiled, so there they are only those that ``task`` can ask for."""
+        """A trace compiles all it is given, so there they are only those that ``task`` needs."""
         found = dict(self._all_programs)
         if expansion is not None:
             found |= {k: v for k, v in self.problem.programs(expansion).items() if k != "guess"}
@@ -142,7 +143,7 @@ class Setup:
                 count = len(find_structure(target, points[0], np.random.default_rng(0))[2])
                 count += _SPARE_SCALES * (count > 0)
             form = task.form(target) if count else None  # type: ignore[arg-type]
-        movable, masked = task.movable() is not None, task.masked.any()
+        movable, masked = task.movable() is not None, bool(task.masked.any())
         template = Transforms.template(task.dim, form, count, task.allows("warp"), movable, masked)
         return task.within(template), target.oracle.num_grads if target else 0
 

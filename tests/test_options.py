@@ -128,3 +128,10 @@ def test_a_gradient_that_only_forward_mode_can_take():
 
     with pytest.raises(ValueError, match="forward_mode_differentiation=True"):
         fit(ILA(model))
+
+
+@pytest.mark.parametrize(("progress_bar", "shown"), [(None, False), (False, False), (True, True)])
+def test_set_up_shows_progress_off_a_terminal_only_if_asked(progress_bar, shown, capsys):
+    ILA(regression, progress_bar=progress_bar).init(KEY, 100, None, regression_data())
+    printed = capsys.readouterr()
+    assert (printed.out, "set-up" in printed.err, bool(printed.err)) == ("", shown, shown)

@@ -9,6 +9,7 @@ import numpy as np
 import numpyro
 from numpyro.infer import MCMC, NUTS
 
+from examples.benchmarks.advice import NO_REMEDY, advised, following
 from examples.benchmarks.field import non_centred
 from examples.benchmarks.generator import FAMILIES, simulate
 from examples.benchmarks.isolation import in_new_processes
@@ -46,18 +47,29 @@ def _random_runs(name: str, args: argparse.Namespace) -> Iterator[Case]:
         yield mcmc, (data,), summarise(exact, noisy=True)
 
 
+def _after_advice(problem: str, case: Case, options: dict[str, Any]) -> str:
+    if not advised(problem):
+        return "says that none will help" if NO_REMEDY in problem.lower() else "none is given"
+    mcmc = following(problem, case[0].sampler.model, options)
+    errors = worst_errors(run(mcmc, jax.random.key(0), *case[1])[0], case[2])
+    return "right" if np.all(errors <= USUAL) else f"wrong: {listed(errors)}"
+
+
 def _row(name: str, args: argparse.Namespace) -> list[Any]:
     numpyro.enable_x64()
-    errors, problems = [], []
+    errors, problems, then = [], [], ""
     for seed, (mcmc, data, exact) in enumerate(
         (_trap_runs if name in TRAPS else _random_runs)(name, args)
     ):
         errors.append(worst_errors(run(mcmc, jax.random.key(seed), *data)[0], exact))
         problems.append([] if args.nuts else diagnose(mcmc).problems)
+        if problems[-1] and name in TRAPS and not then:
+            then = _after_advice(problems[-1][0], (mcmc, data, exact), TRAPS[name].options)
     wrong, ok = ~np.all(np.array(errors) <= USUAL, axis=1), np.array([not p for p in problems])
     worst = listed(np.max(errors, axis=0))
     first = ", ".join(dict.fromkeys(found[0].kind for found in problems if found))
-    return [name, len(ok), worst, wrong.sum(), (wrong & ok).sum(), (~wrong & ~ok).sum(), first]
+    counts = wrong.sum(), (wrong & ok).sum(), (~wrong & ~ok).sum()
+    return [name, len(ok), worst, *counts, first, then]
 
 
 def main() -> None:
@@ -67,7 +79,7 @@ def main() -> None:
     options.add_argument("--nuts", action="store_true", help="give NUTS's errors instead")
     args = options.parse_args()
     titles = ["case", "runs", "worst errors", "wrong", "wrong but ok", "right but flagged"]
-    print(table_head([*titles, "first problem"]))
+    print(table_head([*titles, "first problem", "after its advice"]))
     for row in in_new_processes(((_row, name, args) for name in args.only), args.per_core):
         print(table_row(row), flush=True)
 

@@ -1,4 +1,4 @@
-"""Small posteriors that each defeat a sampler in one way. All data but the last set's are simulated."""
+"""Small posteriors that each defeat a sampler in one way. All but the last have simulated data."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,7 +10,6 @@ import numpyro.distributions as dist
 from numpyro import factor, plate, sample
 from numpyro.contrib.control_flow import scan
 from scipy import special, stats
-from sklearn.datasets import load_breast_cancer
 
 from examples.benchmarks.exact import Draws, from_grid, midpoints, variance_components
 from examples.benchmarks.models import flat
@@ -163,7 +162,9 @@ def two_roots() -> Case:
 
 
 def breast_cancer() -> Case:
-    """A logistic regression on 30 collinear features, as scikit-learn ships them."""
+    """A logistic regression on the 30 collinear features of Wolberg, Street and Mangasarian."""
+    from sklearn.datasets import load_breast_cancer
+
     data = load_breast_cancer()
     X = (data.data - data.data.mean(0)) / data.data.std(0)
 

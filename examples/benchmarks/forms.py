@@ -1,4 +1,4 @@
-"""One hierarchy written in five equivalent ways, which must give one posterior at about one cost."""
+"""One hierarchy written in five ways, which must give one posterior at about one cost."""
 
 import itertools
 from collections.abc import Callable
@@ -58,20 +58,22 @@ class Hierarchy(NamedTuple):
     seed: int = 0
 
     @property
-    def index(self) -> np.ndarray:
+    def effect(self) -> np.ndarray:
         return np.repeat(np.arange(SIZE), 1 if self.is_walk else 3)
 
     @property
     def root(self) -> np.ndarray:
-        return (np.tri(SIZE) if self.is_walk else np.eye(SIZE))[self.index]
+        return (np.tri(SIZE) if self.is_walk else np.eye(SIZE))[self.effect]
 
     @property
     def y(self) -> np.ndarray:
         rng = np.random.default_rng(self.seed)
-        return 1 + self.root @ rng.normal(0, 0.5, SIZE) + rng.normal(0, self.noise, self.index.size)
+        return (
+            1 + self.root @ rng.normal(0, 0.5, SIZE) + rng.normal(0, self.noise, self.effect.size)
+        )
 
     def written(self, form: str) -> Callable[[], None]:
-        y, index = self.y, self.index
+        y, index = self.y, self.effect
 
         def model() -> None:
             mean, sd = (
@@ -87,7 +89,7 @@ class Hierarchy(NamedTuple):
         return model
 
     def exact(self) -> Draws:
-        identity, effects = np.eye(self.index.size), self.root @ self.root.T
+        identity, effects = np.eye(self.effect.size), self.root @ self.root.T
         if not self.noise_is_known:
             return variance_components(
                 self.y, 9 + 0 * identity, sd=(effects, 1), noise=(identity, 2)

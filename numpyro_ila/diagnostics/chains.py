@@ -71,7 +71,8 @@ class Chains(NamedTuple):
     def is_migrated(self) -> bool:
         """Whether the run is of an earlier format, and in coordinates that no longer exist."""
         refit_at = self.state.adapt_state.refit_at
-        return not self.in_block and refit_at is not None and np.any(refit_at[:, 0] == self.state.i)
+        due = refit_at is not None and np.any(refit_at[:, 0] == self.state.i)
+        return bool(due) and not self.in_block
 
     def only(self, chosen: np.ndarray) -> "Chains":
         return self._replace(state=jax.tree.map(lambda leaf: leaf[chosen], self.state))

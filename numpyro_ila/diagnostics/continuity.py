@@ -107,8 +107,8 @@ def _examine(chains: Chains, suspect: _Suspect) -> Check | None:
             "Centre and scale the data." if probe.target.dtype == np.float64 else f"Use {FLOAT64}."
         )
         message = (
-            f"{probe.target.dtype} is too coarse for the log density: rounding moves it by {jump:.2g} "
-            f"along {site}. {remedy}"
+            f"{probe.target.dtype} is too coarse for the log density: rounding moves it by "
+            f"{jump:.2g} along {site}. {remedy}"
         )
         return Check("rounding", site, jump / _MAX_ROUNDING, message)
     exact = chains.adjusted.all()

@@ -151,8 +151,8 @@ def other_modes(
         light = at_mode(exact, other, rng).evidence < typical - _NEGLIGIBLE - 2 * task.dim**0.5
         if light or not other.log_mass > home.log_mass - _NEGLIGIBLE:
             continue
-        name, far = chains.worst(distances(other.mode.x, [*visited, home.mode.x]))
-        site, distance = (name, far) if far > distance else (site, distance)
+        name, gap = chains.worst(distances(other.mode.x, [*visited, home.mode.x]))
+        site, distance = (name, gap) if gap > distance else (site, distance)
         gaps = other.log_mass - home.log_mass, other.mode.energy - home.mode.energy
         if np.abs(gaps).max() < _MIRROR_SLACK:
             a, b = exact.to_model(np.stack([home.mode.x, other.mode.x]))

@@ -7,8 +7,8 @@ from typing import NamedTuple
 #: Every kind of problem, likeliest cause first. Each explains those after it better than they
 #: explain it.
 CAUSES = (
-    "invalid_start", "unstable", "rounding", "jump", "wrong_gradient", "mirror_modes", "missed_mode",
-    "map_search", "stale_expansion", "batch_noise", "theta_bias",
+    "invalid_start", "unstable", "rounding", "jump", "wrong_gradient", "mirror_modes",
+    "missed_mode", "map_search", "stale_expansion", "batch_noise", "theta_bias",
 )  # fmt: skip
 #: These follow from any problem before them, and are printed under the first, in these words.
 SYMPTOMS = {

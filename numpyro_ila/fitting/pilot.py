@@ -167,7 +167,8 @@ def _size(task: Task) -> tuple[int, int]:
 
 def run_pilot(task: Task, target: HostTarget, fit: Fit, rng: Generator) -> Fit:
     """The fit with its map, preconditioner, step and pace learnt, and with draws to start at."""
-    (num_chains, budget), stored = _size(task), []
+    num_chains, budget = _size(task)
+    stored: list[Point] = []
     point = target(
         score.gaussian_draws(
             fit.centre, fit.preconditioner.widened(fit.curvature**-0.5), num_chains, rng

@@ -103,7 +103,12 @@ def on_the_way_down(task: Task, searched: Start, y: np.ndarray, rng: Generator) 
     """For a target with no useful mode: the guess, or a point of its descent, whichever has the
     most mass around it."""
     target, path = searched.target, []
-    descend(target, y, task.unit, LEAST_BUDGET, lambda _, point: bool(path.append(point.x)))
+
+    def record(_: Point, point: Point) -> bool:
+        path.append(point.x)
+        return False
+
+    descend(target, y, task.unit, LEAST_BUDGET, record)
     points, starts = [y, y / 4, *(path[k] for k in (2, 5, 11, 23, 47) if k < len(path))], []
     outcome = Outcome.UNTYPICAL if searched.laplace.converged else Outcome.NO_MODE
     for x in points:
@@ -169,7 +174,7 @@ def recentred(task: Task, target: HostTarget, y: np.ndarray, rng: Generator) -> 
         return start
     other = fit_conditional(centred, y, indices, sds, Form(Shape.dense(task.dim), True))
     reach = _TAIL * np.sqrt(start.preconditioner.variances())[indices]
-    if other is None or not mismatch(conditional, other, start.centre, reach) < _AS_GOOD:
+    if not (conditional and other and mismatch(conditional, other, start.centre, reach) < _AS_GOOD):
         return start
     mapped = centred.under(conditional=other)
     return at_mode(mapped, fit_laplace(mapped, other.locate(y), task.unit, rng), rng)

@@ -23,6 +23,11 @@ def put(array: AnyArray, indices: AnyArray, values: AnyArray) -> AnyArray:
     return array
 
 
+def add_at(array: np.ndarray, indices: Any, values: np.ndarray) -> None:
+    """Add in place along the last axis. Indices may repeat."""
+    np.add.at(array.T, indices, values.T)
+
+
 def take(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 

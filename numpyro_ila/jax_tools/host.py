@@ -156,7 +156,7 @@ def _through_callbacks(
     # The session's number, the program's, the setting, the points, and how many of them count.
     nothing = zero, zero, np.zeros(like.size + 1, dtype), xs, zero
 
-    def converse(number: np.ndarray, answer: Answer, inputs: Any) -> Any:
+    def converse(number: Any, answer: Answer, inputs: Any) -> Any:
         if number == 0:
             number, given = np.int32(next(_NUMBERS)), jax.tree.map(np.array, inputs)
             _SESSIONS[int(number)] = _Session(lambda oracle: function(oracle, *given), dtype)

@@ -87,7 +87,7 @@ class RowSum(NamedTuple):
         zeros = jnp.zeros_like(like)
         return jax.lax.fori_loop(0, -(-self.num_blocks // stride), add, (zeros, zeros))[0]
 
-    def exact(self, stride: Array, z: Array) -> Point:
+    def exact(self, stride: Array | int, z: Array) -> Point:
         """The target on all rows. A ``stride`` above 1 scales up a part of them, for rough work."""
 
         def block(number: Array) -> Array:

@@ -24,7 +24,8 @@ def shared_values(
     """The params and keys that ``Gibbs`` sees when it computes deterministic sites. It runs the
     whole model under the key 0, and a block must sample the model that it reports on."""
     own = {name: site["value"] for name, site in trace.items() if is_latent(site)}
-    whole, keys = partial(model, *args, **{**kwargs, GIBBS_SITES_KWARG: {}}), {}
+    whole = partial(model, *args, **{**kwargs, GIBBS_SITES_KWARG: {}})
+    keys: dict[Any, Any] = {}
     with jax.ensure_compile_time_eval():
         seeded = handlers.seed(prng_keys(whole, keys, record=True), jax.random.key(0))
     found = run_concretely(handlers.substitute(seeded, own | kwargs[GIBBS_SITES_KWARG]))

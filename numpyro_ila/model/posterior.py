@@ -142,13 +142,17 @@ class Problem(NamedTuple):
 
     def constrainer(self) -> Callable[[Any], Any]:
         """From unconstrained values, with any leading axes, to what the user sees."""
-        assert self.sites is not None
-        model, hidden = self.posterior.bind(self.args, self.kwargs), frozenset[str]()
+        model, sites, hidden = (
+            self.posterior.bind(self.args, self.kwargs),
+            self.sites,
+            frozenset[str](),
+        )
+        assert sites is not None
         if self.plate is not None:
             hidden = subsample.batch_sites(model, self.like, self.plate)
 
         def constrain(z: Any) -> Any:
-            values = potential.constrain_batch(self.model, self.sites, z)
+            values = potential.constrain_batch(self.model, sites, z)
             return {name: value for name, value in values.items() if name not in hidden}
 
         return constrain

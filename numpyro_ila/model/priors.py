@@ -78,7 +78,7 @@ def _location_and_scale(fn: dist.Distribution) -> tuple[Any, Any] | None:
         last = fn.transforms[-1]
         affine = isinstance(last, AffineTransform) and is_real(fn.support)
         return (last.loc, jnp.abs(last.scale)) if affine else None
-    base = getattr(fn, "base_dist", None)
+    base: Any = getattr(fn, "base_dist", None)
     signs = {name: sign for name, sign in (("low", 1), ("high", -1)) if hasattr(fn, name)}
     if not (signs and hasattr(base, "loc") and hasattr(base, "scale")):
         return None

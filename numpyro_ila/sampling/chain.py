@@ -31,7 +31,7 @@ def advance(options: Options, model: ModelFunctions, state: ILAState) -> ILAStat
     target, warming_up = Mapped(model, plan.transforms), state.i < plan.num_warmup
     point, stale = _current_point(target, state, resumed)
 
-    frame = Frame.at(target, plan.preconditioner, plan.curvature, point)
+    frame = Frame.at(target.__call__, plan.preconditioner, plan.curvature, point)
     draw = take_draw(
         options,
         frame,

@@ -52,7 +52,8 @@ def start_monitor(centre: AnyArray, x: AnyArray, subsampled: bool, num_modes: in
     sums, kept = xp.zeros((6, x.size), x.dtype), xp.tile(x, (NUM_KEPT, 1))
     return Monitor(
         count, count, count, zero, bias.no_roughness(x), centre, sums, sums, sums, kept,
-        xp.zeros_like(x) if subsampled else None, xp.zeros(num_modes, np.int32) if num_modes else None,
+        xp.zeros_like(x) if subsampled else None,
+        xp.zeros(num_modes, np.int32) if num_modes else None,
     )  # fmt: skip
 
 

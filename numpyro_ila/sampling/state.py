@@ -7,6 +7,7 @@ import jax
 from jax import Array
 
 from numpyro_ila.geometry.interface import Preconditioner
+from numpyro_ila.jax_tools.arrays import AnyArray
 from numpyro_ila.model.expansion import Expansion
 from numpyro_ila.options import Options
 from numpyro_ila.sampling.monitor import Monitor
@@ -34,25 +35,25 @@ class StepKind:
 class AdaptState(NamedTuple):
     """What the fit chose. Warm-up changes only the step size. ``fitting.task.Fit`` says more."""
 
-    step_size: Array
+    step_size: AnyArray
     #: Whether moves are exact trajectories.
-    adjusted: Array
+    adjusted: AnyArray
     kind: StepKind
-    width: Array
-    moves_per_draw: Array
+    width: AnyArray
+    moves_per_draw: AnyArray
     preconditioner: Preconditioner
-    curvature: Array
+    curvature: AnyArray
     #: The sd of each coordinate under the Gaussian that these two describe.
-    scale: Array
-    extremes: Array
+    scale: AnyArray
+    extremes: AnyArray
     transforms: Transforms
     modes: Modes | None
     #: Of the rows of a subsampled plate, or None.
     expansion: Expansion | None
-    num_warmup: Array
+    num_warmup: AnyArray
     tuning: Tuning
     #: The draws before which the fit is made anew, or None. See ``initialization.refitted``.
-    refit_at: Array | None
+    refit_at: AnyArray
 
     @property
     def energy_offset(self) -> Array | float:
@@ -64,10 +65,10 @@ class Search(NamedTuple):
     """What the search for the mode found. Positions are flat, in the model's coordinates."""
 
     #: A :class:`numpyro_ila.fitting.task.Outcome`.
-    outcome: Array
-    guess: Array
-    mode: Array
-    rival: Array
+    outcome: AnyArray
+    guess: AnyArray
+    mode: AnyArray
+    rival: AnyArray
 
 
 class Cursor(NamedTuple):
@@ -76,33 +77,33 @@ class Cursor(NamedTuple):
     #: Where the next draw sets out from, in the chain's coordinates.
     point: Point
     #: Whether it must be evaluated anew.
-    stale: Array
+    stale: AnyArray
     #: A word of ``rng_key``. ``MCMC`` replaces the key when it resumes, and this shows it.
-    key_mark: Array
-    draws_in_place: Array
+    key_mark: AnyArray
+    draws_in_place: AnyArray
     #: What the next θ-step must add to make up for the last one's inexact solve.
-    carry: Array
+    carry: AnyArray
     #: The part of the energy error that is linear in the move. See :mod:`numpyro_ila.step.bias`.
-    error_slope: Array
+    error_slope: AnyArray
 
 
 class ILAState(NamedTuple):
     """The state of :class:`~numpyro_ila.ILA`. ``docs/api.md`` lists the public fields."""
 
-    i: Array
+    i: AnyArray
     z: Any
     z_grad: Any
-    potential_energy: Array
-    diverging: Array
-    num_grad_evals: Array
-    solver_residual: Array
-    energy_error: Array
-    accept_prob: Array
+    potential_energy: AnyArray
+    diverging: AnyArray
+    num_grad_evals: AnyArray
+    solver_residual: AnyArray
+    energy_error: AnyArray
+    accept_prob: AnyArray
     adapt_state: AdaptState
-    rng_key: Array
-    energy: Array
-    mean_accept_prob: Array
-    num_steps: Array
+    rng_key: AnyArray
+    energy: AnyArray
+    mean_accept_prob: AnyArray
+    num_steps: AnyArray
     search: Search
     monitor: Monitor
     cursor: Cursor

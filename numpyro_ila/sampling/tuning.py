@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from numpyro_ila.jax_tools.arrays import AnyArray
 from numpyro_ila.options import Options
 from numpyro_ila.step import bias
 from numpyro_ila.step.frame import Move
@@ -20,10 +21,10 @@ _STEP_RANGE = (1e-12, 4)
 
 class Tuning(NamedTuple):
     #: The step that would just meet the target, and the longest that is worth taking.
-    tolerable_step: Array
-    max_step: Array
+    tolerable_step: AnyArray
+    max_step: AnyArray
     #: Draws since the fit was made.
-    age: Array
+    age: AnyArray
 
     @property
     def step_size(self) -> Array:

@@ -1,7 +1,8 @@
 """Open pickles of format 1, which name the modules and classes of release 0.1.
 
 Stand-ins for those modules are registered here. Each class in them takes the old fields, in their
-old order, and builds today's part by way of format 2. Arrays may have leading axes of chains or draws.
+old order, and builds today's part by way of format 2. Arrays may have leading axes of chains or
+draws.
 """
 
 import sys

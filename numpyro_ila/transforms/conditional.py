@@ -15,7 +15,7 @@ import numpy as np
 
 from numpyro_ila.geometry import curvature
 from numpyro_ila.geometry.interface import Density
-from numpyro_ila.jax_tools.arrays import AnyArray, namespace, put
+from numpyro_ila.jax_tools.arrays import AnyArray, add_at, namespace, put
 from numpyro_ila.transforms.banded import Factor, Shape, cheapest_shape
 from numpyro_ila.transforms.interface import pad
 
@@ -135,7 +135,7 @@ class Conditional(NamedTuple):
         logs = factor.log_det()
         changes = np.vecdot(v - v[..., :1, :], grad[..., None, :]) + (logs - logs[..., :1])
         grad = self._unordered(Factor._make(part[..., 0, :, :] for part in factor).solve(grad))
-        np.add.at(grad, (..., self.scales), changes[..., 1:] / 1e-6)
+        add_at(grad, self.scales, changes[..., 1:] / 1e-6)
         return grad
 
     @property

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from numpyro_ila.geometry.interface import Preconditioner
-from numpyro_ila.jax_tools.arrays import AnyArray, namespace
+from numpyro_ila.jax_tools.arrays import AnyArray, add_at, namespace
 from numpyro_ila.transforms.interface import pad
 
 MAX_ANCHORS = 6
@@ -51,7 +51,7 @@ class Rescaling(NamedTuple):
         logs = self._log_scales(x)
         grad = grad * np.exp(logs)
         by_log = (grad * (x - self.centre) - 1) * (1 - (logs / self.limit) ** 2)
-        np.add.at(grad, (..., self.anchors), by_log @ self.rates.T)
+        add_at(grad, self.anchors, by_log @ self.rates.T)
         return grad
 
     def padded(self, like: "Rescaling") -> "Rescaling":

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from numpyro_ila.jax_tools.arrays import AnyArray, namespace
+from numpyro_ila.jax_tools.arrays import AnyArray, add_at, namespace
 from numpyro_ila.transforms.interface import pad
 
 MAX_SHEARING = 3
@@ -53,7 +53,7 @@ class Shear(NamedTuple):
         pairs = by_term[..., 1:] + by_term[..., 1:].mT
         slopes = 3 * t**2 * by_term[..., 0] + (pairs @ t[..., None])[..., 0]
         grad = grad.copy()
-        np.add.at(grad, (..., self.anchors), slopes * (1 - (t / _REACH) ** 2) * self.standard[1])
+        add_at(grad, self.anchors, slopes * (1 - (t / _REACH) ** 2) * self.standard[1])
         return grad
 
     def padded(self, like: "Shear") -> "Shear":
@@ -86,7 +86,8 @@ def fit_shear(
     draws: np.ndarray, grads: np.ndarray, candidates: Sequence[int], judge: Callable[[Shear], float]
 ) -> Shear | None:
     """Add anchors from the ``candidates`` for as long as ``judge`` finds that a tenth better."""
-    (count, dim), best, anchors = draws.shape, None, []
+    (count, dim), best = draws.shape, None
+    anchors: list[int] = []
     lowest = judge(Shear.identity(1, dim))
     while len(anchors) < min(MAX_SHEARING, dim - 1) and count > 2 * dim + 30:
         tried = [_regressed(draws, grads, [*anchors, k]) for k in candidates if k not in anchors]

@@ -38,7 +38,12 @@ def test_a_good_run_is_ok_in_one_line(precision):
 
 
 def test_bias_is_reported_where_mixing_looks_fine():
-    kernel = ILA(potential_fn=lambda z: log_gamma_potential(z["x"]), **AS_FOUND)
+    kernel = ILA(
+        potential_fn=lambda z: log_gamma_potential(z["x"]),
+        **AS_FOUND,
+        preconditioner=[np.pi**2 / 6],
+        step_size=4.0,
+    )
     report = diagnose(fit(kernel, draws=40_000, init_params={"x": 1.0}))
     assert kinds(report) == {"energy_error", "stein"}
     assert all("adjusted=True" in problem and problem.site == "x" for problem in report.problems)

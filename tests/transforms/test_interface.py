@@ -27,7 +27,8 @@ def conditional(shape, in_basis=False):
         terms[0] += np.diag(~FREE)
         found = Conditional(
             ANCHORS, rng.normal(size=2), FREE * rng.normal(size=DIM),
-            np.vstack([np.zeros(2), rng.normal(size=(2, 2))]), *shape.unpack(terms[:, rows, columns]),
+            np.vstack([np.zeros(2), rng.normal(size=(2, 2))]),
+            *shape.unpack(terms[:, rows, columns]),
             (FREE * rng.normal(size=(3, DIM)))[:, shape.order],
             np.stack([shape.order, np.argsort(shape.order)]), rng.lognormal(size=DIM) ** FREE, None,
         )  # fmt: skip

@@ -23,7 +23,7 @@ def generic_points(target: Density, dim: int) -> np.ndarray | None:
 
 def read_columns(target: Density, points: np.ndarray) -> sparse.csr_array:
     """The pattern of a small Hessian, one column at a time."""
-    origin, moved = points
+    origin, moved = points[0], points[1]
     found = target(np.where(np.eye(origin.size, dtype=bool), moved, origin)).grad
     # A batch may round otherwise than a single point.
     base = target(np.tile(origin, (min(origin.size, 8), 1))).grad[0]
@@ -35,7 +35,7 @@ def read_layout(target: Density, dim: int, limit: int) -> tuple[Layout, bool]:
     points = generic_points(target, dim)
     if points is None:
         raise NotSparse("its gradient is not finite near the origin, where the pattern is read")
-    origin, moved = points
+    origin, moved = points[0], points[1]
     part = target.decoupled(origin)
     base = part(origin).grad
     pattern = find_pattern(lambda chosen: part(np.where(chosen, moved, origin)).grad != base, dim)
