@@ -23,7 +23,6 @@ from numpyro_ila.jax_tools.staging import stage
 from numpyro_ila.model import gibbs, starts
 from numpyro_ila.model.expansion import Expansion
 from numpyro_ila.model.posterior import Problem
-from numpyro_ila.model.sites import CIRCULAR_SUFFIX
 from numpyro_ila.options import Options
 from numpyro_ila.transforms import Transforms
 from numpyro_ila.transforms.conditional import MAX_BASIS_DIM, Form, choose_form
@@ -127,7 +126,7 @@ class Setup:
             [leaf.size for leaf in jax.tree.leaves(self.problem.like)],
             self._mask(lambda sites: sites.masked),
             self._mask(lambda sites: sites.transformed),
-            self._mask(lambda sites: [k for k in sites.shapes if k.endswith(CIRCULAR_SUFFIX)]),
+            self._mask(lambda sites: sites.angles),
             movable, form, MAX_SCALES * (recentres and not self.is_block), not self.is_block,
             self.problem.plate is not None,
         )  # fmt: skip
@@ -148,13 +147,23 @@ class Setup:
         return task.within(template), target.oracle.num_grads if target else 0
 
     def expand(self, centre: Any) -> Expansion:
-        expand = stage(self.problem.row_sum().expand, self.flat)
+        terms = self.problem.row_sum()
+        expand = stage(lambda z: (terms.expand(z), terms.is_separable(z)), self.flat)
         if is_traced((expand, centre)):
-            return expand(centre)
+            # Nothing can be raised here. Without a valid start, every draw is marked diverging.
+            expansion, separable = expand(centre)
+            return expansion._replace(grad=jax.numpy.where(separable, expansion.grad, np.nan))
         with eval_context(), jax.debug_nans(False), jax.debug_infs(False):
-            return jax.device_get(_expand(expand, centre))
+            expansion, separable = jax.device_get(_expand(expand, centre))
+        if not separable:
+            raise ValueError(
+                "A row of the subsampled plate has a log density that depends on its place in the "
+                "batch, or on the other rows. Read all data through the plate's indices, and "
+                "compute statistics such as means beforehand. Or remove subsample_size."
+            )
+        return expansion
 
 
 @jit_briefly(optimise=True)
-def _expand(expand: Callable[[Any], Expansion], centre: Any) -> Expansion:
+def _expand(expand: Callable[[Any], Any], centre: Any) -> Any:
     return expand(centre)

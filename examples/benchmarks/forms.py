@@ -13,6 +13,7 @@ from numpyro.contrib.control_flow import scan
 from numpyro.distributions.transforms import AffineTransform
 
 from examples.benchmarks.exact import Draws, from_grid, midpoints, variance_components
+from examples.benchmarks.isolation import measured
 from examples.benchmarks.metrics import figure, listed, summarise, table
 from examples.benchmarks.models import flat
 from examples.benchmarks.runner import judge, run, usual_mcmc
@@ -20,29 +21,31 @@ from examples.benchmarks.store import Job, Row, Setting, Store
 from numpyro_ila import ILA, diagnose
 
 FORMS = ("centred", "non-centred", "factor", "scan", "transform")
+#: Those in which the levels of a walk are the parameters.
+LONG_FORMS = ("centred", "factor", "scan")
 SIZE = 30
 
 
-def _effects(form: str, is_walk: bool, sd: Any) -> Any:
+def _effects(form: str, is_walk: bool, sd: Any, size: int = SIZE) -> Any:
     """Independent effects, or a random walk."""
-    white = dist.Normal().expand([SIZE]).to_event(1)
+    white = dist.Normal().expand([size]).to_event(1)
     match form:
         case "centred":
             prior = (
-                dist.GaussianRandomWalk(sd, SIZE) if is_walk else dist.Normal(0, sd).expand([SIZE])
+                dist.GaussianRandomWalk(sd, size) if is_walk else dist.Normal(0, sd).expand([size])
             )
             return numpyro.sample("x", prior)
         case "factor":
-            x = flat("x", (SIZE,))
+            x = flat("x", (size,))
             steps = jnp.diff(x, prepend=0) if is_walk else x
-            numpyro.factor("prior", -jnp.sum((steps / sd) ** 2) / 2 - SIZE * jnp.log(sd))
+            numpyro.factor("prior", -jnp.sum((steps / sd) ** 2) / 2 - size * jnp.log(sd))
             return x
         case "scan":
 
             def step(last: Any, _: None) -> tuple[Any, Any]:
                 return (numpyro.sample("x", dist.Normal(is_walk * last, sd)),) * 2
 
-            return scan(step, 0.0, None, SIZE)[1]
+            return scan(step, 0.0, None, size)[1]
         case "non-centred":
             steps = sd * numpyro.sample("x", white)
         case _:
@@ -111,6 +114,33 @@ def form_fits(is_walk: bool, noise: float, noise_is_known: bool) -> Row:
     return {"errors": np.max(errors, axis=0), "costs": costs, "ok": passed}
 
 
+def long_level(length: int, form: str) -> tuple[Callable[[], None], Draws]:
+    """A long walk under unknown noise, and exact draws of both sds from Kalman's filter."""
+    rng = np.random.default_rng(0)
+    y = np.cumsum(rng.normal(0, 0.1, length)) + rng.normal(0, 0.5, length)
+
+    def model() -> None:
+        sd, noise = (numpyro.sample(name, dist.HalfNormal()) for name in ("sd", "noise"))
+        numpyro.sample("y", dist.Normal(_effects(form, True, sd, length), noise), obs=y)
+
+    sds, noises = midpoints(0.07, 0.13, 100), midpoints(0.46, 0.54, 100)
+    logs, mean, variance = -(sds[:, None] ** 2 + noises**2) / 2, np.zeros(()), np.zeros(())
+    for reading in y:
+        variance = variance + sds[:, None] ** 2
+        total = variance + noises**2
+        logs -= ((reading - mean) ** 2 / total + np.log(total)) / 2
+        mean, variance = mean + variance / total * (reading - mean), variance * noises**2 / total
+    return model, from_grid(logs, sd=sds, noise=noises)
+
+
+def long_level_fit(form: str) -> Row:
+    model, exact = long_level(10_000, form)
+    mcmc = usual_mcmc(ILA(model))
+    (draws, num_grads), usage = measured(lambda: run(mcmc, jax.random.key(0)))
+    result = judge(draws | {"x": draws["x"][..., ::100]}, num_grads, summarise(exact))
+    return usage._asdict() | result._asdict() | {"ok": diagnose(mcmc).ok}
+
+
 def tables(store: Store, _: Setting) -> dict[str, str]:
     jobs = [
         Job(form_fits, case) for case in itertools.product((False, True), (2.0, 0.2), (True, False))
@@ -122,4 +152,15 @@ def tables(store: Store, _: Setting) -> dict[str, str]:
         ]
         for job, row in zip(jobs, store.measure(jobs), strict=True)
     ]  # fmt: skip
-    return {"forms": table(["effects", "noise", "", "worst errors", "ok", *FORMS], rows)}
+    levels = (
+        [form, figure(row["seconds"]), figure(row["cost"]), listed(row["errors"]), row["ok"]]
+        for form, row in zip(
+            LONG_FORMS,
+            store.measure([Job(long_level_fit, (form,)) for form in LONG_FORMS]),
+            strict=True,
+        )
+    )
+    return {
+        "forms": table(["effects", "noise", "", "worst errors", "ok", *FORMS], rows),
+        "levels": table(["form", "seconds", "cost", "errors", "ok"], levels),
+    }

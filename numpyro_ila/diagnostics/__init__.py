@@ -107,7 +107,7 @@ def diagnose(mcmc: MCMC, *, num_searches: int = 16) -> Report:
             f"diagnose reads runs of ILA, not of {type(mcmc.sampler).__name__}. "
             "Use mcmc.print_summary() or ArviZ for that."
         )
-    blocks = [chains for chains in blocks if chains.state.search.mode.size]
+    blocks = [c.with_angles(mcmc._args, mcmc._kwargs) for c in blocks if c.state.search.mode.size]
     if not blocks:
         return Report.of("no continuous latent site, so nothing was sampled", [])
     summary = _summary(mcmc, blocks)
@@ -127,7 +127,8 @@ def diagnose(mcmc: MCMC, *, num_searches: int = 16) -> Report:
         checks.append(batches.noise(blocks[0], problem))
     advice = mixing.Advice(mcmc.num_samples, blocks[0].remedy(), blocks[0].slow_remedy())
     kurtosis = {name: k for chains in blocks for name, k in chains.kurtosis().items()}
-    checks += mixing.checks(mcmc.get_samples(group_by_chain=True), state.z, kurtosis, advice)
+    samples, angles = mcmc.get_samples(group_by_chain=True), {k for c in blocks for k in c.angles}
+    checks += mixing.checks(samples, state.z, kurtosis, advice, angles)
     # A Gibbs block knows one conditional density, which says little about the posterior.
     if isinstance(mcmc.sampler, ILA):
         # Probes may end at infinity, and are then simply not evidence.

@@ -10,7 +10,7 @@ from numpyro_ila.geometry.choice import on_host
 from numpyro_ila.jax_tools.arrays import take, with_precision
 from numpyro_ila.kernel import ILA
 from numpyro_ila.model.posterior import Posterior
-from numpyro_ila.model.sites import CIRCULAR_SUFFIX
+from numpyro_ila.model.sites import CIRCULAR_SUFFIX, Args, Kwargs
 from numpyro_ila.options import Options
 from numpyro_ila.sampling.monitor import BATCH_LENGTH
 from numpyro_ila.transforms.target import HostTarget
@@ -45,6 +45,8 @@ class Chains(NamedTuple):
     state: Any
     #: Whether they are a block of ``Gibbs``.
     in_block: bool
+    #: The sites whose density repeats every 2π.
+    angles: frozenset[str] = frozenset()
 
     @classmethod
     def collect(cls, kernel: ILA, state: Any, num_chains: int, in_block: bool) -> "Chains":
@@ -54,6 +56,14 @@ class Chains(NamedTuple):
         host = jax.tree.map(to_host, state._replace(rng_key=None))
         options = kernel._options_for(host.adapt_state.expansion is not None)
         return cls(kernel._posterior, options, host, in_block)
+
+    def with_angles(self, args: Args, kwargs: Kwargs) -> "Chains":
+        """A block's model cannot run alone, so there the names must do."""
+        names = frozenset(k for k in named_leaves(self.state.z) if k.endswith(CIRCULAR_SUFFIX))
+        if names and not self.in_block:
+            sites = self.posterior.given(args, kwargs, None).sites
+            names = sites.angles if sites else frozenset()
+        return self._replace(angles=names)
 
     def chain(self, index: int) -> Any:
         """In float64, and in the form that set-up works with."""
@@ -125,7 +135,7 @@ class Chains(NamedTuple):
     def difference(self, a: Any, b: np.ndarray) -> np.ndarray:
         """a - b, the short way round for an angle."""
         leaves = named_leaves(self.state.z).items()
-        angles = [np.full(leaf[0].size, name.endswith(CIRCULAR_SUFFIX)) for name, leaf in leaves]
+        angles = [np.full(leaf[0].size, name in self.angles) for name, leaf in leaves]
         return np.where(np.concatenate(angles), wrapped(a - b), a - b)
 
     @property

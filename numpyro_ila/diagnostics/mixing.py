@@ -1,7 +1,7 @@
 """Whether the chains agree, and hold enough effective draws for means and for spreads."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,6 @@ from scipy import stats
 
 from numpyro_ila.diagnostics.chains import label, named_leaves, wrapped
 from numpyro_ila.diagnostics.report import Check
-from numpyro_ila.model.sites import CIRCULAR_SUFFIX
 
 _MAX_R_HAT = 1.05
 _MIN_DRAWS = 10
@@ -76,19 +75,21 @@ def _statistics(draws: np.ndarray, kurtosis: float) -> np.ndarray:
     return np.where(fixed, np.c_[[1, np.inf, np.inf]], found)
 
 
-def _latent_draws(samples: Any, z: Any) -> dict[str, np.ndarray]:
+def _latent_draws(samples: Any, z: Any, angles: Container[str]) -> dict[str, np.ndarray]:
     if isinstance(samples, dict) and isinstance(z, dict):
         samples = {name: value for name, value in samples.items() if name in z}
     draws = {name: np.asarray(leaf) for name, leaf in named_leaves(samples).items()}
     for name, x in draws.items():
-        if name.endswith(CIRCULAR_SUFFIX):
+        if name in angles:
             draws[name] = wrapped(x - np.angle(np.exp(1j * x).mean((0, 1)))).astype(x.dtype)
     return {name: x if x.dtype.kind == "f" else x * 1.0 for name, x in draws.items() if x.size}
 
 
-def checks(samples: Any, z: Any, kurtosis: dict[str, Any], advice: Advice) -> Iterator[Check]:
+def checks(
+    samples: Any, z: Any, kurtosis: dict[str, Any], advice: Advice, angles: Container[str] = ()
+) -> Iterator[Check]:
     """``samples`` are grouped by chain. Of a model's sites, only those in ``z`` are latent."""
-    draws = _latent_draws(samples, z)
+    draws = _latent_draws(samples, z, angles)
     num_chains, length = next(iter(draws.values())).shape[:2] if draws else (0, 0)
     if length < _MIN_DRAWS:
         message = "There are too few draws to judge. Take more draws: num_samples=1000."

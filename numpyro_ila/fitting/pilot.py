@@ -169,6 +169,7 @@ def run_pilot(task: Task, target: HostTarget, fit: Fit, rng: Generator) -> Fit:
     """The fit with its map, preconditioner, step and pace learnt, and with draws to start at."""
     num_chains, budget = _size(task)
     stored: list[Point] = []
+    good = False
     point = target(
         score.gaussian_draws(
             fit.centre, fit.preconditioner.widened(fit.curvature**-0.5), num_chains, rng
@@ -196,7 +197,7 @@ def run_pilot(task: Task, target: HostTarget, fit: Fit, rng: Generator) -> Fit:
             stored = [*stored[-1:] * (number > _BURN_IN and not drifting), recent]
             best = _reshaped(task, target, fit, _pooled(stored), number in _RECENTRING, rng)
             now = _pooled([found.points._replace(original=None)])
-            last &= score.score_as_it_is(now, fit.preconditioner) < _GOOD
+            last = good = last and score.score_as_it_is(now, fit.preconditioner) < _GOOD
             if last or number >= len(_WINDOWS) - 1:
                 points = _pulled_back(target, _pooled(stored))
                 current = _judged(task, target.transforms, points, fit.preconditioner)
@@ -213,14 +214,17 @@ def run_pilot(task: Task, target: HostTarget, fit: Fit, rng: Generator) -> Fit:
         if last:
             break
 
-    length = min(steps_per_move(fit.step_size, 0.5, ran.width, fit.curvature), max_length)
-    wanted = steps_per_move(fit.step_size, 0.5, fit.width, fit.curvature)
-    forget = thinning * max(map(window.moves_to_forget, (found.points.x, found.points.original.x)))
-    moves_per_draw = np.clip(
-        _MARGIN * forget * min(length / wanted, 1), 1, MAX_STEPS_PER_DRAW / wanted
-    )
+    if good:
+        # Among many coordinates, the worst one's correlation and width would be mostly chance.
+        fit = fit._replace(width=1.0, moves_per_draw=_MARGIN)
+    else:
+        length = min(steps_per_move(fit.step_size, 0.5, ran.width, fit.curvature), max_length)
+        wanted = steps_per_move(fit.step_size, 0.5, fit.width, fit.curvature)
+        forget = max(map(window.moves_to_forget, (found.points.x, found.points.original.x)))
+        pace = _MARGIN * thinning * forget * min(length / wanted, 1)
+        fit = fit._replace(moves_per_draw=float(np.clip(pace, 1, MAX_STEPS_PER_DRAW / wanted)))
     draws = found.points.x[len(found.points.x) // 2 :].reshape(-1, task.dim)
     return fit._replace(
-        transforms=target.transforms, centre=draws.mean(0), moves_per_draw=float(moves_per_draw),
+        transforms=target.transforms, centre=draws.mean(0),
         draws=rng.permutation(draws)[: max(_STORED // 4 // task.dim, 32)],
     )  # fmt: skip

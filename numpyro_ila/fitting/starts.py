@@ -163,10 +163,11 @@ def recentred(task: Task, target: HostTarget, y: np.ndarray, rng: Generator) -> 
         y = conditional.place(mode.x)[0]
         if not is_finite(mode):
             return None
-        if np.abs(mode.x - ~free * y).max() < 0.3 and np.abs(y[indices] - origin).max() < 0.2:
+        settled = np.abs(mode.x - ~free * y).max() < 0.3 and np.abs(y[indices] - origin).max() < 0.2
+        if settled or number % 3 == 2:
             # A scale that the data outweighed at the guess may show only here.
             more = find_scales(centred, y, sds, scales, rng, [])[: task.max_scales]
-            if more == scales:
+            if settled and more == scales:
                 break
             scales = more
     start = at_mode(mapped, fit_laplace(mapped, mode.x, task.unit, rng), rng)

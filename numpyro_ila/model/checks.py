@@ -25,6 +25,7 @@ from numpyro_ila.model.sites import (
     site_shape,
     site_transform,
 )
+from numpyro_ila.model.starts import uniform_radius
 
 #: A parameter that is invalid at this many random starts is taken to be invalid everywhere.
 _ATTEMPTS = 30
@@ -33,18 +34,18 @@ _ATTEMPTS = 30
 class _Uniform:
     """``init_to_uniform`` from NumPy's generator, which has nothing to compile."""
 
-    def __init__(self, seed: int, strategy: Callable[..., Any] | None) -> None:
-        self.rng, self.strategy = np.random.default_rng(seed), strategy
+    def __init__(self, seed: int, strategy: Callable[..., Any], radius: float) -> None:
+        self.rng, self.strategy, self.radius = np.random.default_rng(seed), strategy, radius
 
     def __call__(self, site: Site) -> Array | None:
         if not is_continuous_latent(site):
             return None
         if site["value"] is not None:
             # The strategy warns that it skips a site which a handler has set.
-            return self.strategy and self.strategy(site)
+            return self.strategy(site)
         transform = site_transform(site)
         shape = transform.inverse_shape(site_shape(site))
-        return transform(jax.device_put(self.rng.uniform(-2, 2, shape)))
+        return transform(jax.device_put(self.rng.uniform(-self.radius, self.radius, shape)))
 
 
 class _SeedOnDemand(handlers.seed):
@@ -80,19 +81,22 @@ def run_concretely(model: Model) -> dict[str, Site]:
 
 
 def concrete_trace(model: Model, strategy: Callable[..., Any], seed: int) -> dict[str, Site]:
-    """A trace at uniform values, or at those of ``strategy`` if none of them is valid."""
+    """A trace at the first valid values that ``strategy`` gives."""
+    radius = uniform_radius(strategy)
 
-    def attempt(seed: int, keyed: bool) -> dict[str, Site]:
-        fill = strategy if keyed else _Uniform(seed, strategy)
-        return run_concretely(handlers.substitute(_SeedOnDemand(model, seed, keyed), None, fill))
+    def attempt(seed: int) -> dict[str, Site]:
+        fill = strategy if radius is None else _Uniform(seed, strategy, radius)
+        seeded = _SeedOnDemand(model, seed, radius is None)
+        return run_concretely(handlers.substitute(seeded, None, fill))
 
-    for retry in range(_ATTEMPTS - 1):
+    *first, last = range(seed * _ATTEMPTS, (seed + 1) * _ATTEMPTS)
+    for number in first:
         try:
-            return attempt(seed * _ATTEMPTS + retry, False)
+            return attempt(number)
         except ValueError as error:
             if "got invalid" not in str(error):
                 raise
-    return attempt(seed, True)
+    return attempt(last)
 
 
 def _check_site(name: str, site: Site) -> None:

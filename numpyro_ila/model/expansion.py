@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.custom_batching import sequential_vmap
 
@@ -59,8 +60,19 @@ class RowSum(NamedTuple):
     batch_size: int
 
     def _terms(self, z: Array, indices: Array) -> Array:
-        batches = indices.reshape(-1, self.batch_size)
-        return jax.vmap(lambda batch: self.rows(z, batch))(batches).ravel()
+        """A run may resume with another ``batch_size``, which need not divide their number."""
+        batches = jnp.pad(indices, (0, -indices.size % self.batch_size))
+        terms = jax.vmap(lambda batch: self.rows(z, batch))(batches.reshape(-1, self.batch_size))
+        return terms.ravel()[: indices.size]
+
+    def is_separable(self, z: Array) -> Array:
+        """Whether a row's term stays the same in another place, among other rows."""
+        spread = np.linspace(0, self.size - 1, self.batch_size).astype(np.int32)
+        count = -(-self.batch_size // 2)
+        other = np.append(np.zeros(self.batch_size - count, np.int32), spread[:count][::-1])
+        before, after = self._terms(z, jnp.concatenate([spread, other])).reshape(2, -1)
+        gaps = jnp.abs(before[:count] - after[::-1][:count])
+        return ~jnp.any(gaps > 1e-3 * (jnp.abs(before[:count]) + jnp.mean(jnp.abs(before))))
 
     @property
     def block_size(self) -> int:
@@ -133,7 +145,7 @@ class RowSum(NamedTuple):
     def estimate(self, expansion: Expansion, z: Array) -> Point:
         """Unbiased for the target less ``expansion.energy``, which would swamp float32."""
         num_kept, indices = expansion.kept.size, jnp.concatenate([expansion.kept, expansion.batch])
-        share = (self.size - num_kept) / self.batch_size
+        share = (self.size - num_kept) / expansion.batch.size
         weights = jnp.where(jnp.arange(indices.size) < num_kept, 1, share).astype(z.dtype)
 
         def energy(y: Array) -> Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpyro import handlers
-from numpyro.distributions import constraints
+from numpyro.distributions import ImproperUniform, constraints
 from numpyro.distributions.transforms import Transform, biject_to
 from numpyro.infer.util import helpful_support_errors
 from numpyro.primitives import Messenger
@@ -46,6 +46,8 @@ class Sites(NamedTuple):
     #: Those in a ``scan`` that runs in reverse.
     backwards: frozenset[str]
     masked: frozenset[str]
+    #: Those that ``CircularReparam`` added.
+    angles: frozenset[str]
 
     @property
     def sizes(self) -> list[int]:
@@ -112,6 +114,12 @@ def is_real(support: Any) -> bool:
     return isinstance(support, type(constraints.real))
 
 
+def _is_angle(site: Site) -> bool:
+    """A site of the user's own may have such a name too, but not with a flat prior."""
+    flat = isinstance(internals.unwrapped(site["fn"])[0], ImproperUniform)
+    return flat and site["name"].endswith(CIRCULAR_SUFFIX)
+
+
 class _mark_backwards(Messenger):
     """A ``scan`` sends out its sites right after its own message."""
 
@@ -144,6 +152,7 @@ def read_sites(model: Model) -> Sites:
             those(lambda site: not is_real(site["fn"].support)),
             those(lambda site: site.get("backwards")),
             those(lambda site: internals.unwrapped(site["fn"])[1] is not None),
+            those(_is_angle),
         ])  # fmt: skip
         return z, {k: site["value"] for k, site in trace.items() if is_latent(site) and k not in z}
 

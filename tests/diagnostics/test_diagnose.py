@@ -153,3 +153,12 @@ def test_refuses_what_it_cannot_read():
         diagnose(sampler(ILA(regression)))
     with pytest.raises(ValueError, match="not of NUTS"):
         diagnose(fit(NUTS(potential_fn=jnp.square), warmup=1, draws=1, init_params=1.0))
+
+
+def test_a_site_is_no_angle_for_its_name_alone():
+    def model():
+        phase = numpyro.sample("phase_unwrapped", dist.Normal(0, 5))
+        numpyro.sample("y", dist.VonMises(phase, 100), obs=1.0)
+
+    mcmc = fit(ILA(model), draws=500, init_params={"phase_unwrapped": 1.0})
+    assert "missed_mode" in kinds(diagnose(mcmc))

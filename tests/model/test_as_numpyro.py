@@ -133,3 +133,12 @@ def named_twice(*batches):
 def test_subsampling_that_cannot_be_followed_is_refused(model, message):
     with pytest.raises(ValueError, match=message):
         ILA(model).init(KEY, 0)
+
+
+def test_the_only_concrete_values_are_those_of_the_init_strategy():
+    def model():
+        x = sample("x", dist.Normal(1000, 10))
+        assert isinstance(x, jax.core.Tracer) or x > 500
+
+    kernel = ILA(model, init_strategy=numpyro.infer.init_to_value(values={"x": 990.0}))
+    assert_moments(fit(kernel, draws=500).get_samples()["x"], 1000, 10)

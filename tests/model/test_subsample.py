@@ -178,3 +178,25 @@ def test_new_weights_that_leave_the_mode_where_it_was_are_flagged():
     for weight, expected in ((1.0, set()), (0.8, {"stale_expansion"})):
         mcmc.run(jax.random.key(1), weight)
         assert kinds(diagnose(mcmc, num_searches=1)) == expected
+
+
+@pytest.mark.parametrize(
+    "read", [lambda y, rows: y[rows] - y[rows].mean(), lambda y, rows: y[: len(rows)]]
+)
+def test_rows_that_depend_on_their_batch_are_refused(read):
+    def model(y):
+        mean = sample("mean", dist.Normal())
+        with plate("row", len(y), subsample_size=50) as rows:
+            sample("y", dist.Normal(mean), obs=read(y, rows))
+
+    with pytest.raises(ValueError, match="depends on its place in the batch, or on the other rows"):
+        ILA(model).init(jax.random.key(0), 0, None, (jnp.linspace(-3, 3, 500),))
+
+
+def test_an_expansion_serves_another_batch_size():
+    def terms(batch):
+        return ILA(poisson)._posterior.given((LEVEL, COUNTS, batch), {}, None).row_sum()
+
+    expansion, z = jax.jit(terms(200).expand)(jnp.array([0.0, 1, 1])), jnp.array([0.1, 0.9, 0])
+    same, other = (jax.jit(terms(batch).estimate)(expansion, z).grad for batch in (200, 70))
+    np.testing.assert_allclose(other, same, 1e-3)
