@@ -101,13 +101,15 @@ def _with_part(task: Task, target: HostTarget, best: _Candidate, name: str) -> _
         points = _pulled_back(replace(target, transforms=Transforms(**{name: part})), best.points)
         return _judged(task, best.transforms._replace(**{name: part}), points, preconditioner)
 
-    anchors = score.roughest(best.points, preconditioner, MAX_ANCHORS)
+    scalars = np.flatnonzero(np.repeat(task.sizes, task.sizes) == 1)[:MAX_ANCHORS]
+    roughest = score.roughest(best.points, preconditioner, MAX_ANCHORS)
+    anchors = list(dict.fromkeys([*scalars, *roughest]))
     if name == "rescaling":
-        part: Any = fit_rescaling(x, grad, preconditioner, task.sizes, anchors[: task.dim // 4])
+        chosen = np.array(anchors[: min(MAX_ANCHORS, task.dim // 4)], int)
+        part: Any = fit_rescaling(x, grad, preconditioner, task.sizes, chosen)
     elif name == "shear":
-        scalars = np.flatnonzero(np.repeat(task.sizes, task.sizes) == 1)[:MAX_ANCHORS]
-        candidates = list(dict.fromkeys([*scalars, *anchors[:3]]))
         worth = task.dim <= SMALL_DIM and best.score > 1
+        candidates = anchors[: scalars.size + 3]
         part = fit_shear(x, grad, candidates, lambda shear: under(shear).score) if worth else None
     else:
         part = fit_warp(x, grad)

@@ -25,6 +25,8 @@ _NUM_GUESSES, _MAX_HALVINGS = 100, 50
 _OVERFLOWING = 1e12
 #: A scale moves by about this much before its terms are read again, and so many times at most.
 _LEASH, _MAX_ROUNDS = 2, 12
+#: The rounds have failed once their evidence has fallen by this, and by one for each coordinate.
+_LOST = 50
 #: Up to this dimension compiling a factorisation takes longer than all its uses, so a fixed basis
 #: replaces it if their log Jacobians differ by less than the second number, as far as the third
 #: number of sds along each scale.
@@ -139,6 +141,7 @@ def recentred(task: Task, target: HostTarget, y: np.ndarray, rng: Generator) -> 
     form = task.form(target) if 0 < len(scales) <= task.max_scales else None
     if form is None:
         return None
+    highest = -np.inf
     for number in range(_MAX_ROUNDS):
         sds, indices = conditional_sds(centred, y, rng), np.array(scales)
         free = ~np.isin(np.arange(y.size), indices)
@@ -161,8 +164,11 @@ def recentred(task: Task, target: HostTarget, y: np.ndarray, rng: Generator) -> 
         unit = LowRank.diagonal(np.where(free, 1, 0.2))
         mode = descend(mapped, x, unit, LEAST_BUDGET // 2, strayed).lowest
         y = conditional.place(mode.x)[0]
-        if not is_finite(mode):
+        evidence = _weighed(mapped, mode.x, unit, rng)[1]
+        # Where the rest is far from Gaussian given the scales, the rounds can run from the mass.
+        if not is_finite(mode) or evidence < highest - _LOST - y.size:
             return None
+        highest = np.fmax(highest, evidence)
         settled = np.abs(mode.x - ~free * y).max() < 0.3 and np.abs(y[indices] - origin).max() < 0.2
         if settled or number % 3 == 2:
             # A scale that the data outweighed at the guess may show only here.
