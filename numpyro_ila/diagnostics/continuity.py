@@ -26,6 +26,8 @@ _MAX_JUMP, _MAX_ROUNDING = 2 * NEGLIGIBLE_JUMP, 0.5
 _MAX_MISMATCH = 0.1
 #: Rounding explains a jump of up to this many units in the last place of the largest term.
 _ULPS = 8
+#: No chain climbs this far above its draws, for each coordinate. What happens there is harmless.
+_OUT_OF_REACH = 30
 
 
 class _Probe(NamedTuple):
@@ -73,6 +75,8 @@ class _Suspect(NamedTuple):
     inside: bool
     probe: _Probe
     ends: np.ndarray
+    #: The energy above which it is out of reach.
+    ceiling: float
 
 
 def _suspects(chains: Chains, model: HostTarget, energy: Staged) -> Iterator[_Suspect]:
@@ -84,21 +88,23 @@ def _suspects(chains: Chains, model: HostTarget, energy: Staged) -> Iterator[_Su
             b = a + chains.state.adapt_state.scale[index] * rng.standard_normal(a.size)
         ends = np.stack([a - _OVERHANG * (b - a), b + _OVERHANG * (b - a)])
         probe = _Probe(chains.target(model, index), energy)
+        ceiling = probe.target(a).energy + _OUT_OF_REACH * a.size
         for panel, size in enumerate(probe(ends)[0]):
             if size > NEGLIGIBLE_JUMP:
                 inside = _PANELS / 4 <= panel < _PANELS * 3 / 4
-                yield _Suspect(float(size), inside, probe, _panel(ends, panel))
+                yield _Suspect(float(size), inside, probe, _panel(ends, panel), ceiling)
 
 
 def _examine(chains: Chains, suspect: _Suspect) -> Check | None:
-    size, _, probe, ends = suspect
+    size, _, probe, ends, ceiling = suspect
     gaps, work = probe(ends)
     mismatch = np.median(gaps) / max(np.median(np.abs(work)), 1e-30)
     for _ in range(_ZOOMS):
         ends = _panel(ends, int(gaps.argmax()))
         gaps = probe(ends)[0]
     jump = float(gaps.max())
-    if jump < NEGLIGIBLE_JUMP and not mismatch > _MAX_MISMATCH:
+    smooth = jump < NEGLIGIBLE_JUMP and not mismatch > _MAX_MISMATCH
+    if smooth or np.all(probe.target(ends).energy > ceiling):
         return None
     noise = _ULPS * np.finfo(probe.target.dtype).eps * probe.largest_term(ends[0])
     site = chains.name(probe.culprit(ends if jump >= NEGLIGIBLE_JUMP else suspect.ends))

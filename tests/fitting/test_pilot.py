@@ -116,7 +116,8 @@ def test_adjusted_tunes_its_acceptance_from_a_far_start(precision):
 
 
 def test_auto_corrects_a_skewed_target_and_makes_draws_nearly_independent(precision):
-    kernel = ILA(potential_fn=log_gamma_potential)
+    # A warp would take the skew out, and leave nothing to correct.
+    kernel = ILA(potential_fn=log_gamma_potential, adapt_preconditioner=False)
     mcmc = fit(kernel, warmup=1000, draws=4000, init_params=jnp.ones(6))
     assert_moments(mcmc.get_samples(), *LOG_GAMMA)
     assert effective_sample_size(mcmc.get_samples()[None]).min() > 1200

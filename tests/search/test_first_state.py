@@ -24,7 +24,7 @@ def exact_laplace():
 
 def test_finds_the_laplace_approximation_from_exactly_zero(precision):
     mode, hessian = exact_laplace()
-    state = ILA(logistic).init(jax.random.key(0), 0, {"beta": jnp.zeros(4)}, (X.copy(), Y))
+    state = ILA(logistic).init(jax.random.key(0), 0, {"beta": jnp.zeros(4)}, (X.copy(), Y.copy()))
     factor = np.asarray(state.adapt_state.preconditioner.factor, float)
     assert np.abs(np.linalg.solve(factor, state.search.mode - mode)).max() < 0.02
     np.testing.assert_allclose(factor.T @ hessian @ factor, np.eye(4), atol=5e-3)
@@ -35,7 +35,7 @@ def test_finds_the_laplace_approximation_from_exactly_zero(precision):
 @pytest.mark.parametrize("cov", [None, np.array([1, 0.01, 2, 3]), random_covariance([1, 2, 3, 9])])
 def test_step_comes_from_the_preconditioned_spectrum(float64, cov):
     matrix = np.eye(4) if cov is None else np.diag(cov) if cov.ndim == 1 else cov
-    state = ILA(logistic, preconditioner=cov).init(jax.random.key(0), 0, None, (X.copy(), Y))
+    state = ILA(logistic, preconditioner=cov).init(jax.random.key(0), 0, None, (X.copy(), Y.copy()))
     spectrum = np.linalg.eigvals(matrix @ exact_laplace()[1]).real
     assert state.adapt_state.step_size == pytest.approx(
         float(heuristic_step_size(spectrum)), rel=1e-3
@@ -46,7 +46,9 @@ def test_step_comes_from_the_preconditioned_spectrum(float64, cov):
 
 def test_chains_begin_at_laplace_draws():
     mode, hessian = exact_laplace()
-    states = ILA(logistic).init(jax.random.split(jax.random.key(0), 200), 0, None, (X.copy(), Y))
+    states = ILA(logistic).init(
+        jax.random.split(jax.random.key(0), 200), 0, None, (X.copy(), Y.copy())
+    )
     assert_moments(states.z["beta"], mode, np.sqrt(np.diag(np.linalg.inv(hessian))))
 
 

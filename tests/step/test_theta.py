@@ -174,14 +174,14 @@ def kinked_potential(x):
     ],
 )
 def test_adjusted_is_exact_where_unadjusted_is_biased(potential, mean, variance, below_one):
-    def draws(adjusted):
+    def draws(adjusted, count):
         options = {"step_size": 3.0, "adjusted": adjusted, **PAPER}
-        return np.asarray(run(potential, jnp.ones(1), 200_000, **options).get_samples(), float)
+        return np.asarray(run(potential, jnp.ones(1), count, **options).get_samples(), float)
 
-    exact = draws(True)
+    exact = draws(True, 200_000)
     assert_moments(exact, mean, variance**0.5)
     assert_mean(exact < 1, below_one)
-    biased = draws(False) < 1
+    biased = draws(False, 40_000) < 1
     assert np.abs(biased.mean() - below_one) > 6 * standard_error(biased)
 
 
