@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from examples.benchmarks.field import CENTRED
-from examples.benchmarks.fits import ila_rows, peer_fit
+from examples.benchmarks.fits import NUM_CHAINS, ila_rows, peer_fit
 from examples.benchmarks.metrics import figure, table
 from examples.benchmarks.samplers import PEERS
 from examples.benchmarks.store import Job, Row, Setting, Store
@@ -32,7 +32,10 @@ def _cells(name: str, fits: dict[str, Row]) -> list[str]:
 
     ila, leads = fits["ILA"], (_lead(fits, ["NUTS"]), _lead(fits, list(PEERS)))
     times = (figure(ila[key]) for key in ("seconds", "compile_seconds", "diagnose_seconds"))
-    return [name, *times, *map(speed, _MARKERS), *("" if np.isnan(x) else figure(x) for x in leads)]
+    nuts = fits["NUTS"]
+    cut_short = "" if nuts["chains"] == NUM_CHAINS else f" for {nuts['chains']}"
+    ratios = ("" if np.isnan(x) else figure(x) for x in leads)
+    return [name, *times, figure(nuts["seconds"]) + cut_short, *map(speed, _MARKERS), *ratios]
 
 
 def _plot(results: dict[str, dict[str, Row]], file: Path) -> None:
@@ -62,6 +65,6 @@ def tables(store: Store, setting: Setting) -> dict[str, str]:
     for job, fit in zip(jobs, store.measure(jobs), strict=True):
         results[job.args[1]][job.args[2]] = fit
     _plot(results, setting.figures / "speed.png")
-    titles = ["posterior", "ILA's fit, s", "compiling", "`diagnose`", *_MARKERS]
+    titles = ["posterior", "ILA's fit, s", "compiling", "`diagnose`", "NUTS's fit, s", *_MARKERS]
     rows = (_cells(*item) for item in results.items())
     return {"speed": table([*titles, "ILA / NUTS", "ILA / best peer"], rows)}
