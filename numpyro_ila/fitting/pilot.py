@@ -30,6 +30,8 @@ from numpyro_ila.transforms.warp import fit_warp
 #: poor geometry teach little more than short ones. The first two are burn-in.
 _WINDOWS = ((0.02, 8), (0.03, 16), (0.06, 16), (0.12, 32), (0.2, 64), (0.25, 64), (0.32, 128))
 _BURN_IN = 2
+#: Up to each price of a step: the chains, and their moves in all for each draw of warm-up.
+_SIZES = {5e4: (16, 6), 5e5: (8, 3), 3e6: (4, 1.5), np.inf: (4, 0.5)}
 #: The windows after which recentring is tried anew, and the transforms that every window refits.
 _RECENTRING, _LEARNT = (2, 4), ("rescaling", "shear", "warp")
 #: A piece is kept only if it brings the cost below this share.
@@ -162,7 +164,7 @@ def _size(task: Task) -> tuple[int, int]:
     """The chains, and their moves in all. More chains share Python's overhead, and a gradient
     that is cheap is worth more moves."""
     price = task.price + 100 * task.dim
-    chains, moves = (16, 6) if price < 5e4 else (8, 3) if price < 5e5 else (4, 1.5)
+    chains, moves = next(size for most, size in _SIZES.items() if price < most)
     moves = int(moves * min(task.num_warmup, 5000))
     return int(np.clip(moves // 200, 4, chains)), moves
 

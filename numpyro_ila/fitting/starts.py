@@ -72,7 +72,11 @@ def _weighed(
     """The evidence bound, log det L - E f. A Hessian that is far too flat is first narrowed."""
     offsets = preconditioner.push(rng.standard_normal((4, centre.size)))
     level, best, shrunk = target(centre).energy, -np.inf, 1.0
+    digit = np.finfo(target.dtype).eps * np.abs(centre)
     for size in 0.25 ** np.arange(8):
+        # Deep in a neck, draws would round to the centre and seem to find mass all around it.
+        if np.any(size * np.abs(offsets).max(0) < digit):
+            break
         energies = target(centre + size * np.stack([offsets, -offsets])).energy
         # A few draws may lie beyond a wall.
         energy = np.mean(np.sort(np.nan_to_num(energies.ravel(), nan=np.inf, posinf=np.inf))[:5])

@@ -66,6 +66,8 @@ class Triangle:
         return splu(self.matrix[order][:, order].tocsc(), "NATURAL", **SYMMETRIC), order
 
     def solve(self, y: np.ndarray, transposed: bool) -> np.ndarray:
+        if not self.multipliers.size:
+            return y
         lu, order = self._solver
         found = lu.solve(y.reshape(-1, y.shape[-1])[:, order].T, "T" if transposed else "N")
         return found.T[:, self.layout.places].reshape(y.shape)

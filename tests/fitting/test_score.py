@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 from numpyro_ila.fitting import score, window
+from numpyro_ila.fitting.starts import at_mode
 from numpyro_ila.geometry.dense import Dense
+from numpyro_ila.search.laplace import Laplace
 from numpyro_ila.target import Point
 
 
@@ -63,3 +65,16 @@ def test_the_pace_of_an_autoregression(correlation):
     assert window.moves_to_forget(series) == pytest.approx(
         np.log(0.2) / np.log(correlation), rel=0.25
     )
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_neck_too_narrow_to_resolve_has_no_evidence(dtype):
+    def evidence(sd, guessed_sd):
+        target = Target(lambda x: ((x - 1.0) / sd) ** 2 / 2 + np.log(sd), np.zeros_like, dtype)
+        laplace = Laplace(target(np.ones(3)), Dense(guessed_sd * np.eye(3)), True, True)
+        with np.errstate(over="ignore"):
+            return at_mode(target, laplace, np.random.default_rng(0)).evidence
+
+    # The mass is (2π)^1.5 at any sd, and the evidence is a lower bound on its log.
+    assert -3 < evidence(0.01, 0.01) < 1.5 * np.log(2 * np.pi)
+    assert evidence(1e-30, np.finfo(dtype).eps / 100) == -np.inf
