@@ -118,9 +118,9 @@ def diagnose(mcmc: MCMC, *, num_searches: int = 16) -> Report:
         raise ValueError("This MCMC has only warmed up. Call mcmc.run(...) before diagnose.")
 
     checks = [check for chains in blocks for check in failures.checks(chains)]
-    # The draws of an exploded chain say nothing about the posterior.
+    # The draws of an exploded chain say nothing about the posterior, nor about its rounding.
     if "unstable" in _failed(checks):
-        return Report.of(summary, checks)
+        return Report.of(summary, [check for check in checks if check.kind != "rounding"])
     checks += [check for chains in blocks for check in accuracy.checks(chains)]
     if blocks[0].state.monitor.batch_noise is not None:
         problem = blocks[0].posterior.given(mcmc._args, mcmc._kwargs, None)

@@ -128,7 +128,7 @@ def test_an_exploded_chain_is_not_blamed_on_the_posterior():
     with pytest.warns(UserWarning, match="unstable"):
         report = diagnose(fit(kernel, *regression_data()))
     assert report.problems[0].kind == "unstable"
-    assert kinds(report) <= {"unstable", "failed_solves", "stuck", "rounding"}
+    assert kinds(report) <= {"unstable", "failed_solves", "stuck"}
 
 
 def failed_mixing_checks(draws):
