@@ -14,9 +14,10 @@ NO_REMEDY = "no setting will"
 
 
 def advised(problem: str) -> dict[str, Any]:
-    """The arguments after the first "Use" or "Take"."""
+    """The arguments after the first "Use" or "Take", up to any alternative."""
     advice = "".join(re.split(r"\b(?:Use|Take)\b", problem, maxsplit=1)[1:])
-    return {name: ast.literal_eval(value) for name, value in _ARGUMENT.findall(advice)}
+    first = advice.partition("Or else")[0]
+    return {name: ast.literal_eval(value) for name, value in _ARGUMENT.findall(first)}
 
 
 def following(problem: str, model: Any, options: dict[str, Any], **run_options: Any) -> MCMC:
