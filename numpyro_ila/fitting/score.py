@@ -16,6 +16,9 @@ OVERHEAD = 20_000
 #: The paper's step runs if the worst coordinate's share of the score is below this. Its bias is
 #: then under about 0.05 sd. A regression on 60 rows with a few features just passes.
 _STRAIGHT = 0.07
+#: The whole must be below this too. The small biases of n effects add up in the scale that they
+#: share, as √n of them. A score of 1.4 has moved one by 0.18 sd.
+_STRAIGHT_IN_ALL = 0.4
 #: A jump in the log density of this size moves a mean by at most 0.02 sd.
 NEGLIGIBLE_JUMP = 0.05
 #: Chords reach this multiple of a draw. Eight then cross a jump 1.3 sds out 49 times in 50.
@@ -120,7 +123,8 @@ def has_jump(target: Density, xs: np.ndarray, centre: np.ndarray) -> bool:
 def is_straight(target: Density, xs: np.ndarray, whitening: Preconditioner) -> bool:
     """Whether the paper's step would be right where these draws lie."""
     bend = measure_bend(target, xs, whitening)
-    return bend.worst < _STRAIGHT and not has_jump(target, xs, xs.mean(0))
+    slight = bend.worst < _STRAIGHT and bend.score < _STRAIGHT_IN_ALL
+    return slight and not has_jump(target, xs, xs.mean(0))
 
 
 def gaussian_draws(

@@ -6,6 +6,7 @@ import pytest
 from numpyro_ila.fitting import score, window
 from numpyro_ila.fitting.starts import at_mode
 from numpyro_ila.geometry.dense import Dense
+from numpyro_ila.geometry.low_rank import LowRank
 from numpyro_ila.search.laplace import Laplace
 from numpyro_ila.target import Point
 
@@ -78,3 +79,12 @@ def test_a_neck_too_narrow_to_resolve_has_no_evidence(dtype):
     # The mass is (2π)^1.5 at any sd, and the evidence is a lower bound on its log.
     assert -3 < evidence(0.01, 0.01) < 1.5 * np.log(2 * np.pi)
     assert evidence(1e-30, np.finfo(dtype).eps / 100) == -np.inf
+
+
+@pytest.mark.parametrize(("dim", "straight"), [(20, True), (20_000, False)])
+def test_many_slight_bends_add_up(dim, straight):
+    """x + c x² sags with a variance of 2 c², which is 0.01 here."""
+    target = Target(lambda x: x**2 / 2 + 0.07 * x**3 / 3, lambda x: x + 0.07 * x**2)
+    xs, unit = np.random.default_rng(0).normal(size=(256, dim)), LowRank.diagonal(np.ones(dim))
+    assert score.measure_bend(target, xs, unit).score == pytest.approx(0.01 * dim**0.5, rel=0.2)
+    assert score.is_straight(target, xs, unit) == straight
