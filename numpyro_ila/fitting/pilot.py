@@ -30,8 +30,9 @@ from numpyro_ila.transforms.warp import fit_warp
 #: poor geometry teach little more than short ones. The first two are burn-in.
 _WINDOWS = ((0.02, 8), (0.03, 16), (0.06, 16), (0.12, 32), (0.2, 64), (0.25, 64), (0.32, 128))
 _BURN_IN = 2
-#: Up to each price of a step: the chains, and their moves in all for each draw of warm-up.
-_SIZES = {5e4: (16, 6), 5e5: (8, 3), 3e6: (4, 1.5), np.inf: (4, 0.5)}
+#: Up to each price of a step: the chains, their moves in all for each draw of warm-up, and the most
+#: moves that they may ask of a draw. So few draws as the last has would overrate that by chance.
+_SIZES = {5e4: (16, 6, np.inf), 5e5: (8, 3, np.inf), 3e6: (4, 1.5, np.inf), np.inf: (4, 0.5, 2)}
 #: The windows after which recentring is tried anew, and the transforms that every window refits.
 _RECENTRING, _LEARNT = (2, 4), ("rescaling", "shear", "warp")
 #: A piece is kept only if it brings the cost below this share.
@@ -160,18 +161,17 @@ def _is_drifting(energies: np.ndarray) -> bool:
     return bool(abs(early.mean() - late.mean()) > late.std(0).mean())
 
 
-def _size(task: Task) -> tuple[int, int]:
-    """The chains, and their moves in all. More chains share Python's overhead, and a gradient
-    that is cheap is worth more moves."""
+def _size(task: Task) -> tuple[int, int, float]:
+    """More chains share Python's overhead, and a gradient that is cheap is worth more moves."""
     price = task.price + 100 * task.dim
-    chains, moves = next(size for most, size in _SIZES.items() if price < most)
+    chains, moves, most = next(size for limit, size in _SIZES.items() if price < limit)
     moves = int(moves * min(task.num_warmup, 5000))
-    return int(np.clip(moves // 200, 4, chains)), moves
+    return int(np.clip(moves // 200, 4, chains)), moves, most
 
 
 def run_pilot(task: Task, target: HostTarget, fit: Fit, rng: Generator) -> Fit:
     """The fit with its map, preconditioner, step and pace learnt, and with draws to start at."""
-    num_chains, budget = _size(task)
+    num_chains, budget, most_moves = _size(task)
     stored: list[Point] = []
     good = False
     point = target(
@@ -226,7 +226,8 @@ def run_pilot(task: Task, target: HostTarget, fit: Fit, rng: Generator) -> Fit:
         wanted = steps_per_move(fit.step_size, 0.5, fit.width, fit.curvature)
         forget = max(map(window.moves_to_forget, (found.points.x, found.points.original.x)))
         pace = _MARGIN * thinning * forget * min(length / wanted, 1)
-        fit = fit._replace(moves_per_draw=float(np.clip(pace, 1, MAX_STEPS_PER_DRAW / wanted)))
+        most_moves = min(most_moves, MAX_STEPS_PER_DRAW / wanted)
+        fit = fit._replace(moves_per_draw=float(np.clip(pace, 1, most_moves)))
     draws = found.points.x[len(found.points.x) // 2 :].reshape(-1, task.dim)
     return fit._replace(
         transforms=target.transforms, centre=draws.mean(0),
