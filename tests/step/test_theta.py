@@ -181,7 +181,7 @@ def test_adjusted_is_exact_where_unadjusted_is_biased(potential, mean, variance,
     exact = draws(True, 200_000)
     assert_moments(exact, mean, variance**0.5)
     assert_mean(exact < 1, below_one)
-    biased = draws(False, 40_000) < 1
+    biased = draws(False, 70_000) < 1
     assert np.abs(biased.mean() - below_one) > 6 * standard_error(biased)
 
 
