@@ -128,7 +128,7 @@ def other_modes(
     far = modes.far_starts(own[0].x, sds, task.is_log, num_searches - num_searches // 2, rng)
     points = np.vstack([target.from_model(near), far, *(frames.centres if frames else ())])
     known = list(own)
-    for end in modes.new_modes(target, points, known, whitening, task.periodic):
+    for end in modes.new_modes(target, points, known, whitening, task.periodic, task.is_log):
         known.append(end)
 
     def distances(x: np.ndarray, others: list[np.ndarray]) -> np.ndarray:

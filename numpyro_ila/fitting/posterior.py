@@ -51,7 +51,9 @@ def _other_modes(
                 around = found[rng.integers(len(found))].centre
                 yield rng.choice(modes.far_starts(around, sds, task.is_log, 4, rng))
 
-    for end in modes.new_modes(target, points(), known, first.preconditioner, task.periodic):
+    for end in modes.new_modes(
+        target, points(), known, first.preconditioner, task.periodic, task.is_log
+    ):
         laplace = fit_laplace(target, end.x, first.preconditioner, rng)
         if laplace.converged and all(_apart(laplace.mode.x, start) for start in found):
             found.append(starts.at_mode(target, laplace, rng))

@@ -56,8 +56,10 @@ def _newton(grad: np.ndarray, history: deque[tuple[np.ndarray, np.ndarray]]) -> 
 def descend(
     target: Density, x: np.ndarray, preconditioner: Preconditioner, budget: int,
     enough: Callable[[Point, Point], bool] = lambda *_: False,
+    allowed: Callable[[np.ndarray], bool] = lambda _: True,
 ) -> Descent:  # fmt: skip
-    """At most ``budget`` gradients. ``enough`` may end it, given the two ends of a step."""
+    """At most ``budget`` gradients. ``enough`` may end it, given the two ends of a step.
+    The target is evaluated only where that is ``allowed``."""
     point = first = target(x)
     if not is_finite(point):
         return Descent(point, 0.0)
@@ -72,6 +74,9 @@ def descend(
         excess = max(np.max(np.abs(move) / (_STRIDE * (1 + np.abs(point.x)))), 1)
         if not np.isfinite(excess):
             break
+        if not allowed(point.x + move / excess):
+            length, backtracks = length / excess / 5, backtracks + 1
+            continue
         step, length, new = step / excess, length / excess, target(point.x + move / excess)
         new_grad = preconditioner.pull(new.grad)
         slope, rise = step @ grad, new.energy - point.energy

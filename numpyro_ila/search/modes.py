@@ -1,6 +1,7 @@
 """Where to look for other modes."""
 
 from collections.abc import Iterable, Iterator
+from functools import partial
 
 import numpy as np
 from numpy.random import Generator
@@ -14,7 +15,7 @@ from numpyro_ila.target import Point
 _SAME = 1.0
 #: It has reached a mode if no whitened slope exceeds this.
 _LEVEL = 0.05
-#: No search starts further than this from a mode on a log scale. A model may take without end at
+#: No search strays further than this from a mode on a log scale. A model may take without end at
 #: an absurd value, as a stiff differential equation does.
 _LOG_REACH = 5
 
@@ -34,7 +35,7 @@ def far_starts(
 
 def new_modes(
     target: Density, starts: Iterable[np.ndarray], known: list[Point], whitening: Preconditioner,
-    periodic: np.ndarray,
+    periodic: np.ndarray, is_log: np.ndarray,
 ) -> Iterator[Point]:  # fmt: skip
     """Where descents end that reach none of the ``known`` modes, which may grow meanwhile."""
     sds = np.sqrt(whitening.variances())
@@ -44,8 +45,13 @@ def new_modes(
         gaps = np.where(periodic, (gaps + np.pi) % (2 * np.pi) - np.pi, gaps)
         return bool(np.max(np.abs(gaps) / sds, axis=1).min() < _SAME)
 
+    def is_in_reach(start: np.ndarray, x: np.ndarray) -> bool:
+        centre = known[0].x
+        reach = np.maximum(np.abs(start - centre), _LOG_REACH) + 1
+        return not np.any(is_log & (np.abs(x - centre) > reach))
+
     for x in starts:
-        end = descend(target, x, whitening, LEAST_BUDGET, is_known).lowest
+        end = descend(target, x, whitening, LEAST_BUDGET, is_known, partial(is_in_reach, x)).lowest
         if is_finite(end) and not is_known(end, end):
             # A wider mode holds more mass at a higher energy, but seldom above a typical draw's.
             ceiling = min(mode.energy for mode in known) + 2 * x.size + 20
