@@ -1,4 +1,4 @@
-"""The models in ``stored/format_2.pkl``, which names them by this module. Never change one."""
+"""The models in the pickles of formats 2 and 3, which name this module. Never change one."""
 
 import numpy as np
 import numpyro
@@ -41,4 +41,20 @@ CASES = {
     "rescaled": (wide, {"preconditioner": "sparse"}, 1),
     "sparse": (walk, {"preconditioner": "sparse"}, 1),
     "subsampled": (subsampled, {}, 1),
+}
+
+
+def two_modes():
+    weights = dist.Categorical(np.array([0.7, 0.3]))
+    sample("x", dist.MixtureSameFamily(weights, dist.Normal(np.array([-2.0, 2.0]), 0.2)))
+
+
+#: The same for format 3.
+CASES_3 = {
+    "conditional": (centred, {}, 2),
+    "hidden_scale": (non_centred, {}, 1),
+    "modes": (two_modes, {}, 2),
+    "sparse": (walk, {"preconditioner": "sparse"}, 1),
+    "subsampled": (subsampled, {}, 1),
+    "paper": (walk, {"preconditioner": None, "adapt_step_size": False}, 1),
 }
