@@ -1,0 +1,155 @@
+"""How NumPy code evaluates a model: it hands rows of points to a compiled program."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from numpyro_ila.jax_tools.arrays import with_precision
+from numpyro_ila.jax_tools.compilation import jit_briefly
+from numpyro_ila.jax_tools.internals import eval_context
+from numpyro_ila.jax_tools.staging import Staged
+
+#: Given a program's name and an example of its setting, which is a pytree, this stages it as a
+#: function from that setting and one vector to another vector.
+Programs = Callable[[str, Any], Staged]
+#: Evaluates a program at the first so many rows of a batch.
+Ask = Callable[[np.ndarray, int], np.ndarray]
+
+#: The programs whose calls count as gradients of the model.
+_GRADIENTS = ("evaluate", "decoupled", "parts")
+#: Optimising a program pays if it is called about this often. Most are called far less.
+_CALLS, _FEW_CALLS = {"evaluate": 1e5, "decoupled": 1e4}, 1e3
+#: A call evaluates up to this many points, and fewer if they would hold over the second number.
+_BATCH, _BATCH_NUMBERS = 32, 2**17
+#: Data of this many numbers no longer fit in a cache, so a few points read them together.
+_LARGE_DATA, _TOGETHER = 10**6, 8
+#: What NumPy adds to the price of a call, and of each number in it.
+CALL_PRICE, NUMBER_PRICE = 2e5, 30
+
+
+def batch_size(width: int) -> int:
+    return int(np.clip(_BATCH_NUMBERS // width, 2, _BATCH))
+
+
+def widths(program: Staged) -> tuple[int, int]:
+    """Of the vector that it takes, and of the one that it returns."""
+    jaxpr = program.computation.jaxpr
+    return jaxpr.invars[-1].aval.size, jaxpr.outvars[0].aval.size
+
+
+def evaluate_rows(program: Staged, setting: Any, xs: Array, count: Array) -> Array:
+    def one(row: Array, found: Array) -> Array:
+        return found.at[row].set(program(setting, xs[row]))
+
+    return jax.lax.fori_loop(0, count, one, jnp.zeros((len(xs), widths(program)[1]), xs.dtype))
+
+
+def _together(program: Staged, setting: Any, xs: Array) -> Array:
+    return jax.vmap(lambda x: program(setting, x))(xs)
+
+
+_EACH = {optimise: jit_briefly(optimise=optimise)(evaluate_rows) for optimise in (False, True)}
+_ALL = jit_briefly(optimise=True)(_together)
+
+
+class Connection(NamedTuple):
+    """A program with its setting."""
+
+    program: Staged
+    ask: Ask
+    batch_size: int
+
+
+class Meter:
+    """Counts gradients, and adds up the price of all calls. ``on_change`` may show progress."""
+
+    def __init__(self) -> None:
+        self.num_grads = 0
+        self.spent = 0.0
+        self.on_change: Callable[[], None] = lambda: None
+
+    def add(self, num_grads: int, price: float) -> None:
+        self.num_grads += num_grads
+        self.spent += price
+        self.on_change()
+
+
+class Query(NamedTuple):
+    """Evaluates a connection at the rows of an array of any shape, and returns float64."""
+
+    connection: Connection
+    dtype: np.dtype
+    meter: Meter
+    is_gradient: bool
+
+    @property
+    def price(self) -> float:
+        return self.connection.program.computation.price
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        program, ask, size = self.connection
+        rows = x.reshape(-1, x.shape[-1])
+        found = np.empty((len(rows), widths(program)[1]))
+        for start in range(0, len(rows), size):
+            part = rows[start : start + size]
+            batch = np.zeros((size, x.shape[-1]), self.dtype)
+            batch[: len(part)] = part
+            found[start : start + size] = ask(batch, len(part))[: len(part)]
+            price = CALL_PRICE + len(part) * self.price + NUMBER_PRICE * part.size
+            self.meter.add(self.is_gradient * len(part), price)
+        return found.reshape(*x.shape[:-1], -1)
+
+
+class Oracle:
+    def __init__(self, connect: Callable[[str, Any], Connection], dtype: Any) -> None:
+        self._connect = connect
+        self.dtype = np.dtype(dtype)
+        self.meter = Meter()
+
+    def query(self, name: str, setting: Any) -> Query:
+        return Query(
+            connection=self._connect(name, with_precision(setting, self.dtype)),
+            dtype=self.dtype,
+            meter=self.meter,
+            is_gradient=name in _GRADIENTS,
+        )
+
+
+def direct_oracle(programs: Programs, dtype: Any) -> Oracle:
+    """For concrete data. It works inside a trace too, as under ``chain_method="parallel"``."""
+    on_device: dict[int, tuple[Any, Array]] = {}
+
+    def loaded(array: Any) -> Array:
+        """Programs share one copy of the data. The original is kept, so that its id stays taken."""
+        if id(array) not in on_device:
+            on_device[id(array)] = array, jax.device_put(array)
+        return on_device[id(array)][1]
+
+    def connect(name: str, setting: Any) -> Connection:
+        with eval_context():
+            program = jax.tree.map(loaded, programs(name, setting))
+            setting = jax.device_put(setting)
+        computation = program.computation
+        optimise = _CALLS.get(name, _FEW_CALLS) * computation.price > computation.compile_price
+        is_large = any(leaf.size >= _LARGE_DATA for leaf in program.data)
+        size = batch_size(widths(program)[0])
+        in_groups = is_large and computation.can_be_batched and size % _TOGETHER == 0
+        example = np.zeros((size, widths(program)[0]), dtype)
+        with eval_context():
+            each = _EACH[optimise].bound(program, setting, example, np.int32(0))
+
+        def ask(xs: np.ndarray, count: int) -> np.ndarray:
+            # Set-up tries wild points on purpose, and their NaNs are not the user's to debug.
+            with eval_context(), jax.debug_nans(False), jax.debug_infs(False):
+                if in_groups and count >= _TOGETHER:
+                    groups = np.split(xs, size // _TOGETHER)[: -(-count // _TOGETHER)]
+                    return np.concatenate([_ALL(program, setting, group) for group in groups])
+                return np.asarray(each(setting, xs, np.int32(count)))
+
+        return Connection(program=program, ask=ask, batch_size=size)
+
+    return Oracle(connect, dtype)
