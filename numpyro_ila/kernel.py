@@ -16,21 +16,23 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import identity, is_prng_key
 
 from numpyro_ila import options, storage
-from numpyro_ila.fitting.task import Outcome
-from numpyro_ila.initialization import Prepared, first_states, refitted
+from numpyro_ila.initialization import first_states
+from numpyro_ila.initialization.fitter import Fitter
+from numpyro_ila.initialization.shared import SharedFit
+from numpyro_ila.initialization.traced import refitted
 from numpyro_ila.jax_tools.compilation import run_briefly
 from numpyro_ila.jax_tools.control_flow import is_traced
 from numpyro_ila.jax_tools.staging import stage, warn_if_embedded
 from numpyro_ila.model import starts
-from numpyro_ila.model.posterior import Posterior, Problem
+from numpyro_ila.model.posterior import BoundPosterior, Posterior
 from numpyro_ila.model.sites import Args, Kwargs, Model
 from numpyro_ila.model.subsample import with_all_rows
 from numpyro_ila.sampling import chain
 from numpyro_ila.sampling.state import ILAState
-from numpyro_ila.setup import Setup
+from numpyro_ila.search.basin import Outcome
 from numpyro_ila.step.size import check_theta, stability_limit
 from numpyro_ila.target import dimension
-from numpyro_ila.transforms.target import ModelFunctions
+from numpyro_ila.transforms.mapped import ModelFunctions
 
 #: Reading the state waits for the draw in hand, so the progress bar does it only this often.
 _PROGRESS_SECONDS = 0.1
@@ -53,7 +55,7 @@ class ILA(MCMCKernel):
         or a covariance (vector or matrix) of the flattened unconstrained parameters.
     :param adapt_preconditioner: whether warm-up may refit it. None and arrays stay as given.
     :param adjusted: whether to run trajectories with a Metropolis test, which are exact.
-        ``"auto"`` does so unless warm-up finds the bias of the paper's step negligible.
+        ``"auto"`` or None does so unless warm-up finds the bias of the paper's step negligible.
     :param recenter: whether to sample hierarchical sites in fitted coordinates. It needs a
         fitted preconditioner.
     :param steps_per_draw: the steps behind each draw. None makes draws nearly independent.
@@ -76,7 +78,7 @@ class ILA(MCMCKernel):
         adapt_step_size: bool = True,
         preconditioner: str | ArrayLike | None = "auto",
         adapt_preconditioner: bool = True,
-        adjusted: bool | Literal["auto"] = "auto",
+        adjusted: bool | Literal["auto"] | None = "auto",
         recenter: bool = True,
         steps_per_draw: int | None = None,
         tol: float | None = None,
@@ -108,13 +110,13 @@ class ILA(MCMCKernel):
             make_solver=options.check_solver(solver),
             recenter=bool(recenter),
             steps_per_draw=steps_per_draw,
-        ).settled()
+        ).resolved()
         self._posterior = Posterior(model, potential_fn, bool(forward_mode_differentiation))
         self._init_strategy, self._progress_bar = init_strategy, progress_bar
 
     _progress_bar: bool | None = None
     # Caches. A pickle leaves them out.
-    _shared: Prepared | None = None
+    _shared: SharedFit | None = None
     _progress = (-math.inf, "")
 
     @property
@@ -151,18 +153,17 @@ class ILA(MCMCKernel):
             )
         return self._options._replace(adjusted=False)
 
-    def _setup(self, problem: Problem) -> Setup:
-        chosen = self._options_for(problem.plate is not None)
-        return Setup(problem, chosen, self._root, self._init_strategy)
+    def _fitter(self, bound: BoundPosterior) -> Fitter:
+        chosen = self._options_for(bound.plate is not None)
+        return Fitter(bound=bound, options=chosen, root=self._root, strategy=self._init_strategy)
 
-    def _problem(self, state: ILAState, args: Args, kwargs: Kwargs) -> Problem:
-        return self._checked(args, kwargs).given(args, kwargs, state.z)
+    def _bound(self, state: ILAState, args: Args, kwargs: Kwargs) -> BoundPosterior:
+        bound = self._checked(args, kwargs).given(args, kwargs, state.z)
+        return bound.expanded(state.fitted.expansion)
 
-    def _functions(self, state: ILAState, problem: Problem) -> ModelFunctions:
-        plan = state.adapt_state
-        functions = problem.functions(plan.expansion, plan.transforms.non_centred is not None)
-        warn_if_embedded(functions.evaluate)
-        return functions
+    def _functions(self, state: ILAState, bound: BoundPosterior) -> ModelFunctions:
+        warn_if_embedded(bound.evaluate)
+        return bound.functions(state.fitted.transforms)
 
     def init(
         self,
@@ -172,15 +173,13 @@ class ILA(MCMCKernel):
         model_args: Args = (),
         model_kwargs: Kwargs = None,
     ) -> ILAState:
-        batch, params = (
-            () if is_prng_key(rng_key) else rng_key.shape[:1],
-            starts.as_floats(init_params),
-        )
+        batch = () if is_prng_key(rng_key) else rng_key.shape[:1]
+        params = starts.as_floats(init_params)
         like = None if self.model else starts.shapes_for_potential(params, batch)
         posterior = self._checked(model_args, model_kwargs, anew=True)
-        problem = posterior.given(model_args, model_kwargs, like)
+        bound = posterior.given(model_args, model_kwargs, like)
         state, self._shared = first_states(
-            self._setup(problem),
+            self._fitter(bound),
             rng_key,
             batch,
             params,
@@ -189,18 +188,18 @@ class ILA(MCMCKernel):
             self._progress_bar,
         )
         # Under a JAX transformation nothing can be raised, and diagnose reads the state instead.
-        if dimension(problem.like) and not is_traced(state.search.outcome):
-            self._report_start(state, problem)
+        if dimension(bound.like) and not is_traced(state):
+            self._report_start(jax.device_get(state._replace(rng_key=None)), bound)
         return state
 
-    def _report_start(self, state: ILAState, problem: Problem) -> None:
+    def _report_start(self, state: ILAState, bound: BoundPosterior) -> None:
         invalid = np.ravel(state.search.outcome) == Outcome.INVALID
         if invalid.any():
-            guess = np.asarray(state.search.guess).reshape(invalid.size, -1)[invalid.argmax()]
-            raise ValueError(problem.explain_invalid(guess))
+            guess = state.search.guess.reshape(invalid.size, -1)[invalid.argmax()]
+            raise ValueError(bound.explain_invalid(guess))
         theta, step = self._options.theta, self._options.step_size
         if step is not None and theta < 0.5 and not np.all(state.adapt_state.adjusted):
-            limit = float(stability_limit(np.asarray(state.adapt_state.extremes).max(), theta))
+            limit = float(stability_limit(state.fitted.extremes.max(), theta))
             if step >= limit:
                 warnings.warn(
                     f"step_size={step:g} is unstable for theta={theta:g}: the limit "
@@ -213,14 +212,15 @@ class ILA(MCMCKernel):
             return state._replace(i=state.i + 1)
 
         def advance(state: ILAState) -> ILAState:
-            problem = self._problem(state, model_args, model_kwargs)
-            setup, functions = self._setup(problem), self._functions(state, problem)
-            return chain.advance(setup.options, functions, refitted(setup, state))
+            bound = self._bound(state, model_args, model_kwargs)
+            fitter = self._fitter(bound)
+            functions = self._functions(state, bound)
+            return chain.advance(fitter.options, functions, refitted(fitter, state))
 
         if not state.i.ndim:
             return advance(state)
         # Subsampled chains read different rows, so a CPU gains nothing by taking them together.
-        apart = state.adapt_state.expansion is not None and jax.default_backend() == "cpu"
+        apart = state.fitted.expansion is not None and jax.default_backend() == "cpu"
         return jax.lax.map(advance, state) if apart else jax.vmap(advance)(state)
 
     def postprocess_fn(self, model_args: Args, model_kwargs: Kwargs) -> Callable[[Any], Any]:
@@ -233,7 +233,8 @@ class ILA(MCMCKernel):
 
     def get_diagnostics_str(self, state: ILAState) -> str:
         if time.monotonic() > self._progress[0] + _PROGRESS_SECONDS:
-            mean = float(state.monitor.num_grads) / max(int(state.monitor.num_draws), 1)
+            monitor = jax.device_get(state.private).unpacked().monitor
+            mean = monitor.num_grads / max(monitor.num_draws, 1)
             text = (
                 f"step size {float(state.adapt_state.step_size):.2e}, {mean:.1f} gradients a draw"
             )
@@ -243,8 +244,8 @@ class ILA(MCMCKernel):
     def refresh(self, state: ILAState, model_args: Args, model_kwargs: Kwargs) -> ILAState:
         if not dimension(state.z):
             return state
-        problem = self._problem(state, model_args, model_kwargs)
-        return chain.refreshed(self._functions(state, problem), state)
+        bound = self._bound(state, model_args, model_kwargs)
+        return chain.refreshed(self._functions(state, bound), state)
 
     def wrap_model(self, wrapper: Callable[[Model], Model]) -> "ILA":
         if self._posterior.model is None:

@@ -13,10 +13,10 @@ from numpyro_ila.geometry import choice
 
 #: What to tell a user who left one of NUTS's arguments in the call.
 _INSTEAD = {
-    "target_accept_prob": "Leave it out: warm-up sets the step and retries unstable trajectories. "
+    "target_accept_prob": "Leave it out: warm-up sets the step. "
     "For more care pass adjusted=True, or a smaller step_size.",
-    "dense_mass": "Leave it out, or pass preconditioner='dense'. The default is dense up to "
-    f"{choice.AUTO_DENSE_DIM:,} parameters.",
+    "dense_mass": "Leave it out, or pass preconditioner='dense'. The default is dense wherever "
+    "that pays.",
     "max_tree_depth": "Leave it out, or pass steps_per_draw to fix the work behind a draw.",
     "num_steps": "Pass steps_per_draw instead, or leave it out.",
     "trajectory_length": "Pass steps_per_draw instead, or leave it out.",
@@ -54,7 +54,7 @@ class Options(NamedTuple):
     def adapts(self) -> bool:
         return self.adapt_step_size or self.refits
 
-    def settled(self) -> "Options":
+    def resolved(self) -> "Options":
         """Without an adapted step nothing is chosen, and only fitted coordinates are recentred."""
         options = self._replace(recenter=self.recenter and self.fits_preconditioner)
         if self.adapt_step_size:
@@ -74,6 +74,8 @@ def refuse_unknown(arguments: dict[str, Any]) -> None:
 
 
 def check_adjusted(adjusted: Any) -> bool | Literal["auto"]:
+    if adjusted is None:
+        return "auto"
     if not isinstance(adjusted, str):
         return bool(adjusted)
     if adjusted != "auto":

@@ -1,19 +1,29 @@
 """Say whether a run can be trusted, and what to do if not."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpyro.infer import MCMC
 
-from numpyro_ila.diagnostics import accuracy, batches, continuity, failures, mixing, modes
+from numpyro_ila.diagnostics import (
+    accuracy,
+    batches,
+    continuity,
+    failures,
+    mixing,
+    modes,
+    potential,
+    summary,
+)
 from numpyro_ila.diagnostics.chains import Chains
 from numpyro_ila.diagnostics.report import SYMPTOMS, Check, Problem, Report
-from numpyro_ila.fitting.task import Outcome
+from numpyro_ila.initialization.fitter import Fitter
 from numpyro_ila.jax_tools.arrays import take
 from numpyro_ila.jax_tools.control_flow import is_traced
 from numpyro_ila.kernel import ILA
+from numpyro_ila.search.basin import Outcome
+from numpyro_ila.transforms.target import HostTarget
 
 __all__ = ["Check", "Problem", "Report", "diagnose"]
 
@@ -30,69 +40,8 @@ def _ila_chains(
         yield from _ila_chains(block, state.block_states[index], num_chains, True)
 
 
-def _summary(mcmc: MCMC, blocks: list[Chains]) -> str:
-    states = [chains.state for chains in blocks]
-    steps = np.concatenate([state.adapt_state.step_size for state in states])
-    span = " to ".join(dict.fromkeys(f"{h:.2g}" for h in (steps.min(), steps.max())))
-    grads = sum(s.monitor.num_grads.sum() / max(s.monitor.num_draws.sum(), 1) for s in states)
-    adjusted = np.concatenate([chains.adjusted for chains in blocks])
-    kind = f"{adjusted.sum()} Metropolis-adjusted and {(~adjusted).sum()} unadjusted"
-    if adjusted.all() or not adjusted.any():
-        kind = "Metropolis-adjusted" if adjusted.all() else "unadjusted"
-    shares = ""
-    if (visits := states[0].monitor.visits) is not None:
-        listed = ", ".join(f"{share:.1%}" for share in visits.sum(0) / visits.sum())
-        shares = f", {visits.shape[1]} modes with shares {listed}"
-    return (
-        f"{mcmc.num_chains} x {mcmc.num_samples // mcmc.thinning:,} draws, {kind}, "
-        f"step size {span}, {grads:.1f} gradients a draw{shares}"
-    )
-
-
-def _failed(checks: list[Check]) -> set[str]:
-    return {check.kind for check in checks if not check.passed}
-
-
-def _with_causes(checks: list[Check], chains: Chains, mcmc: MCMC, num_searches: int) -> list[Check]:
-    """Add the checks that evaluate the model, and those that only explain a failure."""
-    setup = mcmc.sampler._setup(
-        chains.posterior.given(mcmc._args, mcmc._kwargs, take(chains.state.z, 0))
-    )
-    probing = num_searches > 0 and not chains.is_migrated
-    if probing:
-        model = replace(setup.target(), stride=setup.problem.rough_stride)
-        if setup.problem.plate is not None:
-            checks = [
-                *checks,
-                batches.stale_expansion(chains, setup.problem, replace(model, stride=1)),
-            ]
-        for check, inside in continuity.findings(chains, model, setup.programs()["energy"]()):
-            if chains.adjusted.all():
-                # Stein's identities hold only where the gradient tells the whole story.
-                checks = [c for c in checks if c.kind != "stein"]
-            harmful = check.kind == "rounding" or (inside and not chains.adjusted.all())
-            if (harmful or _failed(checks)) and check.kind not in _failed(checks):
-                checks = [*checks, check]
-    troubled = any(check.severity > _TROUBLED for check in checks if check.kind in SYMPTOMS)
-    checks = [*checks, modes.failed_search(chains, troubled)]
-    # Modes are told apart by the spread of the draws, which a stuck or drifting chain lacks.
-    if probing and not _failed(checks) & {"stuck", "map_search"}:
-        task = setup.task(chains.chain(0).adapt_state.preconditioner, 0)
-        checks += modes.other_modes(chains, task, model, num_searches)
-    return checks
-
-
-def diagnose(mcmc: MCMC, *, num_searches: int = 16) -> Report:
-    """Check a finished run for failed steps, poor mixing, missed modes, jumps and bias.
-
-    It needs no ``extra_fields``. R-hat and ESS cannot see the bias of an unadjusted chain,
-    so call this after every fit.
-
-    :param mcmc: an ``MCMC`` that has run with :class:`~numpyro_ila.ILA`, alone or in ``Gibbs``.
-    :param num_searches: how many searches to make for modes that the chains missed. Each takes
-        at most about 100 gradients. With 0 the model is not evaluated, so jumps are not
-        sought either.
-    """
+def _blocks(mcmc: MCMC) -> list[Chains]:
+    """The chains of each ILA kernel in the run that had something to sample."""
     state = getattr(mcmc, "last_state", None)
     if state is None:
         raise ValueError("diagnose needs an MCMC that has run. Call mcmc.run(...) first.")
@@ -107,31 +56,112 @@ def diagnose(mcmc: MCMC, *, num_searches: int = 16) -> Report:
             f"diagnose reads runs of ILA, not of {type(mcmc.sampler).__name__}. "
             "Use mcmc.print_summary() or ArviZ for that."
         )
-    blocks = [c.with_angles(mcmc._args, mcmc._kwargs) for c in blocks if c.state.search.mode.size]
+    return [c.with_angles(mcmc._args, mcmc._kwargs) for c in blocks if c.state.search.mode.size]
+
+
+def _failed(checks: list[Check]) -> set[str]:
+    return {check.kind for check in checks if not check.passed}
+
+
+def _symptoms(mcmc: MCMC, blocks: list[Chains]) -> list[Check]:
+    """What the monitor's sums and the draws show."""
+    checks = [check for chains in blocks for check in accuracy.checks(chains)]
+    if blocks[0].state.monitor.batch_noise is not None:
+        bound = blocks[0].posterior.given(mcmc._args, mcmc._kwargs, None)
+        checks.append(batches.noise(blocks[0], bound))
+    advice = mixing.Advice(
+        num_samples=mcmc.num_samples,
+        hard_target=blocks[0].remedy(),
+        settings=blocks[0].slow_remedy(),
+    )
+    kurtosis = {name: k for chains in blocks for name, k in chains.kurtosis().items()}
+    angles = {name for chains in blocks for name in chains.angles}
+    samples = mcmc.get_samples(group_by_chain=True)
+    return [*checks, *mixing.checks(samples, mcmc.last_state.z, kurtosis, advice, angles)]
+
+
+def _with_continuity(
+    checks: list[Check], chains: Chains, fitter: Fitter, model: HostTarget
+) -> list[Check]:
+    """What lies beyond the draws is no problem in itself, and is named only to explain one."""
+    is_exact = chains.adjusted.all()
+    for check, is_inside in continuity.findings(chains, model, fitter.bound.evaluate):
+        if check.kind == "rounding":
+            is_named = is_inside
+        else:
+            is_named = (is_inside and not is_exact) or bool(_failed(checks) - {"stein"})
+            is_named |= "stein" in _failed(checks) and not is_exact
+            if is_exact:
+                # Stein's identities hold only where the gradient tells the whole story.
+                checks = [other for other in checks if other.kind != "stein"]
+        if is_named and check.kind not in _failed(checks):
+            checks = [*checks, check]
+    return checks
+
+
+def _with_causes(
+    checks: list[Check], chains: Chains, fitter: Fitter, num_searches: int
+) -> list[Check]:
+    """Add the checks that evaluate the model. Each cause ends the search for further ones, whose
+    signs would be its artefacts."""
+    if num_searches <= 0 or chains.is_migrated:
+        return [*checks, _failed_search(checks, chains)]
+    model = HostTarget(fitter.oracle, stride=fitter.bound.rough_stride)
+    if fitter.bound.plate is not None:
+        checks = [*checks, batches.stale_expansion(chains, fitter.bound, HostTarget(fitter.oracle))]
+    else:
+        checks = [*checks, potential.stale_model(chains, model)]
+        if "stale_model" in _failed(checks):
+            return checks
+        if "rounding" not in _failed(checks):
+            checks.append(potential.swamped(chains, model))
+    if "rounding" not in _failed(checks):
+        checks = _with_continuity(checks, chains, fitter, model)
+    checks.append(_failed_search(checks, chains))
+    # Modes are told apart by the spread of the draws, which a stuck or drifting chain lacks.
+    if _failed(checks) & {"rounding", "stuck", "map_search"}:
+        return checks
+    return [*checks, *modes.other_modes(chains, fitter.coordinates, model, num_searches)]
+
+
+def _failed_search(checks: list[Check], chains: Chains) -> Check:
+    is_troubled = any(check.severity > _TROUBLED for check in checks if check.kind in SYMPTOMS)
+    return modes.failed_search(chains, is_troubled)
+
+
+def diagnose(mcmc: MCMC, *, num_searches: int = 16) -> Report:
+    """Check a finished run for failed steps, poor mixing, missed modes, discontinuities and bias.
+
+    It needs no ``extra_fields``. R-hat and ESS cannot see the bias of an unadjusted chain,
+    so call this after every fit.
+
+    :param mcmc: an ``MCMC`` that has run with :class:`~numpyro_ila.ILA`, alone or in ``Gibbs``.
+    :param num_searches: how many searches to make at most for modes that the chains missed. Each
+        takes about 100 gradients or fewer. With 0 the model is not evaluated at all.
+    """
+    blocks = _blocks(mcmc)
     if not blocks:
         return Report.of("no continuous latent site, so nothing was sampled", [])
-    summary = _summary(mcmc, blocks)
+    lines = [summary.first_line(mcmc, blocks)]
     for chains in blocks:
         if np.any(chains.state.search.outcome == Outcome.INVALID):
-            return Report.of(summary, [failures.invalid_start(chains, mcmc._args, mcmc._kwargs)])
-    if not all(np.all(c.state.i > c.state.adapt_state.num_warmup) for c in blocks):
+            return Report.of(lines[0], [failures.invalid_start(chains, mcmc._args, mcmc._kwargs)])
+    if not all(np.all(chains.state.i > chains.state.fitted.num_warmup) for chains in blocks):
         raise ValueError("This MCMC has only warmed up. Call mcmc.run(...) before diagnose.")
 
     checks = [check for chains in blocks for check in failures.checks(chains)]
     # The draws of an exploded chain say nothing about the posterior, nor about its rounding.
     if "unstable" in _failed(checks):
-        return Report.of(summary, [check for check in checks if check.kind != "rounding"])
-    checks += [check for chains in blocks for check in accuracy.checks(chains)]
-    if blocks[0].state.monitor.batch_noise is not None:
-        problem = blocks[0].posterior.given(mcmc._args, mcmc._kwargs, None)
-        checks.append(batches.noise(blocks[0], problem))
-    advice = mixing.Advice(mcmc.num_samples, blocks[0].remedy(), blocks[0].slow_remedy())
-    kurtosis = {name: k for chains in blocks for name, k in chains.kurtosis().items()}
-    samples, angles = mcmc.get_samples(group_by_chain=True), {k for c in blocks for k in c.angles}
-    checks += mixing.checks(samples, state.z, kurtosis, advice, angles)
+        return Report.of(lines[0], [check for check in checks if check.kind != "rounding"])
+    checks += _symptoms(mcmc, blocks)
     # A Gibbs block knows one conditional density, which says little about the posterior.
     if isinstance(mcmc.sampler, ILA):
+        (chains,) = blocks
+        bound = chains.posterior.given(mcmc._args, mcmc._kwargs, take(chains.state.z, 0))
+        fitter = mcmc.sampler._fitter(bound)
+        has_surrogate = chains.state.fitted.transforms.surrogate is not None
+        lines += summary.structure_lines(chains, fitter.forms.roles if has_surrogate else None)
         # Probes may end at infinity, and are then simply not evidence.
         with np.errstate(all="ignore"):
-            checks = _with_causes(checks, blocks[0], mcmc, num_searches)
-    return Report.of(summary, checks)
+            checks = _with_causes(checks, chains, fitter, num_searches)
+    return Report.of("\n".join(lines), checks)

@@ -23,8 +23,9 @@ def _theta_bias(chains: Chains) -> Check:
     """On a Gaussian, θ divides the variance along eigenvalue λ by 1 + h (θ - ½) λ / 2."""
     theta, errors = chains.options.theta, []
     for index in range(len(chains.state.i)):
-        geometry = chains.chain(index).adapt_state
-        factor = np.maximum(1 + geometry.step_size * (theta - 0.5) * geometry.curvature / 2, 1e-9)
+        state = chains.chain(index)
+        geometry = state.fitted
+        factor = np.maximum(1 + state.step_size * (theta - 0.5) * geometry.curvature / 2, 1e-9)
         variances = geometry.preconditioner.variances(1 / (geometry.curvature * factor))
         errors.append(np.abs(np.sqrt(variances) / geometry.scale - 1))
     site, error = chains.worst(np.array(errors))
@@ -56,7 +57,7 @@ def _stein(chains: Chains) -> Check:
     raw = totals[:, 3:5]
     corrected = raw - np.c_[[2, 3]] * error * totals[:, :2]
     # In units of the draws' sd, the statistic of order k scales as sd^(k - 2).
-    relative_sd = chains.moments()[1] / chains.state.adapt_state.scale
+    relative_sd = chains.moments()[1] / chains.state.fitted.scale
     unit = BATCH_LENGTH * np.maximum(1 + error, 0.1) * np.stack([relative_sd, relative_sd**2], 1)
     mean, raw_mean = (np.mean(sums / unit, axis=0) / per_chain for sums in (corrected, raw))
     square = np.mean(monitor.total_squares[:, 3:5] / unit**2, axis=0) / per_chain
@@ -64,9 +65,8 @@ def _stein(chains: Chains) -> Check:
     standard_error = np.sqrt(np.maximum(square - raw_mean**2, 0) / dof)
     critical = stats.t.isf(_FALSE_ALARM_RATE / (2 * mean.size), dof)
     # To fail, a statistic must be both large enough to matter and clear of its noise.
-    site, severity = chains.worst(np.abs(mean) / (_STEIN_LIMITS / 2 + np.maximum(
-        _STEIN_LIMITS / 2, critical * standard_error
-    )))  # fmt: skip
+    limits = _STEIN_LIMITS / 2 + np.maximum(_STEIN_LIMITS / 2, critical * standard_error)
+    site, severity = chains.worst(np.abs(mean) / limits)
     cause = "the chain misses a tail" if chains.adjusted.all() else "a sign of bias"
     message = (
         f"The draws of {site} do not match the posterior's gradient: {cause}. {chains.remedy()}"

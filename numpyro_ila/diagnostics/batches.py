@@ -10,7 +10,7 @@ from numpyro_ila.diagnostics.report import Check
 from numpyro_ila.geometry.curvature import signs
 from numpyro_ila.jax_tools.compilation import run_briefly
 from numpyro_ila.jax_tools.staging import stage
-from numpyro_ila.model.posterior import Problem
+from numpyro_ila.model.posterior import BoundPosterior
 from numpyro_ila.transforms.target import HostTarget
 
 #: The share of a coordinate's variance that batches may add. It widens an sd by 3%.
@@ -28,30 +28,29 @@ def added_variance(chains: Chains) -> np.ndarray:
     return np.mean(monitor.batch_noise / monitor.num_draws[:, None], axis=0)
 
 
-def noise(chains: Chains, problem: Problem) -> Check:
-    assert problem.plate is not None
+def noise(chains: Chains, bound: BoundPosterior) -> Check:
+    assert bound.plate is not None
     site, added = chains.worst(added_variance(chains))
     # The noise falls as one over the batch size. Aim at half the limit.
-    enough = 100 * math.ceil(problem.plate.batch_size * min(2 * added / _MAX_NOISE, 1e9) / 100)
-    remedy = (
-        f"Use subsample_size={enough}" if enough < problem.plate.size / 2 else "Do not subsample"
-    )
+    enough = 100 * math.ceil(bound.plate.batch_size * min(2 * added / _MAX_NOISE, 1e9) / 100)
+    remedy = f"Use subsample_size={enough}" if enough < bound.plate.size / 2 else "Do not subsample"
     message = f"The noise of the batches adds {added:.0%} to the variance of {site}. {remedy}."
     return Check("batch_noise", site, added / _MAX_NOISE, message)
 
 
-def stale_expansion(chains: Chains, problem: Problem, model: HostTarget) -> Check:
+def stale_expansion(chains: Chains, bound: BoundPosterior, model: HostTarget) -> Check:
     """A run that was resumed on other arguments still holds the expansion of the old. Its slopes
     are compared with those of all rows, at the centre and along a few directions from there."""
-    plan = chains.chain(0).adapt_state
-    expansion, rng = plan.expansion, np.random.default_rng(0)
+    expansion = chains.chain(0).fitted.expansion
+    assert expansion is not None
+    rng = np.random.default_rng(0)
     curvature = np.abs(np.diagonal(expansion.hessian))
     sds = np.where(curvature > 0, curvature, np.inf) ** -0.5
     offsets = np.vstack([0 * sds, _REACH * sds * signs(rng, _PROBES, sds.size) / sds.size**0.25])
-    prior = stage(jax.vmap(jax.grad(problem.row_sum().prior)), model.oracle.cast(offsets))
+    prior = stage(jax.vmap(jax.grad(bound.row_sum().prior)), offsets.astype(model.dtype))
 
     def rows(z: np.ndarray) -> np.ndarray:
-        return model(z).grad - np.asarray(run_briefly(prior, model.oracle.cast(z)))
+        return model(z).grad - np.asarray(run_briefly(prior, z.astype(model.dtype)))
 
     above, below = rows(expansion.centre + offsets), rows(expansion.centre - offsets)
     gaps = np.vstack([above[0] - expansion.grad, (above - below) / 2 - offsets @ expansion.hessian])

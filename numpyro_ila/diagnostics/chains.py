@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from numpyro_ila.fitting.task import Search
 from numpyro_ila.geometry.choice import on_host
 from numpyro_ila.jax_tools.arrays import take, with_precision
 from numpyro_ila.kernel import ILA
@@ -13,6 +14,7 @@ from numpyro_ila.model.posterior import Posterior
 from numpyro_ila.model.sites import CIRCULAR_SUFFIX, Args, Kwargs
 from numpyro_ila.options import Options
 from numpyro_ila.sampling.monitor import BATCH_LENGTH
+from numpyro_ila.sampling.state import Fitted
 from numpyro_ila.transforms.target import HostTarget
 
 #: With less, the pilot and the tuning are cut short.
@@ -34,8 +36,27 @@ def label(name: str, shape: tuple[int, ...], index: int) -> str:
     return f"{name}[{','.join(str(i) for i in np.unravel_index(index, shape))}]"
 
 
+def listed(names: list[str]) -> str:
+    if len(names) == 1:
+        return names[0]
+    return f"{', '.join(names[:-1])} and {names[-1]}"
+
+
 def wrapped(angle: np.ndarray) -> np.ndarray:
     return (angle + np.pi) % (2 * np.pi) - np.pi
+
+
+def _flat(tree: Any) -> np.ndarray:
+    rows = [leaf.reshape(len(leaf), leaf[0].size) for leaf in jax.tree.leaves(tree)]
+    return np.concatenate(rows, axis=1, dtype=float)
+
+
+class Chain(NamedTuple):
+    """One chain's parts in float64, and in the form that set-up works with."""
+
+    step_size: float
+    fitted: Fitted
+    search: Search
 
 
 class Chains(NamedTuple):
@@ -54,8 +75,8 @@ class Chains(NamedTuple):
             return np.asarray(leaf) if num_chains > 1 else np.asarray(leaf)[None]
 
         host = jax.tree.map(to_host, state._replace(rng_key=None))
-        options = kernel._options_for(host.adapt_state.expansion is not None)
-        return cls(kernel._posterior, options, host, in_block)
+        options = kernel._options_for(host.fitted.expansion is not None)
+        return cls(posterior=kernel._posterior, options=options, state=host, in_block=in_block)
 
     def with_angles(self, args: Args, kwargs: Kwargs) -> "Chains":
         """A block's model cannot run alone, so there the names must do."""
@@ -65,22 +86,41 @@ class Chains(NamedTuple):
             names = sites.angles if sites else frozenset()
         return self._replace(angles=names)
 
-    def chain(self, index: int) -> Any:
-        """In float64, and in the form that set-up works with."""
-        state = with_precision(take(self.state, index), float)
-        plan = state.adapt_state
-        return state._replace(
-            adapt_state=plan._replace(preconditioner=on_host(plan.preconditioner))
+    def chain(self, index: int) -> Chain:
+        state = take(self.state, index)
+        fitted, search = with_precision((state.fitted, state.search), float)
+        return Chain(
+            step_size=float(state.adapt_state.step_size),
+            fitted=fitted._replace(preconditioner=on_host(fitted.preconditioner)),
+            search=search,
         )
 
     def target(self, model: HostTarget, index: int) -> HostTarget:
         """The model in a chain's coordinates."""
-        return replace(model, transforms=self.chain(index).adapt_state.transforms)
+        return replace(model, transforms=self.chain(index).fitted.transforms)
+
+    @property
+    def share_their_coordinates(self) -> bool:
+        return all(np.all(x == x[0]) for x in jax.tree.leaves(self.state.fitted.transforms))
+
+    @property
+    def gradients_a_draw(self) -> float:
+        monitor = self.state.monitor
+        return monitor.num_grads.sum() / max(monitor.num_draws.sum(), 1)
+
+    def by_site(self, values: np.ndarray) -> dict[str, np.ndarray]:
+        """The parts of a flat vector."""
+        leaves = named_leaves(self.state.z)
+        parts = np.split(values, np.cumsum([leaf[0].size for leaf in leaves.values()]))
+        return dict(zip(leaves, parts, strict=False))
+
+    def sites_of(self, mask: np.ndarray) -> list[str]:
+        return [name for name, part in self.by_site(mask).items() if part.any()]
 
     @property
     def is_migrated(self) -> bool:
         """Whether the run is of an earlier format, and in coordinates that no longer exist."""
-        refit_at = self.state.adapt_state.refit_at
+        refit_at = self.state.fitted.refit_at
         due = refit_at is not None and np.any(refit_at[:, 0] == self.state.i)
         return bool(due) and not self.in_block
 
@@ -114,7 +154,7 @@ class Chains(NamedTuple):
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         """Each chain's mean and sd, in the sampler's coordinates."""
-        monitor, scale = self.state.monitor, self.state.adapt_state.scale
+        monitor, scale = self.state.monitor, self.state.fitted.scale
         means = (monitor.totals + monitor.batch).astype(float) / monitor.num_draws[:, None, None]
         variance = np.maximum(means[:, 1] - means[:, 0] ** 2, 1e-12)
         return monitor.centre + scale * means[:, 0], scale * np.sqrt(variance)
@@ -126,11 +166,9 @@ class Chains(NamedTuple):
         monitor = self.state.monitor
         sums = (monitor.totals + monitor.batch).astype(float).sum(0) / monitor.num_draws.sum()
         values = np.nan_to_num(sums[5] / np.maximum(sums[1], 1e-30) ** 2)
-        if (warp := self.state.adapt_state.transforms.warp) is not None:
+        if (warp := self.state.fitted.transforms.warp) is not None:
             values[warp.indices[warp.shape[:, -1] < _STRETCHED]] = np.nan
-        leaves = named_leaves(self.state.z)
-        parts = np.split(values, np.cumsum([leaf[0].size for leaf in leaves.values()]))
-        return {name: part.max(initial=0) for name, part in zip(leaves, parts, strict=False)}
+        return {name: part.max(initial=0) for name, part in self.by_site(values).items()}
 
     def difference(self, a: Any, b: np.ndarray) -> np.ndarray:
         """a - b, the short way round for an angle."""
@@ -141,8 +179,11 @@ class Chains(NamedTuple):
     @property
     def positions(self) -> np.ndarray:
         """Each chain's flat z."""
-        leaves = jax.tree.leaves(self.state.z)
-        return np.concatenate([leaf.reshape(len(leaf), -1) for leaf in leaves], axis=1, dtype=float)
+        return _flat(self.state.z)
+
+    @property
+    def gradients(self) -> np.ndarray:
+        return _flat(self.state.z_grad)
 
     @property
     def num_batches(self) -> int:
@@ -161,21 +202,17 @@ class Chains(NamedTuple):
             found.append("adapt_preconditioner=True")
         if options.steps_per_draw is not None and options.adapt_step_size:
             found.append("steps_per_draw=None")
-        if not self.adjusted.all() and self.state.adapt_state.expansion is None:
+        if not self.adjusted.all() and self.state.fitted.expansion is None:
             found.append("adjusted=True")
-        if options.adapts and self.state.adapt_state.num_warmup.max() < _ENOUGH_WARMUP:
+        if options.adapts and self.state.fitted.num_warmup.max() < _ENOUGH_WARMUP:
             found.append("num_warmup=1000")
         return found
 
     def remedy(self) -> str:
         """What is left to try on a posterior whose shape defeats the chain, as sentences."""
         changes = self.changes()
-        found = (
-            [f"Use {', '.join(changes[:-1])}{' and ' * (len(changes) > 1)}{changes[-1]}."]
-            if changes
-            else []
-        )
-        if self.state.adapt_state.expansion is not None:
+        found = [f"Use {listed(changes)}."] if changes else []
+        if self.state.fitted.expansion is not None:
             found.append("A subsampled run is always unadjusted: remove subsample_size.")
         if self.in_block:
             found.append(
@@ -189,7 +226,7 @@ class Chains(NamedTuple):
     def slow_remedy(self) -> str:
         """Which of the user's own choices may be holding the chain back, as sentences."""
         own = [change for change in self.changes() if change != "adjusted=True"]
-        limitation = (
-            self.state.adapt_state.preconditioner.limitation * self.options.fits_preconditioner
-        )
-        return " ".join(filter(None, [self.remedy() if own or self.in_block else "", limitation]))
+        found = [self.remedy()] if own or self.in_block else []
+        if self.options.fits_preconditioner and self.state.fitted.transforms.surrogate is None:
+            found.append(self.state.fitted.preconditioner.limitation)
+        return " ".join(found).strip()

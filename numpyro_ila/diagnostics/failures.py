@@ -6,9 +6,9 @@ import numpy as np
 
 from numpyro_ila.diagnostics.chains import Chains
 from numpyro_ila.diagnostics.report import Check
-from numpyro_ila.fitting.task import Outcome
 from numpyro_ila.jax_tools.arrays import take
 from numpyro_ila.model.sites import Args, Kwargs
+from numpyro_ila.search.basin import Outcome
 from numpyro_ila.step.size import stability_limit
 
 #: A failed solve biases a chain at once. A divergence is a rejection, and only marks a place
@@ -19,6 +19,10 @@ _MIN_MOVE_RATE = 0.05
 _MAX_ROUNDING = 0.1
 #: JAX keeps the float32 copies that it made of NumPy data, so switching midway is not enough.
 FLOAT64 = "float64 (restart Python and call numpyro.enable_x64() first)"
+
+
+def more_digits(dtype: np.dtype) -> str:
+    return "Centre and scale the data." if dtype == np.float64 else f"Use {FLOAT64}."
 
 
 def invalid_start(chains: Chains, args: Args, kwargs: Kwargs) -> Check:
@@ -55,9 +59,9 @@ def _frozen(chains: Chains) -> Check:
 
 
 def _unstable(chains: Chains) -> Check:
-    geometry, theta = chains.state.adapt_state, chains.options.theta
+    geometry, theta = chains.state.fitted, chains.options.theta
     limit = float(stability_limit(geometry.extremes.max(), theta))
-    step, site = geometry.step_size.max(), chains.worst(1 / geometry.scale)[0]
+    step, site = chains.state.adapt_state.step_size.max(), chains.worst(1 / geometry.scale)[0]
     message = (
         f"The step {step:.3g} is unstable for theta={theta:g}, and {site} explodes. "
         f"Use a step_size well below the limit of {limit:.4g}, or theta=0.5."
@@ -68,13 +72,12 @@ def _unstable(chains: Chains) -> Check:
 def _rounding(chains: Chains) -> Check:
     state = chains.state
     eps = np.finfo(state.potential_energy.dtype).eps
-    site, coarseness = chains.worst(eps * np.abs(chains.moments()[0]) / state.adapt_state.scale)
-    offset = state.adapt_state.energy_offset
+    site, coarseness = chains.worst(eps * np.abs(chains.moments()[0]) / state.fitted.scale)
+    offset = state.fitted.energy_offset
     energy = eps * np.abs(state.potential_energy - offset).max()
     what = f"the values of {site}" if coarseness > energy else "the log density"
-    double = state.potential_energy.dtype == np.float64
-    remedy = "Centre and scale the data." if double else f"Use {FLOAT64}."
-    message = f"{state.potential_energy.dtype} is too coarse for {what}. {remedy}"
+    dtype = state.potential_energy.dtype
+    message = f"{dtype} is too coarse for {what}. {more_digits(dtype)}"
     return Check("rounding", site, max(coarseness, energy) / _MAX_ROUNDING, message)
 
 

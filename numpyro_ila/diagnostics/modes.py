@@ -1,35 +1,36 @@
 """Whether the search for the mode failed, and whether there are modes that the draws leave out."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import jax
 import numpy as np
 from numpy.random import Generator
 
-from numpyro_ila.diagnostics.chains import Chains, named_leaves
+from numpyro_ila.diagnostics.chains import Chains, listed
 from numpyro_ila.diagnostics.report import Check
-from numpyro_ila.fitting.starts import at_mode
-from numpyro_ila.fitting.task import Outcome, Task
-from numpyro_ila.search import mirrors, modes
-from numpyro_ila.search.descent import descend, rounding
-from numpyro_ila.search.laplace import LEAST_BUDGET, Laplace, fit_laplace
+from numpyro_ila.fitting.budget import for_modes
+from numpyro_ila.geometry.choice import MAX_DENSE_DIM
+from numpyro_ila.geometry.dense import Dense
+from numpyro_ila.search import mirrors
+from numpyro_ila.search.basin import Basin, Outcome, at_mode, weighed
+from numpyro_ila.search.descent import descend
+from numpyro_ila.search.laplace import LEAST_DESCENT, fit_laplace
+from numpyro_ila.search.modes import APART, Coordinates, ModeSearch, mirrored_coordinates, shares
+from numpyro_ila.search.rounding import last_digits
 from numpyro_ila.transforms.target import HostTarget
 
-#: A point this many sds from a chain's mean, in some coordinate, is one it does not visit.
-_FAR = 4.0
-#: A mode matters unless its log mass is lower than the draws' by this much.
-_NEGLIGIBLE = 3.5
-#: Weighing a mode takes Hessians, so only the lowest few are weighed.
-_MAX_WEIGHED = 3
-#: Mirror images have the same log mass within this, and the same values within this many sds.
-_MIRROR_SLACK = 0.25
+#: The modes that the draws leave out may hold this share of the mass in all.
+_NEGLIGIBLE = 0.02
 #: A symmetry changes an energy by less than this, beside rounding.
 _SYMMETRIC = 0.01
-#: A mode that jumps reach less than this share as often as its Laplace mass says is missed.
-_SELDOM = 0.02
+#: A known mode is missed if jumps reach it less than this share as often as its Laplace mass says,
+#: which should be at least the second number of times.
+_SELDOM, _EXPECTED_VISITS = 0.02, 10
 #: A coordinate that set-up could not place, and that has gone this far, is running off.
 _ADRIFT = 30
+#: So many searches get the allowance that the fit's own had.
+_USUAL_SEARCHES = 16
+_NO_WAY = "No setting will reach it: identify the model, or use a tempered sampler."
 
 
 def failed_search(chains: Chains, troubled: bool) -> Check:
@@ -54,9 +55,7 @@ def failed_search(chains: Chains, troubled: bool) -> Check:
 
 
 def _mirror_check(chains: Chains, differ: np.ndarray) -> Check:
-    leaves = named_leaves(chains.state.z)
-    parts = np.split(differ, np.cumsum([leaf[0].size for leaf in leaves.values()]))
-    sites = [name for name, part in zip(leaves, parts, strict=False) if part.any()]
+    sites = chains.sites_of(differ)
     message = (
         f"The posterior has mirror images: values of {', '.join(sites)} can swap or change sign "
         "and fit alike. Draws from different images must not be averaged, and no setting will mend "
@@ -67,98 +66,169 @@ def _mirror_check(chains: Chains, differ: np.ndarray) -> Check:
     return Check("mirror_modes", next(iter(sites), ""), np.inf if sites else 0, message)
 
 
-def _missed_check(chains: Chains, site: str, distance: float) -> Check:
-    options, plan = chains.options, chains.state.adapt_state
-    remedy = "No setting will reach it: identify the model, or use a tempered sampler."
-    if plan.modes is not None or not np.array_equal(
-        chains.state.search.rival, chains.state.search.mode
-    ):
-        if (
-            options.adjusted is False
-            or not options.adapt_step_size
-            or not options.fits_preconditioner
-        ):
-            remedy = "Chains jump between modes only with the default step and preconditioner."
-    elif plan.kind.adjusted is None or not options.adapts:
-        remedy = (
-            "Chains jump between modes only with the default settings, without init_params, and "
-            "outside jax.jit."
+def _way_to_jump(chains: Chains) -> str:
+    options, fitted = chains.options, chains.state.fitted
+    changes = []
+    if options.adjusted is False and fitted.expansion is None:
+        changes.append("adjusted='auto'")
+    if not options.adapt_step_size:
+        changes.append("adapt_step_size=True")
+    is_dense = options.fits_preconditioner and isinstance(fitted.preconditioner, Dense)
+    if not is_dense and chains.positions.shape[1] <= MAX_DENSE_DIM:
+        changes.append("preconditioner='dense'")
+    if fitted.expansion is not None:
+        return "Chains jump between modes only on all rows: remove subsample_size."
+    if changes:
+        return f"Use {listed(changes)}, so that the chains can jump to it."
+    if fitted.kind.adjusted is None:
+        return (
+            "Chains jump between modes only if their data and starts are not traced. Use "
+            "chain_method='vectorized', outside jax.jit."
         )
+    return _NO_WAY
+
+
+def _missed_check(site: str, distance: float, severity: float, remedy: str) -> Check:
     message = f"There is another mode that the draws leave out, {distance:.0f} sds away in {site}."
-    return Check("missed_mode", site, distance / _FAR, f"{message} {remedy}")
+    return Check("missed_mode", site, severity, f"{message} {remedy}")
 
 
-def _image(chains: Chains, task: Task, target: HostTarget, rng: Generator) -> np.ndarray:
+def _image(
+    chains: Chains, coordinates: Coordinates, target: HostTarget, rng: Generator
+) -> np.ndarray:
     """How many sds each coordinate moves, under a symmetry of the potential that takes a chain's
     draws far away. Zeros if none is found."""
     means, sds = (each[0] for each in chains.moments())
-    draws = target.to_model(means + sds * rng.standard_normal((32, task.dim)))
+    draws = target.to_model(means + sds * rng.standard_normal((32, means.size)))
     points = np.stack([chains.positions[0], np.median(draws, 0)])
     shapes = [leaf.shape[1:] for leaf in jax.tree.leaves(chains.state.z)]
-    constrained = list(task.is_log[np.cumsum(task.sizes) - 1])
+    constrained = [bool(part.any()) for part in chains.by_site(coordinates.is_log).values()]
     energies = target.in_model(points).energy
     for image in mirrors.images(points, shapes, constrained):
         moved = np.abs(chains.difference(image[1], points[1])) / draws.std(0)
-        if moved.max() > _FAR:
+        if moved.max() > APART:
             gaps = np.abs(target.in_model(image).energy - energies)
-            if np.all(gaps < _SYMMETRIC + rounding(target, energies)):
+            if np.all(gaps < _SYMMETRIC + last_digits(target, energies)):
                 return moved
-    return np.zeros(task.dim)
+    return np.zeros(means.size)
+
+
+def _unvisited(chains: Chains) -> Check | None:
+    """A mode that the fit knows of, and that no jump reaches."""
+    modes, visits = chains.chain(0).fitted.modes, chains.state.monitor.visits.sum(0)
+    assert modes is not None
+    expected = visits.sum() * modes.shares
+    missed = np.flatnonzero((visits < _SELDOM * expected) & (expected > _EXPECTED_VISITS))
+    if not missed.size:
+        return None
+    gaps = chains.difference(modes.centres[missed[0]], modes.centres[visits.argmax()])
+    site, distance = chains.worst(np.abs(gaps) / chains.state.fitted.scale[0])
+    remedy = "If the data are new, set mcmc.post_warmup_state = None and run again. Otherwise: "
+    return _missed_check(site, distance, np.inf, remedy + _NO_WAY.lower())
+
+
+def _visited_basins(chains: Chains, target: HostTarget, rng: Generator) -> list[Basin]:
+    """From the fit's own Gaussians, so that no Hessian is taken unless another mode turns up."""
+    fitted = chains.chain(0).fitted
+    if fitted.modes is None:
+        frames = [(chains.moments()[0][0], fitted.preconditioner.widened(fitted.curvature**-0.5))]
+    else:
+        frames = list(zip(fitted.modes.centres, map(Dense, fitted.modes.roots), strict=True))
+    basins = []
+    for centre, whitening in frames:
+        lowest = descend(target, centre, whitening, LEAST_DESCENT).lowest
+        evidence = weighed(target, centre, whitening, rng)[1]
+        basin = Basin(
+            centre=lowest.x,
+            preconditioner=whitening,
+            evidence=evidence,
+            log_mass=evidence + centre.size / 2,
+            lowest=lowest,
+            outcome=Outcome.FOUND,
+        )
+        basins.append(basin)
+    return basins
+
+
+def _searched(
+    chains: Chains, coordinates: Coordinates, target: HostTarget, num_searches: int, rng: Generator
+) -> tuple[list[Basin], list[Basin]]:
+    """The modes that the chains are in, and the others."""
+    search = ModeSearch(target, _visited_basins(chains, target, rng), coordinates, rng)
+    allowance = for_modes(target.price) * num_searches / _USUAL_SEARCHES
+    if chains.share_their_coordinates:
+        ends = chains.state.cursor.point.x.astype(float)
+    else:
+        ends = target.from_model(chains.positions)
+    if chains.state.fitted.modes is None:
+        for x in ends[1:]:
+            search.search_from(x, allowance / len(ends))
+    num_visited = len(search.basins)
+
+    found = chains.chain(0).search
+    if not np.array_equal(found.rival, found.mode):
+        search.search_from(target.from_model(found.rival), allowance)
+    guesses = rng.uniform(-2, 2, (num_searches, ends.shape[1]))
+    search.run(iter(guesses), num_searches, allowance)
+    return search.basins[:num_visited], search.basins[num_visited:]
+
+
+def _distances(chains: Chains, basin: Basin, visited: list[Basin]) -> np.ndarray:
+    """In sds of the draws, from the nearest place where they are."""
+    fitted = chains.chain(0).fitted
+    means, sds = chains.moments()
+    places = [other.centre for other in visited]
+    spread = fitted.scale
+    if fitted.modes is None:
+        places += list(means)
+        spread = np.maximum(sds[0], fitted.scale / 10)
+    if basin.outcome == Outcome.UNTYPICAL:
+        return np.sqrt(basin.preconditioner.variances()) / spread
+    each = np.abs(chains.difference(basin.centre, np.array(places))) / spread
+    return each[each.max(axis=1).argmin()]
 
 
 def other_modes(
-    chains: Chains, task: Task, model: HostTarget, num_searches: int
-) -> Iterator[Check]:
-    """All chains can miss a mode. One that the draws themselves descend to is not missed."""
-    first, target, rng = chains.chain(0), chains.target(model, 0), np.random.default_rng(0)
-    if (moved := _image(chains, task, target, rng)).any():
-        yield _mirror_check(chains, moved > 1)
-        yield _missed_check(chains, *chains.worst(moved))
-        return
-    plan, exact = first.adapt_state, replace(target, stride=1)
-    whitening, frames = plan.preconditioner.widened(plan.curvature**-0.5), plan.modes
-    starts = [*target.from_model(chains.positions)]
-    if frames is not None:
-        visits = chains.state.monitor.visits.sum(0)
-        starts = [*frames.centres[visits > _SELDOM * visits.sum() * frames.shares]]
-    own = [descend(target, x, whitening, LEAST_BUDGET).lowest for x in starts]
-    sds = plan.scale if frames is not None else np.maximum(chains.moments()[1][0], plan.scale / 10)
+    chains: Chains, coordinates: Coordinates, model: HostTarget, num_searches: int
+) -> list[Check]:
+    """All chains can miss a mode. What they miss is judged by its total mass."""
+    target, rng = chains.target(model, 0), np.random.default_rng(0)
+    moved = _image(chains, coordinates, target, rng)
+    if moved.any():
+        return [
+            _mirror_check(chains, moved > 1),
+            _missed_check(*chains.worst(moved), np.inf, _NO_WAY),
+        ]
+    if chains.state.fitted.modes is not None and (unvisited := _unvisited(chains)):
+        return [unvisited]
 
-    near = np.vstack([first.search.rival, rng.uniform(-2, 2, (num_searches // 2, task.dim))])
-    far = modes.far_starts(own[0].x, sds, task.is_log, num_searches - num_searches // 2, rng)
-    points = np.vstack([target.from_model(near), far, *(frames.centres if frames else ())])
-    known = list(own)
-    for end in modes.new_modes(target, points, known, whitening, task.periodic, task.is_log):
-        known.append(end)
+    visited, others = _searched(chains, coordinates, target, num_searches, rng)
+    others = [
+        basin
+        for basin in others
+        if _distances(chains, basin, visited).max() > APART and not visited[0].outweighs(basin)
+    ]
+    differ = np.zeros(moved.size, bool)
+    if not others and (len(visited) == 1 or chains.state.fitted.modes is not None):
+        return [_mirror_check(chains, differ), _missed_check("", 0, 0, "")]
 
-    def distances(x: np.ndarray, others: list[np.ndarray]) -> np.ndarray:
-        each = np.abs(chains.difference(x, np.array(others))) / sds
-        return each[each.max(axis=1).argmin()]
+    exact = replace(target, stride=1)
 
-    def weighed(x: np.ndarray) -> Laplace:
-        return fit_laplace(exact, x, whitening, rng)
+    def by_laplace(basin: Basin) -> Basin:
+        laplace = fit_laplace(
+            exact, basin.centre, basin.preconditioner, rng, for_modes(exact.price)
+        )
+        return at_mode(exact, laplace, rng) if laplace.at_rest else basin
 
-    visited = [end.x for end in own] + [*starts] + [*chains.moments()[0]] * (frames is None)
-    new = sorted(known[len(own) :], key=lambda end: end.energy)
-    new = [end for end in new if distances(end.x, visited).max() > _FAR][:_MAX_WEIGHED]
-    apart = [end for end in own[1:] if frames is None and distances(end.x, [own[0].x]).max() > _FAR]
-    differ, site, distance = np.zeros(task.dim, bool), "", 0.0
-    home = weighed(own[0].x) if new or apart else None
-    typical = whitening.log_det() - exact(np.array(starts)).energy.max() if home else 0
-    for other in (weighed(end.x) for end in (*apart[:1], *new)):
-        assert home is not None
-        # A neck has a low energy, but far less mass around it than the draws have.
-        light = at_mode(exact, other, rng).evidence < typical - _NEGLIGIBLE - 2 * task.dim**0.5
-        if light or not other.log_mass > home.log_mass - _NEGLIGIBLE:
-            continue
-        name, gap = chains.worst(distances(other.mode.x, [*visited, home.mode.x]))
-        site, distance = (name, gap) if gap > distance else (site, distance)
-        gaps = other.log_mass - home.log_mass, other.mode.energy - home.mode.energy
-        if np.abs(gaps).max() < _MIRROR_SLACK:
-            a, b = exact.to_model(np.stack([home.mode.x, other.mode.x]))
-            spread = exact.to_model(
-                home.mode.x + whitening.push(rng.standard_normal((32, task.dim)))
-            ).std(0)
-            differ |= mirrors.mirrored(a, b, spread, _MIRROR_SLACK)
-    yield _mirror_check(chains, differ)
-    yield _missed_check(chains, site, distance)
+    visited = list(map(by_laplace, visited))
+    if target.stride > 1:
+        others = list(map(by_laplace, others))
+    for basin in (*visited[1:], *others):
+        differ |= mirrored_coordinates(visited[0], basin)
+    if not others:
+        return [_mirror_check(chains, differ), _missed_check("", 0, 0, "")]
+    left_out = shares([*visited, *others])[len(visited) :]
+    site, distance = chains.worst(_distances(chains, others[left_out.argmax()], visited))
+    remedy = _NO_WAY if differ.any() else _way_to_jump(chains)
+    missed = _missed_check(site, distance, left_out.sum() / _NEGLIGIBLE, remedy)
+    return [_mirror_check(chains, differ), missed]

@@ -7,9 +7,19 @@ from typing import NamedTuple
 #: Every kind of problem, likeliest cause first. Each explains those after it better than they
 #: explain it.
 CAUSES = (
-    "invalid_start", "unstable", "rounding", "jump", "wrong_gradient", "mirror_modes",
-    "missed_mode", "map_search", "stale_expansion", "batch_noise", "theta_bias",
-)  # fmt: skip
+    "invalid_start",
+    "stale_model",
+    "unstable",
+    "rounding",
+    "jump",
+    "wrong_gradient",
+    "mirror_modes",
+    "missed_mode",
+    "map_search",
+    "stale_expansion",
+    "batch_noise",
+    "theta_bias",
+)
 #: These follow from any problem before them, and are printed under the first, in these words.
 SYMPTOMS = {
     "failed_solves": "failed steps",
@@ -79,15 +89,17 @@ class Report:
         return not self.problems
 
     def __repr__(self) -> str:
+        how_it_ran, *found = self.summary.splitlines() or [""]
+        structure = [_paragraph(line, "  ") for line in found]
         if self.ok:
-            return f"ILA diagnosis: ok ({self.summary})"
+            return "\n".join([f"ILA diagnosis: ok ({how_it_ran})", *structure])
         first, *rest = self.problems
         causes = [first, *(problem for problem in rest if problem.kind not in SYMPTOMS)]
         lines = [_paragraph(cause, "- ") for cause in causes[:_MAX_PRINTED]]
         if symptoms := [f"{SYMPTOMS[p.kind]} ({p.site})" for p in rest if p.kind in SYMPTOMS]:
             lines.insert(1, _paragraph(f"It also shows as {', '.join(symptoms)}.", "  "))
         verdict = f"{len(causes)} problem{'s' if len(causes) > 1 else ''}"
-        return "\n".join([f"ILA diagnosis: {verdict} ({self.summary})", *lines])
+        return "\n".join([f"ILA diagnosis: {verdict} ({how_it_ran})", *structure, *lines])
 
 
 def _paragraph(text: str, bullet: str) -> str:

@@ -1,159 +1,170 @@
-"""The pilot: windows of growing length, and after each a better map and preconditioner.
-
-Draws are stored with their gradients in coordinates that no refit changes. So any candidate is
-judged on them without a new gradient, and a map never outdates its preconditioner.
-"""
+"""The pilot: windows of growing length, and after each better transforms and a better
+preconditioner. The last window measures how fast a chain will mix."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from numpy.random import Generator
 
-from numpyro_ila.fitting import score, window
-from numpyro_ila.fitting.starts import recentred_at
+from numpyro_ila.fitting import learning, mixing, score
+from numpyro_ila.fitting.budget import Budget, move_length, step_price
 from numpyro_ila.fitting.task import Fit, Task
-from numpyro_ila.geometry.curvature import blocks
-from numpyro_ila.geometry.interface import Moves, Preconditioner
+from numpyro_ila.fitting.window import Confinement, Length, Window, run_window, sound_chains
 from numpyro_ila.jax_tools.arrays import take
+from numpyro_ila.jax_tools.oracle import CALL_PRICE, NUMBER_PRICE
 from numpyro_ila.search.descent import is_finite
-from numpyro_ila.step.pace import MAX_STEPS_PER_DRAW, steps_per_move
+from numpyro_ila.search.rounding import is_swamped
 from numpyro_ila.target import Point
-from numpyro_ila.transforms import SMALL_DIM, Transforms
-from numpyro_ila.transforms.rescaling import MAX_ANCHORS, fit_rescaling
-from numpyro_ila.transforms.shear import fit_shear
 from numpyro_ila.transforms.target import HostTarget
-from numpyro_ila.transforms.warp import fit_warp
 
-#: Each window's share of the pilot's moves, and the most steps in a move. Long trajectories in a
-#: poor geometry teach little more than short ones. The first two are burn-in.
-_WINDOWS = ((0.02, 8), (0.03, 16), (0.06, 16), (0.12, 32), (0.2, 64), (0.25, 64), (0.32, 128))
-_BURN_IN = 2
-#: Up to each price of a step: the chains, their moves in all for each draw of warm-up, and the most
-#: moves that they may ask of a draw. So few draws as the last has would overrate that by chance.
-_SIZES = {5e4: (16, 6, np.inf), 5e5: (8, 3, np.inf), 3e6: (4, 1.5, np.inf), np.inf: (4, 0.5, 2)}
-#: The windows after which recentring is tried anew, and the transforms that every window refits.
-_RECENTRING, _LEARNT = (2, 4), ("rescaling", "shear", "warp")
-#: A piece is kept only if it brings the cost below this share.
-_KEPT = 0.93
-#: The pilot ends early once fresh draws give a score that is this low.
-_GOOD = 0.05
-#: It repeats its last window up to so often, while new transforms bring the cost below this share.
-_EXTRA_WINDOWS, _IMPROVING = 3, 0.85
+
+class _Stage(NamedTuple):
+    #: Of the pilot's moves.
+    share: float
+    max_steps: int
+    is_burn_in: bool = False
+    #: Whether the pilot may end after it: if it has nothing left to learn or to gain.
+    may_end: bool = False
+
+
+_SCHEDULE = (
+    _Stage(share=0.02, max_steps=8, is_burn_in=True),
+    _Stage(share=0.03, max_steps=16, is_burn_in=True),
+    _Stage(share=0.06, max_steps=16),
+    _Stage(share=0.12, max_steps=32, may_end=True),
+    _Stage(share=0.20, max_steps=64, may_end=True),
+    _Stage(share=0.25, max_steps=64, may_end=True),
+    _Stage(share=0.32, max_steps=128, may_end=True),
+)
+#: The pilot's moves for each draw of warm-up lie in this range, as its allowance permits.
+_MOVES = (0.5, 6)
+#: More chains share the price of a call.
+_CHAINS = (4, 16)
 #: A window stores at most this many positions' numbers, or the second number of positions.
 _STORED, _LEAST_STORED = 10**6, 96
-#: Walls are taken to set some scales once they stop this share of moves.
-_BLOCKED = 0.1
-_NUM_HESSIANS = 8
+#: Nothing is left to learn once fresh draws give a score that is this low.
+_WHITE = 0.05
+#: A pilot is far behind if sampling would cost this many times the price to beat.
+_FAR_BEHIND = 3
 #: A draw gets this many times the moves that the pilot needed, for tails that it did not visit.
 _MARGIN = 1.3
+#: It takes this many of a window's moves to show that a draw needs one more.
+_MOVES_TO_TELL = 64
 
 
-def _pooled(windows: list[Point]) -> Point:
-    """One row a draw, chain after chain, so that the two halves come from different chains."""
-
-    def join(*parts: np.ndarray) -> np.ndarray:
-        return np.concatenate(parts).swapaxes(0, 1).reshape(-1, *parts[0].shape[2:])
-
-    return jax.tree.map(join, *windows)
-
-
-def _pulled_back(target: HostTarget, points: Point) -> Point:
-    count, dim = points.x.shape
-    parts = [target.pulled_back(take(points, b))[:3] for b in blocks(count, 16 * dim)]
-    return Point(*map(np.concatenate, zip(*parts, strict=True)))
-
-
-class _Candidate(NamedTuple):
-    transforms: Transforms
-    #: The stored draws under those, and a preconditioner that roughly suits them.
-    points: Point
-    preconditioner: Preconditioner
-    score: float
-    cost: float
-
-
-def _judged(
-    task: Task, transforms: Transforms, points: Point, preconditioner: Preconditioner
-) -> _Candidate:
-    found = score.held_out_score(points, preconditioner)
-    return _Candidate(
-        transforms, points, preconditioner, found, score.cost(found, task.price + transforms.price)
-    )
-
-
-def _recentred(task: Task, target: HostTarget, stored: Point, rng: Generator) -> _Candidate | None:
-    """The search may have read the conditional Gaussian far from the bulk, or not at all."""
-    new = recentred_at(task, target.under(conditional=None, centring=None), stored.x, rng)
-    if new is None:
-        return None
-    points = _pulled_back(new, stored)
-    sds = np.exp(Moves(points.x - points.x.mean(0), points.grad - points.grad.mean(0)).log_scales())
-    return _judged(task, new.transforms, points, task.unit.widened(sds))
-
-
-def _with_part(task: Task, target: HostTarget, best: _Candidate, name: str) -> _Candidate:
-    """One more transform in front of the others, fitted to half of the draws, if it pays."""
-    (x, _, grad, _), preconditioner = (
-        take(best.points, slice(len(best.points.x) // 2)),
-        best.preconditioner,
-    )
-
-    def under(part: Any) -> _Candidate:
-        points = _pulled_back(replace(target, transforms=Transforms(**{name: part})), best.points)
-        return _judged(task, best.transforms._replace(**{name: part}), points, preconditioner)
-
-    scalars = np.flatnonzero(np.repeat(task.sizes, task.sizes) == 1)[:MAX_ANCHORS]
-    roughest = score.roughest(best.points, preconditioner, MAX_ANCHORS)
-    anchors = list(dict.fromkeys([*scalars, *roughest]))
-    if name == "rescaling":
-        chosen = np.array(anchors[: min(MAX_ANCHORS, task.dim // 4)], int)
-        part: Any = fit_rescaling(x, grad, preconditioner, task.sizes, chosen)
-    elif name == "shear":
-        worth = task.dim <= SMALL_DIM and best.score > 1
-        candidates = anchors[: scalars.size + 3]
-        part = fit_shear(x, grad, candidates, lambda shear: under(shear).score) if worth else None
-    else:
-        part = fit_warp(x, grad)
-    new = best if part is None else under(part)
-    return new if new.cost < _KEPT * best.cost else best
-
-
-def _reshaped(
-    task: Task, target: HostTarget, fit: Fit, stored: Point, anew: bool, rng: Generator
-) -> _Candidate:
-    """The transforms with each piece that pays for itself. They are fitted from the model's side
-    inwards. With ``anew``, the conditional Gaussian is too."""
-    inner = target.under(**dict.fromkeys(_LEARNT))
-    best = _judged(task, inner.transforms, _pulled_back(inner, stored), fit.preconditioner)
-    if (
-        anew
-        and task.max_scales
-        and best.score > 2
-        and (new := _recentred(task, inner, stored, rng))
-    ):
-        best = new if new.cost < _KEPT * best.cost else best
-    for name in filter(task.allows, _LEARNT):
-        best = _with_part(task, target, best, name)
-    return best
-
-
-def _preconditioned(
-    target: HostTarget, fit: Fit, points: Point, blocked: bool, rng: Generator
+def run_pilot(
+    task: Task,
+    target: HostTarget,
+    fit: Fit,
+    budget: Budget,
+    rng: Generator,
+    price_to_beat: float,
+    confinement: Confinement | None,
 ) -> Fit:
-    moves = score.whitened(points, fit.preconditioner)
-    if blocked:
-        # A smooth density has Var(u) Var(g) ≥ 1. A coordinate far below that is held by something
-        # that its gradient does not show, and its own spread must set its scale.
-        least = 0.5 / np.maximum(moves.u.var(0), 1e-8)
-        moves = moves._replace(unseen=np.maximum(least - moves.grad.var(0), 0))
-    try:
-        new = fit.preconditioner.refit(moves, target, rng.choice(points.x, _NUM_HESSIANS), rng)
-    except np.linalg.LinAlgError:
-        return fit
-    sound = np.all(np.isfinite(np.log(new.variances())))
-    return fit._replace(preconditioner=new) if sound else fit
+    """The fit with its transforms, preconditioner, step and pace, and with draws to start at."""
+    allowance = budget.for_pilot(target.price)
+    fit = fit._replace(step_size=min(fit.max_step, 1 / fit.curvature.min()))
+    point = _first_points(target, fit, _num_chains(task, target), rng)
+    previous = None
+    for stage in _SCHEDULE:
+        length = _length(task, target, fit, stage, len(point.x), allowance)
+        spent_before = target.meter.spent
+        window = run_window(target, fit, point, length, confinement, rng)
+        window_price = target.meter.spent - spent_before
+        is_sound = sound_chains(target, window, rng)
+        point = _next_points(window, is_sound, rng)
+        if is_sound.any():
+            window = window._replace(points=take(window.points, np.s_[:, is_sound]))
+        fit = _measured(fit, window, length)
+
+        is_drifting = _is_drifting(window.points.energy)
+        stored = _stored(window, previous, is_drifting)
+        is_white = score.score_as_it_is(_pooled([window.points]), fit.preconditioner) < _WHITE
+        is_worthwhile = _is_worth_going_on(fit, target, budget, window_price, price_to_beat)
+        may_end = stage.may_end and not is_drifting
+        is_last = stage is _SCHEDULE[-1] or (may_end and (is_white or not is_worthwhile))
+
+        if task.options.refits:
+            if not is_last:
+                transforms = learning.learn_transforms(task, target, fit.preconditioner, stored)
+                target = replace(target, transforms=transforms)
+                point = target.pulled_back(point.original)
+            fit = _preconditioned(target, fit, stored, window, rng)
+        if is_last:
+            break
+        previous = None if stage.is_burn_in else window
+
+    if is_white:
+        # Among many coordinates, the worst one's correlation and width would be mostly chance.
+        fit = fit._replace(width=1.0, moves_to_forget=_MARGIN)
+    return _with_starts(task, target, fit._replace(transforms=target.transforms), window, rng)
+
+
+def _is_worth_going_on(
+    fit: Fit, target: HostTarget, budget: Budget, window_price: float, price_to_beat: float
+) -> bool:
+    """Not if the fit is far behind the incumbent, nor if the next window, which is longer than
+    this one, would cost more than it can save."""
+    price = budget.sampling_price(fit, target.price)
+    if price > _FAR_BEHIND * price_to_beat:
+        return False
+    return budget.could_repay_a_window(price, step_price(fit, target.price), 2 * window_price)
+
+
+def _num_chains(task: Task, target: HostTarget) -> int:
+    by_price = 4 * CALL_PRICE / (target.price + 3 * NUMBER_PRICE * task.dim)
+    return int(np.clip(min(by_price, _MOVES[1] * task.num_warmup / 200), *_CHAINS))
+
+
+def _first_points(target: HostTarget, fit: Fit, count: int, rng: Generator) -> Point:
+    """Laplace draws, or the centre in place of any that is not finite."""
+    noise = rng.standard_normal((count, fit.centre.size)) / np.sqrt(fit.curvature)
+    points = target(fit.centre + fit.preconditioner.push(noise))
+    if is_finite(points).all():
+        return points
+    return target(np.where(is_finite(points)[:, None], points.x, fit.centre))
+
+
+def _length(
+    task: Task, target: HostTarget, fit: Fit, stage: _Stage, num_chains: int, allowance: float
+) -> Length:
+    """As many moves as the stage's share of the allowance buys at the present step."""
+    in_numpy = 2 * CALL_PRICE / num_chains + 3 * NUMBER_PRICE * task.dim
+    move_price = min(move_length(fit), stage.max_steps) * (step_price(fit, target.price) + in_numpy)
+    least, most = (moves * min(task.num_warmup, 5000) for moves in _MOVES)
+    moves = max(round(stage.share * np.clip(allowance / move_price, least, most) / num_chains), 4)
+    thinning = -(-moves * num_chains // max(_STORED // task.dim, _LEAST_STORED))
+    return Length(
+        num_draws=moves // thinning,
+        thinning=thinning,
+        max_steps=stage.max_steps,
+        is_burn_in=stage.is_burn_in,
+    )
+
+
+def _next_points(window: Window, is_sound: np.ndarray, rng: Generator) -> Point:
+    """Each chain goes on from its last point, or from a sound chain's. If none is sound, they all
+    go back to where they began."""
+    if not is_sound.any():
+        return take(window.points, 0)
+    others = rng.choice(np.flatnonzero(is_sound), is_sound.size)
+    return take(window.points, np.s_[-1, np.where(is_sound, np.arange(is_sound.size), others)])
+
+
+def _measured(fit: Fit, window: Window, length: Length) -> Fit:
+    """With the step, the width and the pace that the window shows."""
+    points = window.points
+    fit = fit._replace(step_size=window.step_size)
+    steps_taken = min(move_length(fit), length.max_steps)
+    scale = np.sqrt(fit.preconditioner.variances(1 / fit.curvature))
+    fit = fit._replace(width=mixing.widest(points.x, scale))
+    moves = length.thinning * max(map(mixing.draws_to_forget, (points.x, points.original.x)))
+    # Longer trajectories need fewer moves, and a short window overrates them by chance.
+    moves *= _MARGIN * min(steps_taken / move_length(fit), 1)
+    most = max(points.energy.size * length.thinning / _MOVES_TO_TELL, 2)
+    return fit._replace(moves_to_forget=float(np.clip(moves, 1, most)))
 
 
 def _is_drifting(energies: np.ndarray) -> bool:
@@ -161,75 +172,45 @@ def _is_drifting(energies: np.ndarray) -> bool:
     return bool(abs(early.mean() - late.mean()) > late.std(0).mean())
 
 
-def _size(task: Task) -> tuple[int, int, float]:
-    """More chains share Python's overhead, and a gradient that is cheap is worth more moves."""
-    price = task.price + 100 * task.dim
-    chains, moves, most = next(size for limit, size in _SIZES.items() if price < limit)
-    moves = int(moves * min(task.num_warmup, 5000))
-    return int(np.clip(moves // 200, 4, chains)), moves, most
+def _pooled(windows: list[Point]) -> Point:
+    """One row a draw. Those of the first half of each window's chains come first, so that the two
+    halves of the result are independent."""
+
+    def join(*parts: np.ndarray) -> np.ndarray:
+        rows = [part.swapaxes(0, 1).reshape(-1, *part.shape[2:]) for part in parts]
+        firsts, seconds = zip(*(np.array_split(each, 2) for each in rows), strict=True)
+        return np.concatenate([*firsts, *seconds])
+
+    return jax.tree.map(join, *(points._replace(original=None) for points in windows))
 
 
-def run_pilot(task: Task, target: HostTarget, fit: Fit, rng: Generator) -> Fit:
-    """The fit with its map, preconditioner, step and pace learnt, and with draws to start at."""
-    num_chains, budget, most_moves = _size(task)
-    stored: list[Point] = []
-    good = False
-    point = target(
-        score.gaussian_draws(
-            fit.centre, fit.preconditioner.widened(fit.curvature**-0.5), num_chains, rng
-        )
-    )
-    if not is_finite(point).all():
-        point = target(np.where(is_finite(point)[:, None], point.x, fit.centre))
-    fit = fit._replace(step_size=min(fit.max_step, 1 / fit.curvature.min()))
-    schedule = _WINDOWS + _WINDOWS[-1:] * _EXTRA_WINDOWS * task.options.refits
-    for number, (share, max_length) in enumerate(schedule):
-        moves = max(round(share * budget / num_chains), 4)
-        thinning = -(-moves * num_chains // max(_STORED // task.dim, _LEAST_STORED))
-        found = window.run_window(
-            target, fit, point, moves // thinning, thinning, max_length, number < _BURN_IN, rng
-        )
-        drifting, point = _is_drifting(found.points.energy), window.last_points(found, rng)
-        scale = np.sqrt(fit.preconditioner.variances(1 / fit.curvature))
-        ran, fit = (
-            fit,
-            fit._replace(step_size=found.step_size, width=window.widest(found.points.x, scale)),
-        )
-        last = number > _BURN_IN and not drifting and (task.options.refits or number > 4)
-        if task.options.refits:
-            recent = take(found.points.original, slice(len(found.points.x) // 2 * drifting, None))
-            stored = [*stored[-1:] * (number > _BURN_IN and not drifting), recent]
-            best = _reshaped(task, target, fit, _pooled(stored), number in _RECENTRING, rng)
-            now = _pooled([found.points._replace(original=None)])
-            last = good = last and score.score_as_it_is(now, fit.preconditioner) < _GOOD
-            if last or number >= len(_WINDOWS) - 1:
-                points = _pulled_back(target, _pooled(stored))
-                current = _judged(task, target.transforms, points, fit.preconditioner)
-                last |= best.cost > _IMPROVING * current.cost or number == len(schedule) - 1
-            if not last:
-                target, points = replace(target, transforms=best.transforms), best.points
-                fit, point = (
-                    fit._replace(preconditioner=best.preconditioner),
-                    target.pulled_back(point.original),
-                )
-            fit = _preconditioned(target, fit, points, found.blocked > _BLOCKED, rng)
-            scale = np.sqrt(fit.preconditioner.variances())
-            fit = fit._replace(width=window.widest(points.x[:, None], scale))
-        if last:
-            break
+def _stored(window: Window, previous: Window | None, is_drifting: bool) -> Point:
+    """The draws to learn from: this window's and the last one's, or if the chains are still on
+    their way, the later half of this one's."""
+    draws = window.points.original
+    if is_drifting:
+        return _pooled([take(draws, slice(len(draws.x) // 2, None))])
+    if previous is None:
+        return _pooled([draws])
+    return _pooled([previous.points.original, draws])
 
-    if good:
-        # Among many coordinates, the worst one's correlation and width would be mostly chance.
-        fit = fit._replace(width=1.0, moves_per_draw=_MARGIN)
-    else:
-        length = min(steps_per_move(fit.step_size, 0.5, ran.width, fit.curvature), max_length)
-        wanted = steps_per_move(fit.step_size, 0.5, fit.width, fit.curvature)
-        forget = max(map(window.moves_to_forget, (found.points.x, found.points.original.x)))
-        pace = _MARGIN * thinning * forget * min(length / wanted, 1)
-        most_moves = min(most_moves, MAX_STEPS_PER_DRAW / wanted)
-        fit = fit._replace(moves_per_draw=float(np.clip(pace, 1, most_moves)))
-    draws = found.points.x[len(found.points.x) // 2 :].reshape(-1, task.dim)
-    return fit._replace(
-        transforms=target.transforms, centre=draws.mean(0),
-        draws=rng.permutation(draws)[: max(_STORED // 4 // task.dim, 32)],
-    )  # fmt: skip
+
+def _preconditioned(
+    target: HostTarget, fit: Fit, stored: Point, window: Window, rng: Generator
+) -> Fit:
+    """With a new preconditioner, and the width under it."""
+    points = learning.pulled_back(target, stored)
+    new = learning.learn_preconditioner(target, fit.preconditioner, points, window.blocked, rng)
+    width = mixing.widest(points.x[:, None], np.sqrt(new.variances()))
+    longer = move_length(fit._replace(width=width)) / move_length(fit)
+    moves = max(fit.moves_to_forget / max(longer, 1), 1)
+    return fit._replace(preconditioner=new, width=width, moves_to_forget=moves)
+
+
+def _with_starts(task: Task, target: HostTarget, fit: Fit, window: Window, rng: Generator) -> Fit:
+    later = _pooled([take(window.points, slice(len(window.points.x) // 2, None))])
+    chosen = rng.permutation(len(later.x))[: score.num_probes(target.price, task.dim)]
+    points = take(later, chosen)
+    is_clear = ~is_swamped(target, points, rng)
+    draws = points.x[is_clear] if is_clear.any() else points.x
+    return fit._replace(centre=later.x.mean(0), draws=draws)

@@ -3,26 +3,26 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.random import Generator
 
 from numpyro_ila.geometry.dense import Dense
 from numpyro_ila.geometry.interface import Density, Moves, Preconditioner
-from numpyro_ila.search.descent import is_finite, rounding
+from numpyro_ila.search.descent import is_finite
+from numpyro_ila.search.rounding import last_digits
 from numpyro_ila.target import Point
 from numpyro_ila.transforms import SMALL_DIM
 
 #: What a step costs beside its gradient and its transforms.
-OVERHEAD = 20_000
+_OVERHEAD = 20_000
 #: The paper's step runs if the worst coordinate's share of the score is below this. Its bias is
 #: then under about 0.05 sd. A regression on 60 rows with a few features just passes.
 _STRAIGHT = 0.07
 #: The whole must be below this too. The small biases of n effects add up in the scale that they
 #: share, as √n of them. A score of 1.4 has moved one by 0.18 sd.
 _STRAIGHT_IN_ALL = 0.4
-#: A jump in the log density of this size moves a mean by at most 0.02 sd.
-NEGLIGIBLE_JUMP = 0.05
-#: Chords reach this multiple of a draw. Eight then cross a jump 1.3 sds out 49 times in 50.
-_REACH, _JUMP_CHORDS = 1.5, 8
+#: A discontinuity in the log density of this size moves a mean by at most 0.02 sd.
+NEGLIGIBLE_GAP = 0.05
+#: Chords reach this multiple of a draw. Eight then cross one 1.3 sds out 49 times in 50.
+_REACH, _NUM_CHORDS = 1.5, 8
 #: One panel would miss an error that is the same on both sides of the centre.
 _PANELS = (2, 8, 32)
 
@@ -53,13 +53,13 @@ def roughest(points: Point, preconditioner: Preconditioner, count: int) -> np.nd
 
 def held_out_score(points: Point, preconditioner: Preconditioner) -> float:
     """On the second half of the draws, under a linear map that is fitted to the first."""
-    (u, grad, _), (count, dim) = whitened(points, preconditioner), points.x.shape
+    count, dim = points.x.shape
+    u, grad, _ = whitened(points, preconditioner)
     if not (np.all(np.isfinite(u)) and np.all(np.isfinite(grad))):
         return np.inf
-    train, (u, grad) = (
-        Moves(u[: count // 2], grad[: count // 2]),
-        (u[count // 2 :], grad[count // 2 :]),
-    )
+    train = Moves(u=u[: count // 2], grad=grad[: count // 2])
+    u = u[count // 2 :]
+    grad = grad[count // 2 :]
     if dim <= SMALL_DIM:
         linear = Dense.identity(dim).refit(train)
         return _size(linear.pull(grad) - linear.solve(u))
@@ -67,9 +67,15 @@ def held_out_score(points: Point, preconditioner: Preconditioner) -> float:
     return _size(grad * scales - u / scales)
 
 
-def cost(score: float, price: float) -> float:
-    """In proportion to the time of an effective draw. Steps shorten as the score's root."""
-    return (OVERHEAD + price) * np.sqrt(0.1 + np.nan_to_num(score, nan=np.inf, posinf=np.inf))
+def draw_price(score: float, step_price: float) -> float:
+    """In proportion to the price of an effective draw. Steps shorten as the score's root."""
+    score = np.nan_to_num(score, nan=np.inf, posinf=np.inf)
+    return (_OVERHEAD + step_price) * np.sqrt(0.1 + score)
+
+
+def num_probes(gradient_price: float, dim: int) -> int:
+    """The draws at which to measure a bend. Dear gradients get fewer."""
+    return int(np.clip(2e8 / (gradient_price + 250 * dim), 32, 256))
 
 
 class Bend(NamedTuple):
@@ -87,11 +93,10 @@ def measure_bend(target: Density, xs: np.ndarray, whitening: Preconditioner) -> 
     if not is_finite(points).all():
         return Bend(np.inf, np.inf)
     sag = whitening.pull(points.grad[0] - 2 * points.grad[1] + points.grad[2])
-    total, each = (
-        np.var(sag, axis=0).sum(),
-        np.var(whitening.push(sag), axis=0) / whitening.variances(),
-    )
-    return Bend(_size(sag), max(each @ each / (each.sum() + 1e-300), total / each.size))
+    total = np.var(sag, axis=0).sum()
+    each = np.var(whitening.push(sag), axis=0) / whitening.variances()
+    worst = max(each @ each / (each.sum() + 1e-300), total / each.size)
+    return Bend(score=_size(sag), worst=worst)
 
 
 def remainders(target: Density, a: np.ndarray, b: np.ndarray, num_panels: int) -> Any:
@@ -101,12 +106,12 @@ def remainders(target: Density, a: np.ndarray, b: np.ndarray, num_panels: int) -
     points = target(a + np.linspace(0, 1, 2 * num_panels + 1)[:, None] * (b - a))
     slopes, before, after = points.grad @ (b - a), points.energy[:-1:2], points.energy[2::2]
     work = (slopes[:-1:2] + 4 * slopes[1::2] + slopes[2::2]) / (6 * num_panels)
-    gap, digit = after - before - work, rounding(target, before)
+    gap, digit = after - before - work, last_digits(target, before)
     gap = np.where(np.isfinite(gap), gap - np.clip(gap, -digit, digit), 0)
     return np.where(np.isfinite(before) != np.isfinite(after), np.inf, gap), work
 
 
-def has_jump(target: Density, xs: np.ndarray, centre: np.ndarray) -> bool:
+def has_discontinuity(target: Density, xs: np.ndarray, centre: np.ndarray) -> bool:
     """Whether the potential changes by more than its gradient says, which the unadjusted step
     cannot see. A smooth density's remainders vanish as the panels shrink. Those of rounding do
     not, but they are in every panel, and they never add up."""
@@ -114,9 +119,9 @@ def has_jump(target: Density, xs: np.ndarray, centre: np.ndarray) -> bool:
     def is_explained(offset: np.ndarray, panels: int) -> bool:
         gaps = remainders(target, centre - offset, centre + offset, panels)[0]
         noise = 6 * np.median(np.abs(np.diff(gaps))) if panels == _PANELS[-1] else 0
-        return bool(np.ptp(np.cumsum([0, *gaps])) < NEGLIGIBLE_JUMP + noise)
+        return bool(np.ptp(np.cumsum([0, *gaps])) < NEGLIGIBLE_GAP + noise)
 
-    offsets = _REACH * (xs[:_JUMP_CHORDS] - centre)
+    offsets = _REACH * (xs[:_NUM_CHORDS] - centre)
     return not all(any(is_explained(offset, panels) for panels in _PANELS) for offset in offsets)
 
 
@@ -124,10 +129,4 @@ def is_straight(target: Density, xs: np.ndarray, whitening: Preconditioner) -> b
     """Whether the paper's step would be right where these draws lie."""
     bend = measure_bend(target, xs, whitening)
     slight = bend.worst < _STRAIGHT and bend.score < _STRAIGHT_IN_ALL
-    return slight and not has_jump(target, xs, xs.mean(0))
-
-
-def gaussian_draws(
-    centre: np.ndarray, whitening: Preconditioner, count: int, rng: Generator
-) -> Any:
-    return centre + whitening.push(rng.standard_normal((count, centre.size)))
+    return slight and not has_discontinuity(target, xs, xs.mean(0))

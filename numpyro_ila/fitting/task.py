@@ -1,83 +1,106 @@
 """What a fit is told, and what it returns."""
 
-import enum
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
+import jax
 import numpy as np
+from numpy.random import Generator
 
 from numpyro_ila.geometry.interface import Preconditioner
+from numpyro_ila.jax_tools.arrays import AnyArray
 from numpyro_ila.options import Options
+from numpyro_ila.search.basin import Outcome
+from numpyro_ila.search.modes import Coordinates
 from numpyro_ila.step.jumps import Modes
+from numpyro_ila.surrogate.layout import Plan
+from numpyro_ila.surrogate.roles import Roles
 from numpyro_ila.transforms import Transforms
-from numpyro_ila.transforms.conditional import Form
+from numpyro_ila.transforms.interface import Transform
 from numpyro_ila.transforms.target import HostTarget
 
+#: A shorter warm-up gets no pilot.
+_LEAST_WARMUP = 10
 
-class Outcome(enum.IntEnum):
-    """How the search for the mode ended. States store the number."""
 
-    FOUND = 0
-    #: The search came to rest without converging, as it does on a kink.
-    UNFINISHED = 1
-    #: There is a mode, but too little mass lies around it.
-    UNTYPICAL = 2
-    NO_MODE = 3
-    #: No start has a finite potential and gradient.
-    INVALID = 4
+class Forms(Protocol):
+    """What the model's code offers. An answer may take a trace, so a fit asks as late as it can."""
+
+    @property
+    def roles(self) -> Roles | None:
+        """Its hyperparameters and effects. None if there can be no surrogate."""
+
+    @property
+    def movable(self) -> np.ndarray | None:
+        """The coordinates that its non-centred form would move. None if there are none."""
+
+    def plan(self, target: HostTarget, z: np.ndarray, rng: Generator) -> Plan | None:
+        """The shape of its surrogate, from probes around z."""
+
+    def unit(self, plan: Plan | None) -> Preconditioner:
+        """L = I, of the kind to fit under a surrogate with this plan, or under none."""
+
+
+class FixedForms(NamedTuple):
+    """Forms that were decided before the fit, because its result must have known shapes."""
+
+    roles: Roles | None
+    movable: np.ndarray | None
+    fixed_plan: Plan | None
+    fixed_unit: Preconditioner
+
+    def plan(self, target: HostTarget, z: np.ndarray, rng: Generator) -> Plan | None:
+        return self.fixed_plan
+
+    def unit(self, plan: Plan | None) -> Preconditioner:
+        return self.fixed_unit
 
 
 class Task(NamedTuple):
     options: Options
     num_warmup: int
-    #: L = I in the form to fit, and the square root of a preconditioner that the user fixed.
-    unit: Preconditioner
+    coordinates: Coordinates
+    forms: Forms
+    #: The square root of a preconditioner that the user fixed.
     root: np.ndarray | None
-    #: Of a step without transforms.
-    price: float
-    #: Of the sites, in the order of the flat coordinates.
-    sizes: list[int]
-    #: Which coordinates are under a mask, are logs or logits, and are angles.
-    masked: np.ndarray
-    is_log: np.ndarray
-    periodic: np.ndarray
-    #: Which the model can non-centre, or None. Finding out takes a trace, so it waits.
-    movable: Callable[[], np.ndarray | None]
-    #: How to factorise a conditional Gaussian, or None if no way is affordable. Likewise.
-    form: Callable[[HostTarget], Form | None]
-    max_scales: int
-    #: Whether the target stays as it is. A Gibbs block's moves with the other blocks.
-    settled: bool
-    subsampled: bool
-    #: If every fit must have the same parts and shapes, the identity with those. They must if they
-    #: are made inside a trace, or one for each chain.
+    #: A block of Gibbs has a target that moves with the other blocks.
+    is_block: bool
+    #: If the result must have known shapes, the identity with those. It must inside a trace, and
+    #: where its states will be stacked with those of another fit.
     template: Transforms | None = None
 
     @property
     def dim(self) -> int:
-        return sum(self.sizes)
+        return sum(self.coordinates.sizes)
 
-    def within(self, template: Transforms) -> "Task":
-        conditional, movable = (
-            template.conditional,
-            template.non_centred is not None and self.movable(),
-        )
-        return self._replace(
-            movable=lambda: None if movable is False else movable,
-            form=lambda _: conditional and conditional.form,
-            max_scales=conditional.scales.size if conditional else 0,
-            masked=self.masked & (template.unused is not None),
-            template=template,
-        )
+    @property
+    def has_pilot(self) -> bool:
+        return self.options.adapts and self.num_warmup >= _LEAST_WARMUP
 
-    def allows(self, part: str) -> bool:
-        """Whether the pilot may fit this one of the transforms."""
-        has_room = self.template is None or getattr(self.template, part) is not None
-        return self.options.refits and self.settled and has_room
+    def may_learn(self, name: str) -> bool:
+        has_room = self.template is None or getattr(self.template, name) is not None
+        return self.options.refits and not self.is_block and has_room
+
+    def has_room(self, name: str, part: Transform) -> bool:
+        if self.template is None:
+            return True
+        leaves = map(jax.tree.leaves, (part, getattr(self.template, name)))
+        return all(own.size <= room.size for own, room in zip(*leaves, strict=True))
+
+
+class Search(NamedTuple):
+    """What the search for the mode found. Positions are flat, in the model's coordinates."""
+
+    #: A :class:`~numpyro_ila.search.basin.Outcome`.
+    outcome: AnyArray
+    #: Where it began and where it ended.
+    guess: AnyArray
+    mode: AnyArray
+    #: The heaviest mode that the fit leaves out, or else the same as ``mode``.
+    rival: AnyArray
 
 
 class Fit(NamedTuple):
-    """All that the step needs. Positions are in the chain's coordinates, unless said otherwise."""
+    """All that a chain needs. Positions are in the chain's coordinates."""
 
     transforms: Transforms
     preconditioner: Preconditioner
@@ -85,19 +108,35 @@ class Fit(NamedTuple):
     curvature: np.ndarray
     extremes: np.ndarray
     centre: np.ndarray
-    #: ĥ, or the user's step. Then the step to begin with, which may be shorter.
+    #: The longest step that is worth taking, and the one to begin with.
     max_step: float
     step_size: float
-    adjusted: bool
-    outcome: Outcome
-    #: In the model's coordinates: the first guess, where the search ended, and the heaviest other
-    #: mode that it saw, or the same again.
-    guess: np.ndarray
-    mode: np.ndarray
-    rival: np.ndarray
+    adjusted: bool = False
+    #: Whether the target is so nearly Gaussian that the paper's step would be right.
+    is_straight: bool = False
     #: The slowest direction's sd, in preconditioned coordinates. It sets a trajectory's length.
     width: float = 1.0
+    #: The moves that make a draw nearly independent of the last, and those that a draw will take.
+    moves_to_forget: float = 1.0
     moves_per_draw: float = 1.0
+    #: The draws of warm-up that tune the step. Any others take a single step.
+    num_tuning: int = 0
     #: Draws for chains to start at. Without any, they start at Laplace draws.
-    draws: Any = None
+    draws: np.ndarray | None = None
     modes: Modes | None = None
+    search: Search | None = None
+
+    @classmethod
+    def invalid(cls, unit: Preconditioner, guess: np.ndarray) -> "Fit":
+        """For a target that has no valid start."""
+        return cls(
+            transforms=Transforms(),
+            preconditioner=unit,
+            curvature=np.ones(guess.size),
+            extremes=np.ones(2),
+            centre=guess,
+            max_step=1.0,
+            step_size=1.0,
+            draws=guess[None],
+            search=Search(outcome=Outcome.INVALID, guess=guess, mode=guess, rival=guess),
+        )

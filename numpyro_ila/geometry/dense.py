@@ -93,8 +93,12 @@ class Dense(NamedTuple):
         return 2 * self.factor.shape[-1]
 
     @property
+    def fitting_price(self) -> float:
+        return self.factor.size**1.5
+
+    @property
     def price(self) -> float:
-        return self.factor.size / 2
+        return self.factor.size
 
     @property
     def limitation(self) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.random import Generator
 
 from numpyro_ila.jax_tools.arrays import AnyArray
+from numpyro_ila.jax_tools.oracle import Meter
 from numpyro_ila.target import Point
 
 #: One round changes a curvature by a bounded factor, so a flat direction stays finite.
@@ -25,6 +26,10 @@ class Density(Protocol):
     @property
     def dtype(self) -> np.dtype:
         """The precision that the model computes in."""
+
+    @property
+    def meter(self) -> Meter:
+        """What has been spent on it so far."""
 
     def decoupled(self, origin: np.ndarray) -> Callable[[np.ndarray], Point]:
         """The target with its sums of many terms held at their values at ``origin``."""
@@ -92,6 +97,10 @@ class Preconditioner(Protocol):
     @property
     def whitening_cost(self) -> int:
         """The gradients that :meth:`whiten` takes."""
+
+    @property
+    def fitting_price(self) -> float:
+        """Of the linear algebra in :meth:`whiten` or :meth:`refit`."""
 
     @property
     def price(self) -> float:

@@ -134,8 +134,12 @@ class LowRank(NamedTuple):
         return 2 * (_NUM_PROBES + (self.lanczos_steps if self.stretch.size else 0))
 
     @property
+    def fitting_price(self) -> float:
+        return 4 * self.lanczos_steps * self.directions.size
+
+    @property
     def price(self) -> float:
-        return self.directions.size + self.scale.size
+        return 2 * self.directions.size + self.scale.size
 
     @property
     def limitation(self) -> str:

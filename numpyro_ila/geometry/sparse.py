@@ -77,7 +77,7 @@ class Sparse(NamedTuple):
     """L = M⁻ᵀ diag(scale) S, where M is unit triangular and S has a unit diagonal scale."""
 
     layout: Layout
-    #: The fields of a ``Factor``. On the host, the first is a :class:`Triangle`.
+    #: The fields of a ``Decomposition``. On the host, the first is a :class:`Triangle`.
     multipliers: Any
     border: AnyArray
     scale: AnyArray
@@ -208,6 +208,10 @@ class Sparse(NamedTuple):
     def whitening_cost(self) -> int:
         stretching = 2 * self.stretches.lanczos_steps * self.has_low_rank_terms
         return 2 * (self.layout.palette.shape[-1] + stretching)
+
+    @property
+    def fitting_price(self) -> float:
+        return 100 * self.price
 
     @property
     def price(self) -> float:

@@ -11,7 +11,7 @@ AnyArray = Any
 
 
 def namespace(array: AnyArray) -> Any:
-    return np if isinstance(array, np.ndarray) else jnp
+    return np if isinstance(array, np.ndarray | np.generic | float) else jnp
 
 
 def put(array: AnyArray, indices: AnyArray, values: AnyArray) -> AnyArray:

@@ -14,6 +14,8 @@ _PRICES = {
 }
 #: A loop of unknown length is taken to run this often.
 _TRIPS = 20
+#: What an operation of any size costs to run, and to compile.
+_OPERATION, _COMPILING = 8, 3e6
 
 
 def _inner(eqn: Any) -> Iterator[Any]:
@@ -35,15 +37,29 @@ def _equation(eqn: Any) -> float:
         summed = (eqn.invars[0].aval.shape[axis] for axis in eqn.params["dimension_numbers"][0][0])
         return _PRODUCT * _size(eqn.outvars[0]) * math.prod(summed)
     moved = eqn.invars[-1:] if name.startswith("scatter") else eqn.outvars
-    return 1 + _PRICES.get(name, _DEFAULT) * sum(map(_size, moved))
+    return _OPERATION + _PRICES.get(name, _DEFAULT) * sum(map(_size, moved))
 
 
 def price(jaxpr: Any) -> float:
     return sum(map(_equation, jaxpr.eqns))
 
 
-def calls_host(jaxpr: Any) -> bool:
-    """A callback may have no batched form."""
-    return any(
-        "callback" in eqn.primitive.name or any(map(calls_host, _inner(eqn))) for eqn in jaxpr.eqns
-    )
+def compile_price(jaxpr: Any) -> float:
+    return sum(_COMPILING + sum(map(compile_price, _inner(eqn))) for eqn in jaxpr.eqns)
+
+
+def _names(jaxpr: Any) -> Iterator[str]:
+    for eqn in jaxpr.eqns:
+        yield eqn.primitive.name
+        for inner in _inner(eqn):
+            yield from _names(inner)
+
+
+def is_pure(jaxpr: Any) -> bool:
+    """Whether its inputs are all that it reads."""
+    return not any("callback" in name or name == "ffi_call" for name in _names(jaxpr))
+
+
+def can_be_batched(jaxpr: Any) -> bool:
+    """A callback may have no batched form, and batched calls of LAPACK can wait for ever."""
+    return is_pure(jaxpr) and not {"cholesky", "triangular_solve"}.intersection(_names(jaxpr))

@@ -6,10 +6,11 @@ result is a pytree that compares by what it computes: chains and runs share one 
 and a change to the model or its data is never missed.
 """
 
+import itertools
 import warnings
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import jax
@@ -17,10 +18,12 @@ import numpy as np
 
 from numpyro_ila.jax_tools.identity import jaxpr_key
 from numpyro_ila.jax_tools.internals import dce_jaxpr, edited, embeds_constants, eval_jaxpr
-from numpyro_ila.jax_tools.price import calls_host, price
+from numpyro_ila.jax_tools.price import can_be_batched, compile_price, is_pure, price
 
 #: Six copies of data this size take as much memory as JAX itself.
 _LARGE_BYTES = 50 * 2**20
+#: How many traces to remember.
+_KEPT = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +41,16 @@ class _Computation:
         return price(self.jaxpr)
 
     @cached_property
-    def calls_host(self) -> bool:
-        return calls_host(self.jaxpr)
+    def compile_price(self) -> float:
+        return compile_price(self.jaxpr)
+
+    @cached_property
+    def is_pure(self) -> bool:
+        return is_pure(self.jaxpr)
+
+    @cached_property
+    def can_be_batched(self) -> bool:
+        return can_be_batched(self.jaxpr)
 
     def __hash__(self) -> int:
         return self.key[0]
@@ -60,13 +71,15 @@ class Staged:
     computation: _Computation = field(metadata={"static": True})
 
     def __call__(self, *args: Any) -> Any:
-        outputs = eval_jaxpr(self.computation.jaxpr, self.data, *jax.tree.leaves(args))
+        jaxpr = self.computation.jaxpr
+        consts, lifted = self.data[: len(jaxpr.constvars)], self.data[len(jaxpr.constvars) :]
+        outputs = eval_jaxpr(jaxpr, consts, *lifted, *jax.tree.leaves(args))
         return jax.tree.unflatten(self.computation.out_tree, outputs)
 
     def reading(self, variables: list[Any]) -> Callable[..., list[Any]]:
         """A function of the same arguments that returns these variables of the jaxpr."""
         jaxpr = edited(self.computation.jaxpr, outvars=variables)
-        return lambda *args: eval_jaxpr(jaxpr, self.data, *jax.tree.leaves(args))
+        return Staged(self.data, _Computation(jaxpr, jax.tree.structure([0] * len(variables))))
 
 
 def stage(function: Callable[..., Any], *example_args: Any) -> Staged:
@@ -77,6 +90,38 @@ def stage(function: Callable[..., Any], *example_args: Any) -> Staged:
     data = {v: x for v, x in zip(jaxpr.constvars, closed.consts, strict=True) if id(v) in read}
     computation = _Computation(jaxpr.replace(constvars=list(data)), jax.tree.structure(shapes))
     return Staged(list(data.values()), computation)
+
+
+def _shapes(tree: Any) -> tuple[Any, ...]:
+    types = map(jax.typeof, jax.tree.leaves(tree))
+    return tuple(jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types)
+
+
+@lru_cache(_KEPT)
+def _stage_shapes(
+    function: Callable[..., Any], structure: Any, shapes: tuple[Any, ...], num_lifted: int
+) -> tuple[Staged, list[bool]]:
+    """Also return which of the first ``num_lifted`` leaves it reads. It takes only those."""
+    staged = stage(function, *jax.tree.unflatten(structure, shapes))
+    jaxpr = staged.computation.jaxpr
+    read = {id(atom) for eqn in jaxpr.eqns for atom in eqn.invars} | set(map(id, jaxpr.outvars))
+    is_read = [id(variable) in read for variable in jaxpr.invars[:num_lifted]]
+    inputs = [*itertools.compress(jaxpr.invars, is_read), *jaxpr.invars[num_lifted:]]
+    computation = _Computation(edited(jaxpr, invars=inputs), staged.computation.out_tree)
+    return Staged(staged.data, computation), is_read
+
+
+def stage_over(function: Callable[..., Any], first: Any, *example_args: Any) -> Staged:
+    """``function`` with its first argument given, which is a pytree of staged functions.
+
+    The trace is remembered without their data, so chains, the step and the diagnosis share it.
+    """
+    lifted = jax.tree.leaves(first)
+    arguments = first, *example_args
+    staged, is_read = _stage_shapes(
+        function, jax.tree.structure(arguments), _shapes(arguments), len(lifted)
+    )
+    return Staged([*staged.data, *itertools.compress(lifted, is_read)], staged.computation)
 
 
 def dependencies(

@@ -1,8 +1,8 @@
 """The non-centred form of a model, as a user of NUTS would write it by hand.
 
 It is the one change of coordinates that reads sites, and it has nothing to fit. It serves where
-no sum of exponentials does: heavy-tailed or bounded effects, correlations, parents in another
-Gibbs block. The model runs once, in its own order, and at just the values that the potential will
+the surrogate does not: heavy-tailed or bounded effects, and parents in another Gibbs block.
+The model runs once, in its own order, and at just the values that the potential will
 see. So the map is triangular, and finite wherever the model is.
 """
 
@@ -16,7 +16,7 @@ import numpyro
 from jax import Array
 from numpyro import handlers
 
-from numpyro_ila.jax_tools.staging import dependencies, stage
+from numpyro_ila.jax_tools.staging import dependencies
 from numpyro_ila.model import internals
 from numpyro_ila.model.priors import Prior, read_prior
 from numpyro_ila.model.sites import (
@@ -28,7 +28,7 @@ from numpyro_ila.model.sites import (
     site_transform,
     with_placeholders,
 )
-from numpyro_ila.target import Point, Target, flatten, unflattener
+from numpyro_ila.target import flatten, unflattener
 
 _TAG = "$non_centred"
 
@@ -85,12 +85,11 @@ class NonCentring(NamedTuple):
 
     model: Model
     sites: Sites
-    forward_mode: bool
     #: The sites whose location or scale depends on other continuous latent sites.
     names: frozenset[str]
 
     @classmethod
-    def of(cls, model: Model, sites: Sites, forward_mode: bool) -> "NonCentring":
+    def of(cls, model: Model, sites: Sites) -> "NonCentring":
         every = {name: np.ones(spec.shape, bool) for name, spec in sites.shapes.items()}
 
         def priors(z: Values) -> dict[str, Any]:
@@ -100,7 +99,7 @@ class NonCentring(NamedTuple):
         parents = dependencies(priors, sites.shapes | sites.discrete)
         # A parent that is summed out has no one value to centre on.
         names = {k for k, v in parents.items() if v - {k} and not v & sites.discrete.keys()}
-        return cls(model, sites, forward_mode, frozenset(names))
+        return cls(model, sites, frozenset(names))
 
     def _visit(self, mask: Array, flat: Array, visit: Visit) -> tuple[Array, Array]:
         """Each visit records a site's new value, and a number to be summed."""
@@ -124,17 +123,3 @@ class NonCentring(NamedTuple):
             return value, (jnp.where(moves, prior.locate(value), value), 0.0)
 
         return self._visit(mask, z, visit)[0]
-
-    def evaluate(self, target: Target, mask: Array, y: Array) -> Point:
-        """The potential stays NumPyro's. Only a bijection and its Jacobian are added to it."""
-        # Staging drops the likelihood from the map, before it is differentiated.
-        place = stage(lambda x: self.place(mask, x), y)
-        if self.forward_mode:
-            (z, log_det), slopes = place(y), jax.jacfwd(lambda x: place(x))(y)
-            original = target(z)
-            grad = original.grad @ slopes[0] - slopes[1]
-        else:
-            (z, log_det), pull_back = jax.vjp(lambda x: place(x), y)
-            original = target(z)
-            (grad,) = pull_back((original.grad, -jnp.ones_like(log_det)))
-        return Point(y, original.energy - log_det, grad, original)

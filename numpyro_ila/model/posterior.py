@@ -1,23 +1,24 @@
 """Where the target comes from. It is rebuilt for each set of arguments, so it is never stale."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from numpyro_ila.geometry.sparsity.decoupling import decoupled
-from numpyro_ila.jax_tools.host import Programs
-from numpyro_ila.jax_tools.staging import stage
+from numpyro_ila.jax_tools.staging import Staged, stage
 from numpyro_ila.model import checks, gibbs, invalid_start, potential, subsample
 from numpyro_ila.model.expansion import Expansion, RowSum
 from numpyro_ila.model.fixed_values import KEYS, fix_values
 from numpyro_ila.model.non_centring import NonCentring
 from numpyro_ila.model.sites import Args, Kwargs, Model, Plate, Sites, read_sites
-from numpyro_ila.target import Target, flat_target, flatten, unflattener
-from numpyro_ila.transforms.target import ModelFunctions
+from numpyro_ila.target import Point, flat_target, flatten, unflattener
+from numpyro_ila.transforms import Transforms
+from numpyro_ila.transforms.mapped import ModelFunctions
 
 #: Rough searches on a subsampled model see about this many rows.
 _ROUGH_ROWS = 30_000
@@ -59,15 +60,18 @@ class Posterior(NamedTuple):
         assert self.model is not None
         return potential.bind(self.model, args, kwargs, self.fixed or {})
 
-    def given(self, args: Args, kwargs: Kwargs, like: Any) -> "Problem":
+    def given(self, args: Args, kwargs: Kwargs, like: Any) -> "BoundPosterior":
         """``like`` gives the shapes of a position, which only a ``potential_fn`` needs."""
         if self.model is None:
-            return Problem(self, args, kwargs, like, None)
+            return BoundPosterior(posterior=self, args=args, kwargs=kwargs, like=like, sites=None)
         sites = read_sites(subsample.with_rows(self.bind(args, kwargs)))
-        return Problem(self, args, kwargs, sites.shapes, sites)
+        return BoundPosterior(
+            posterior=self, args=args, kwargs=kwargs, like=sites.shapes, sites=sites
+        )
 
 
-class Problem(NamedTuple):
+@dataclass(frozen=True)
+class BoundPosterior:
     """A posterior with its arguments."""
 
     posterior: Posterior
@@ -75,6 +79,8 @@ class Problem(NamedTuple):
     kwargs: Kwargs
     like: Any
     sites: Sites | None
+    #: If given, a subsampled plate's rows are estimated from it, and not read in full.
+    expansion: Expansion | None = None
 
     @property
     def model(self) -> Model:
@@ -84,7 +90,7 @@ class Problem(NamedTuple):
     def plate(self) -> Plate | None:
         return self.sites and self.sites.subsampled
 
-    @property
+    @cached_property
     def flat(self) -> jax.ShapeDtypeStruct:
         return jax.eval_shape(flatten, self.like)
 
@@ -97,9 +103,10 @@ class Problem(NamedTuple):
         assert self.sites is not None
         return subsample.row_sum(self.posterior.bind(self.args, self.kwargs), self.sites)
 
+    @cached_property
     def non_centring(self) -> NonCentring:
         assert self.sites is not None
-        return NonCentring.of(self.model, self.sites, self.posterior.forward_mode)
+        return NonCentring.of(self.model, self.sites)
 
     def _potential(self) -> Callable[[Any], Array]:
         if self.sites is None:
@@ -107,48 +114,51 @@ class Problem(NamedTuple):
             return self.posterior.potential_fn
         return potential.model_potential(self.model, self.sites)
 
-    def _target(self, expansion: Expansion | None, stride: Array | int = 1) -> Target:
+    def expanded(self, expansion: Expansion | None) -> "BoundPosterior":
+        return self if expansion is None else replace(self, expansion=expansion)
+
+    def _evaluate(self, z: Array, stride: Array) -> Point:
         if self.plate is None:
-            return flat_target(self._potential(), self.like, self.posterior.forward_mode)
-        terms = self.row_sum()
-        return partial(terms.estimate, expansion) if expansion else partial(terms.exact, stride)
+            return flat_target(self._potential(), self.like, self.posterior.forward_mode)(z)
+        if self.expansion is None:
+            return self.row_sum().exact(stride, z)
+        return self.row_sum().estimate(self.expansion, z)
 
-    def functions(self, expansion: Expansion | None, non_centred: bool) -> ModelFunctions:
-        """What the step needs, traced once however often it is called."""
-        evaluate = stage(self._target(expansion), self.flat)
-        if not non_centred:
-            return ModelFunctions(evaluate)
-        sites, mask = self.non_centring(), jax.ShapeDtypeStruct(self.flat.shape, bool)
-        others = partial(sites.evaluate, evaluate), sites.locate
-        return ModelFunctions(evaluate, *(stage(f, mask, self.flat) for f in others))
+    @cached_property
+    def evaluate(self) -> Staged:
+        return stage(self._evaluate, self.flat, np.int32(1))
 
-    def programs(self, expansion: Expansion | None, guess: Any = None) -> Programs:
-        """What set-up may ask of an oracle. A setting is a vector, and then a stride."""
-        flat, sites = self.flat, cache(self.non_centring)
+    @cached_property
+    def potential(self) -> Staged:
+        """Of a flat z, and not differentiated."""
+        unflatten = unflattener(self.like)
+        return stage(lambda z: self._potential()(unflatten(z)), self.flat)
 
-        def target(setting: Array) -> Target:
-            return self._target(expansion, setting[-1].astype(jnp.int32))
-
-        functions: dict[str, Callable[[Array, Array], Any]] = {
-            "energy": lambda s, z: target(s)(z)[1:3],
-            "decoupled": lambda s, z: decoupled(target(s), s[:-1])(z)[1:3],
-            "non_centred": lambda s, y: sites().evaluate(target(s), s[:-1] > 0, y)[1:3],
-            "place": lambda s, y: (s[0], sites().place(s[:-1] > 0, y)[0]),
-            "locate": lambda s, z: (s[0], sites().locate(s[:-1] > 0, z)),
-            "guess": lambda s, seeds: (s[0], guess()(seeds[0].astype(jnp.int32))),
+    @cached_property
+    def _non_centred_maps(self) -> dict[str, Staged]:
+        """Staging drops the likelihood from them, before they are differentiated."""
+        mask = jax.ShapeDtypeStruct(self.flat.shape, bool)
+        return {
+            "place": stage(self.non_centring.place, mask, self.flat),
+            "locate": stage(self.non_centring.locate, mask, self.flat),
         }
-        setting = jax.ShapeDtypeStruct((flat.size + 1,), flat.dtype)
-        return {name: cache(partial(stage, f, setting, flat)) for name, f in functions.items()}
+
+    def functions(self, transforms: Transforms) -> ModelFunctions:
+        """Those that these transforms need."""
+        functions = ModelFunctions(evaluate=self.evaluate, forward_mode=self.posterior.forward_mode)
+        if transforms.surrogate is not None:
+            functions = replace(functions, potential=self.potential)
+        if transforms.non_centred is not None and self.sites is not None:
+            functions = replace(functions, **self._non_centred_maps)  # type: ignore[arg-type]
+        return functions
 
     def constrainer(self) -> Callable[[Any], Any]:
         """From unconstrained values, with any leading axes, to what the user sees."""
-        model, sites, hidden = (
-            self.posterior.bind(self.args, self.kwargs),
-            self.sites,
-            frozenset[str](),
-        )
+        sites = self.sites
         assert sites is not None
+        hidden = frozenset[str]()
         if self.plate is not None:
+            model = self.posterior.bind(self.args, self.kwargs)
             hidden = subsample.batch_sites(model, self.like, self.plate)
 
         def constrain(z: Any) -> Any:

@@ -135,7 +135,7 @@ class _mark_backwards(Messenger):
 def read_sites(model: Model) -> Sites:
     """Inspect a model that takes no arguments."""
     # A support may be computed from other sites, so it is read while they are traced.
-    facts: list[Any] = []
+    facts: dict[str, Any] = {}
 
     def inspect() -> tuple[dict[str, Array], dict[str, Array]]:
         trace = handlers.trace(_mark_backwards(with_placeholders(model))).get_trace()
@@ -145,15 +145,17 @@ def read_sites(model: Model) -> Sites:
             return frozenset(name for name in z if holds(trace[name]))
 
         samples = (site for site in trace.values() if site["type"] == "sample")
-        facts.extend([
-            max((-frame.dim for site in samples for frame in site["cond_indep_stack"]), default=0),
-            those(internals.is_nested),
-            next(iter(subsampled_plates(trace)), None),
-            those(lambda site: not is_real(site["fn"].support)),
-            those(lambda site: site.get("backwards")),
-            those(lambda site: internals.unwrapped(site["fn"])[1] is not None),
-            those(_is_angle),
-        ])  # fmt: skip
+        depths = (-frame.dim for site in samples for frame in site["cond_indep_stack"])
+        facts.update(
+            plate_depth=max(depths, default=0),
+            nested=those(internals.is_nested),
+            subsampled=next(iter(subsampled_plates(trace)), None),
+            transformed=those(lambda site: not is_real(site["fn"].support)),
+            backwards=those(lambda site: site.get("backwards")),
+            masked=those(lambda site: internals.unwrapped(site["fn"])[1] is not None),
+            angles=those(_is_angle),
+        )
         return z, {k: site["value"] for k, site in trace.items() if is_latent(site) and k not in z}
 
-    return Sites(*jax.eval_shape(inspect), *facts)
+    shapes, discrete = jax.eval_shape(inspect)
+    return Sites(shapes=shapes, discrete=discrete, **facts)

@@ -1,1 +1,1 @@
-"""The state, one draw, the step's tuning, and the monitor."""
+"""The state, one draw, and the monitor."""

@@ -7,176 +7,202 @@ from jax import Array
 from numpyro_ila.jax_tools.control_flow import select, strongly_typed, when
 from numpyro_ila.model.expansion import DRAWS_PER_BATCH
 from numpyro_ila.options import Options
-from numpyro_ila.sampling.monitor import Monitor, observe, start_monitor
-from numpyro_ila.sampling.state import AdaptState, Cursor, ILAState, key_mark
-from numpyro_ila.sampling.tuning import tune
+from numpyro_ila.sampling.monitor import Monitor, observe
+from numpyro_ila.sampling.state import AdaptState, Cursor, Fitted, History, ILAState, key_mark
 from numpyro_ila.step import bias, pace
 from numpyro_ila.step.draw import Draw, Pace, take_draw
 from numpyro_ila.step.frame import Frame
+from numpyro_ila.step.tuning import tune
 from numpyro_ila.target import Point, flatten, unflattener
-from numpyro_ila.transforms.target import FAR, Mapped, ModelFunctions
+from numpyro_ila.transforms.mapped import Mapped, ModelFunctions
+from numpyro_ila.transforms.target import FAR
 
 #: New data under an old key show only as a run of rejections. This many prompt a fresh look.
 _RECHECK_EVERY = 25
-#: The weight of each warm-up draw in the origin of the monitor's sums.
+#: The weight of each draw that tunes the step, in the origin of the monitor's sums.
 _CENTRE_RATE = 0.05
 
 
 def advance(options: Options, model: ModelFunctions, state: ILAState) -> ILAState:
-    options, resumed = (
-        state.adapt_state.kind.narrow(options),
-        key_mark(state.rng_key) != state.cursor.key_mark,
-    )
-    plan, cursor = _resumed_plan(options, model, state, resumed), state.cursor
-    target, warming_up = Mapped(model, plan.transforms), state.i < plan.num_warmup
-    point, stale = _current_point(target, state, resumed)
+    search, monitor, cursor = state.history
+    resumed = key_mark(state.rng_key) != cursor.key_mark
+    fitted = _with_unused_checked(model, state, resumed)
+    options = fitted.kind.narrow(options)
+    adapt_state = state.adapt_state
+    if options.adjusted != "auto":
+        adapt_state = adapt_state._replace(adjusted=jnp.asarray(options.adjusted))
 
-    frame = Frame.at(target.__call__, plan.preconditioner, plan.curvature, point)
+    target = Mapped(model, fitted.transforms)
+    start = _current_point(target, state, resumed)
+    is_stuck = cursor.draws_in_place % _RECHECK_EVERY == _RECHECK_EVERY - 1
+    frame = Frame.at(target.__call__, fitted.preconditioner, fitted.curvature, start)
     draw = take_draw(
         options,
         frame,
-        stale,
-        _pace(options, plan, warming_up),
-        cursor.carry,
-        state.rng_key,
-        plan.modes,
+        stale=resumed | cursor.stale | is_stuck,
+        pace=_pace(options, adapt_state, state.i),
+        carry=cursor.carry,
+        key=state.rng_key,
+        modes=fitted.modes,
     )
-    move, moved = draw.move, jnp.any(draw.move.end.point.x != point.x)
+    move = draw.move
+    moved = jnp.any(move.end.point.x != start.x)
 
-    roughness, error_slope = bias.measure(frame, draw, cursor.error_slope, plan.scale)
-    restart = resumed | (state.i == plan.num_warmup)
-    monitor = _monitored(state, point, draw, moved, roughness, warming_up, restart)
+    roughness, error_slope = bias.measure(frame, draw, cursor.error_slope, fitted.scale)
+    restart = resumed | (state.i == fitted.num_warmup)
+    monitor = _prepared(monitor, state, start, draw, restart)
+    monitor = _observed(monitor, fitted, draw, moved, roughness)
     if options.adapt_step_size:
         tuned = tune(
-            options, plan.tuning, plan.adjusted, move, roughness.energy_error, monitor.roughness
+            options,
+            fitted.tuning,
+            adapt_state.adjusted,
+            move,
+            roughness.energy_error,
+            monitor.roughness,
         )
-        tuned, step_size = select(
-            warming_up, (tuned, tuned.step_size), (plan.tuning, plan.step_size)
-        )
-        plan = plan._replace(tuning=tuned, step_size=step_size)
+        is_tuning = state.i < fitted.num_tuning
+        fitted = fitted._replace(tuning=select(is_tuning, tuned, fitted.tuning))
+        step_size = jnp.where(is_tuning, tuned.step_size, adapt_state.step_size)
+        adapt_state = adapt_state._replace(step_size=step_size)
+    fitted, has_new_batch = _with_next_batch(fitted, state.i + 1, draw.key)
 
     mean_accept_prob = jnp.where(restart, 0, state.mean_accept_prob)
-    state = state._replace(
+    mean_accept_prob += (move.accept_prob - mean_accept_prob) / monitor.num_draws
+    cursor = Cursor(
+        point=move.end.point._replace(original=None),
+        stale=has_new_batch,
+        key_mark=key_mark(draw.key),
+        draws_in_place=jnp.where(moved, 0, cursor.draws_in_place + 1),
+        carry=move.carry,
+        error_slope=error_slope,
+    )
+    state = _showing(state, move.end.point.in_model)._replace(
         i=state.i + 1,
         diverging=move.diverging,
         num_grad_evals=move.num_grads,
         solver_residual=move.residual,
         energy_error=move.energy_error,
         accept_prob=move.accept_prob,
-        adapt_state=plan,
+        adapt_state=adapt_state.with_fitted(fitted),
         rng_key=draw.key,
         energy=move.hamiltonian,
-        mean_accept_prob=mean_accept_prob
-        + (move.accept_prob - mean_accept_prob) / monitor.num_draws,
+        mean_accept_prob=mean_accept_prob,
         num_steps=draw.num_steps,
-        monitor=monitor,
-        cursor=Cursor(
-            point=point,
-            stale=jnp.zeros((), bool),
-            key_mark=key_mark(draw.key),
-            draws_in_place=jnp.where(moved, 0, cursor.draws_in_place + 1),
-            carry=move.carry,
-            error_slope=error_slope,
-        ),
     )
-    return strongly_typed(_with_next_batch(with_point(state, move.end.point)))
+    return strongly_typed(state.with_history(History(search, monitor, cursor)))
 
 
-def _pace(options: Options, plan: AdaptState, warming_up: Array) -> Pace:
+def _pace(options: Options, adapt_state: AdaptState, i: Array) -> Pace:
     """The chain starts in the bulk, so warm-up needs only enough moves to tune the step."""
-    h, theta = plan.step_size, options.theta
+    h, exact, _ = adapt_state
+    fitted = adapt_state.fitted
     if not options.adapt_step_size:
-        return Pace(
-            h, plan.adjusted, jnp.full_like(h, options.steps_per_draw or 1), plan.moves_per_draw
-        )
-    steps = pace.steps_per_move(h, theta, plan.width, plan.curvature)
-    extremes = plan.extremes.at[0].divide(plan.width**2)
-    small = jnp.where(plan.adjusted, 1, pace.theta_steps_per_draw(h, theta, extremes))
-    most = pace.MAX_STEPS_PER_DRAW / jnp.where(plan.adjusted, steps, 1)
-    moves = jnp.where(warming_up, 1, jnp.minimum(plan.moves_per_draw * small, most))
-    return Pace(h, plan.adjusted, steps, moves)
+        steps = jnp.full_like(h, options.steps_per_draw or 1)
+        return Pace(h, exact, steps_per_move=steps, moves_per_draw=fitted.moves_per_draw)
+    is_warming_up = i < fitted.num_warmup
+    steps = pace.steps_per_move(h, options.theta, fitted.width, fitted.curvature)
+    extremes = fitted.extremes / jnp.stack([fitted.width**2, jnp.ones_like(h)])
+    theta_steps = pace.theta_steps_per_draw(h, options.theta, extremes)
+    moves = jnp.minimum(
+        fitted.moves_per_draw * jnp.where(exact, 1, theta_steps),
+        pace.MAX_STEPS_PER_DRAW / jnp.where(exact, steps, 1),
+    )
+    return Pace(
+        step_size=h,
+        exact=exact,
+        steps_per_move=jnp.where(is_warming_up & (i >= fitted.num_tuning), 1, steps),
+        moves_per_draw=jnp.where(is_warming_up, 1, moves),
+    )
 
 
-def _resumed_plan(
-    options: Options, model: ModelFunctions, state: ILAState, resumed: Array
-) -> AdaptState:
+def _with_unused_checked(model: ModelFunctions, state: ILAState, resumed: Array) -> Fitted:
     """New data may read a coordinate that was unused, even without giving it a slope."""
-    plan, unused = state.adapt_state, state.adapt_state.transforms.unused
-    if options.adjusted != "auto":
-        plan = plan._replace(adjusted=jnp.full_like(plan.adjusted, options.adjusted))
-    if unused is None:
-        return plan
+    fitted = state.fitted
+    if fitted.transforms.unused is None:
+        return fitted
+
+    def evaluate(z: Array) -> Point:
+        return model.evaluate(z, jnp.ones((), jnp.int32))
 
     def still_unused(unused: Array) -> Array:
         z = flatten(state.z)
-        flat = unused & (model.evaluate(z).grad == 0)
+        flat = unused & (evaluate(z).grad == 0)
         shifted = z + jnp.array([[0], [FAR], [-FAR]], z.dtype) * flat
-        return flat & (jnp.ptp(jax.lax.map(lambda y: model.evaluate(y).energy, shifted)) == 0)
+        return flat & (jnp.ptp(jax.lax.map(lambda y: evaluate(y).energy, shifted)) == 0)
 
-    return plan._replace(
-        transforms=plan.transforms._replace(unused=when(resumed, still_unused, unused))
-    )
+    unused = when(resumed, still_unused, fitted.transforms.unused)
+    return fitted._replace(transforms=fitted.transforms._replace(unused=unused))
 
 
-def _with_next_batch(state: ILAState) -> ILAState:
-    plan, due = state.adapt_state, state.i % DRAWS_PER_BATCH == 0
-    if plan.expansion is None:
-        return state
-    key = jax.random.fold_in(state.rng_key, 2)
+def _with_next_batch(fitted: Fitted, i: Array, key: Array) -> tuple[Fitted, Array]:
+    """Also return whether the batch is new."""
+    if fitted.expansion is None:
+        return fitted, jnp.zeros((), bool)
+    is_due = i % DRAWS_PER_BATCH == 0
+    expansion = when(is_due, lambda old: old.renewed(jax.random.fold_in(key, 2)), fitted.expansion)
+    return fitted._replace(expansion=expansion), is_due
+
+
+def _showing(state: ILAState, point: Point) -> ILAState:
+    """With the public fields of a point in the model's coordinates."""
+    unflatten = unflattener(state.z)
     return state._replace(
-        adapt_state=plan._replace(expansion=when(due, lambda e: e.renewed(key), plan.expansion)),
-        cursor=state.cursor._replace(stale=due),
-    )
-
-
-def with_point(state: ILAState, point: Point) -> ILAState:
-    unflatten, seen = unflattener(state.z), point.in_model
-    return state._replace(
-        z=unflatten(seen.x),
-        z_grad=unflatten(seen.grad),
-        potential_energy=seen.energy + state.adapt_state.energy_offset,
-        cursor=state.cursor._replace(point=point._replace(original=None)),
+        z=unflatten(point.x),
+        z_grad=unflatten(point.grad),
+        potential_energy=point.energy + state.fitted.energy_offset,
     )
 
 
 def refreshed(model: ModelFunctions, state: ILAState) -> ILAState:
     """Evaluated anew at the model's position z, which stays exactly as it is."""
-    target, z = Mapped(model, state.adapt_state.transforms), flatten(state.z)
+    target = Mapped(model, state.fitted.transforms)
+    z = flatten(state.z)
     point = target(target.locate(z))
-    return with_point(state, point._replace(original=point.in_model._replace(x=z)))
+    cursor = state.cursor._replace(point=point._replace(original=None))
+    state = _showing(state, point.in_model._replace(x=z))
+    return state.with_history(state.history._replace(cursor=cursor))
 
 
-def _current_point(target: Mapped, state: ILAState, resumed: Array) -> tuple[Point, Array]:
-    """Where this draw sets out from, and whether it must be evaluated anew. It must be
-    under a resumed run's new data, and under a new batch of rows."""
-    cursor, z, stored = state.cursor, flatten(state.z), state.cursor.point
-    if not target.is_plain:
-        energy = state.potential_energy - state.adapt_state.energy_offset
-        stored = stored._replace(original=Point(z, energy, flatten(state.z_grad)))
-    stuck = cursor.draws_in_place % _RECHECK_EVERY == _RECHECK_EVERY - 1
+def _current_point(target: Mapped, state: ILAState, resumed: Array) -> Point:
+    """A resumed run sets out from z, which the user may have changed."""
+    stored = state.cursor.point
+    z = flatten(state.z)
     x = jnp.where(resumed, z, stored.x)
-    if not target.is_plain:
-        x = when(resumed, target.locate, x)
-    return stored._replace(x=x), resumed | cursor.stale | stuck
+    if target.transforms.is_empty:
+        return stored._replace(x=x)
+    energy = state.potential_energy - state.fitted.energy_offset
+    original = Point(x=z, energy=energy, grad=flatten(state.z_grad))
+    return stored._replace(x=when(resumed, target.locate, x), original=original)
 
 
-def _monitored(
-    state: ILAState, start: Point, draw: Draw, moved: Array, roughness: bias.Roughness,
-    warming_up: Array, restart: Array,
-) -> Monitor:  # fmt: skip
-    """The sums restart with each run. Their origin follows the chain until sampling begins."""
-    monitor, plan, end = state.monitor, state.adapt_state, draw.move.end
-    push, pull = plan.preconditioner.push, plan.preconditioner.pull
-    centre = monitor.centre + jnp.where(warming_up, _CENTRE_RATE * (start.x - monitor.centre), 0)
+def _prepared(
+    monitor: Monitor, state: ILAState, start: Point, draw: Draw, restart: Array
+) -> Monitor:
+    """The sums restart with each run. Their origin follows the chain while its step is tuned."""
+    fitted = state.fitted
+    rate = jnp.where(state.i < fitted.num_tuning, _CENTRE_RATE, 0).astype(start.x.dtype)
+    monitor = monitor._replace(centre=monitor.centre + rate * (start.x - monitor.centre))
     if monitor.batch_noise is not None:
         # If the batch is new, two have now given the gradient at the same point.
-        gap = push(pull(draw.first_grad - state.cursor.point.grad) / plan.curvature)
-        noise = jnp.where(state.i % DRAWS_PER_BATCH == 0, (gap / plan.scale) ** 2 / 2, 0)
+        gap = _force(fitted, draw.first_grad - state.cursor.point.grad) / fitted.scale
+        noise = jnp.where(state.i % DRAWS_PER_BATCH == 0, gap**2 / 2, 0)
         monitor = monitor._replace(batch_noise=monitor.batch_noise + DRAWS_PER_BATCH * noise)
-    num_modes = 0 if plan.modes is None else plan.modes.shares.size
-    fresh = start_monitor(centre, start.x, monitor.batch_noise is not None, num_modes)
-    monitor, pulled = select(restart, fresh, monitor._replace(centre=centre)), end.pulled
-    if plan.modes is not None:
-        here = jnp.arange(num_modes) == plan.modes.region(end.point.x)
-        monitor, pulled = monitor._replace(visits=monitor.visits + here), pull(end.point.grad)
-    return observe(monitor, draw, moved, roughness, push(pulled / plan.curvature), plan.scale)
+    return select(restart, monitor.emptied(start.x), monitor)
+
+
+def _force(fitted: Fitted, grad: Array) -> Array:
+    return fitted.preconditioner.push(fitted.preconditioner.pull(grad) / fitted.curvature)
+
+
+def _observed(
+    monitor: Monitor, fitted: Fitted, draw: Draw, moved: Array, roughness: bias.Roughness
+) -> Monitor:
+    end = draw.move.end
+    if fitted.modes is None:
+        force = fitted.preconditioner.push(end.pulled / fitted.curvature)
+    else:
+        force = _force(fitted, end.point.grad)
+        logs = fitted.modes.log_responsibilities(end.point.x)
+        monitor = monitor._replace(visits=monitor.visits + (jnp.arange(logs.size) == logs.argmax()))
+    return observe(monitor, draw, moved, roughness, force, fitted.scale)

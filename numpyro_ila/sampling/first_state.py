@@ -1,111 +1,174 @@
 """A chain's first state, from a fit. It is built in NumPy, so nothing is compiled for it."""
 
-from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.random import Generator
 
-from numpyro_ila.fitting.task import Fit, Outcome, Task
-from numpyro_ila.jax_tools.arrays import with_precision
+from numpyro_ila.fitting.task import Fit, Task
+from numpyro_ila.geometry.low_rank import LowRank
+from numpyro_ila.jax_tools.arrays import AnyArray, namespace, with_precision
+from numpyro_ila.jax_tools.packing import pack
+from numpyro_ila.model.expansion import Expansion
 from numpyro_ila.sampling.monitor import start_monitor
-from numpyro_ila.sampling.state import AdaptState, Cursor, ILAState, Search, StepKind, key_mark
-from numpyro_ila.sampling.tuning import Tuning
+from numpyro_ila.sampling.state import (
+    AdaptState,
+    Cursor,
+    Fitted,
+    History,
+    ILAState,
+    StepKind,
+    key_mark,
+)
+from numpyro_ila.search.basin import Outcome
 from numpyro_ila.search.descent import is_finite
+from numpyro_ila.step.tuning import Tuning
 from numpyro_ila.target import Point
 from numpyro_ila.transforms.target import HostTarget
 
+#: A move of this many sds changes nothing that matters.
+NUDGE = 0.01
 
-def start_points(
-    target: HostTarget, fit: Fit, given: np.ndarray | None, may_move: bool, rng: Generator
-) -> tuple[Point, Point]:
-    """Where the chain sets out from, and the position that its state shows. They differ only if
-    ``init_params`` lie far out in a tail and warm-up ``may_move`` from there."""
-    target = replace(target, transforms=fit.transforms)
+
+class Start(NamedTuple):
+    #: Where a chain sets out from, in its own coordinates.
+    point: Point
+    #: The point of the model that its state shows.
+    shown: Point
+
+
+def drawn_start(target: HostTarget, fit: Fit, rng: Generator) -> Start:
+    """At a draw of the pilot, or else of the Laplace approximation. ``target`` is the fit's."""
     if fit.draws is None:
         noise = rng.standard_normal(fit.centre.size) / np.sqrt(fit.curvature)
         offset = fit.preconditioner.push(noise)
     else:
-        offset = rng.choice(fit.draws) - fit.centre
+        # There may be more chains than draws.
+        noise = NUDGE * rng.standard_normal(fit.centre.size) / np.sqrt(fit.curvature)
+        offset = rng.choice(fit.draws) + fit.preconditioner.push(noise) - fit.centre
     for size in (1, 0.25, 0):
-        if is_finite(point := target(fit.centre + size * offset)):
+        point = target(fit.centre + size * offset)
+        if is_finite(point):
             break
-    if given is not None and is_finite(own := target(target.from_model(given))):
-        far = may_move and own.energy > point.energy + 2 * given.size + 50
-        return point if far else own, target.in_model(given)
-    return point, target.in_model(target.to_model(point.x))
+    return Start(point=point._replace(original=None), shown=target.model_point(point.x))
 
 
-def _tree(like: Any, flat: np.ndarray) -> Any:
+def given_start(
+    task: Task, target: HostTarget, fit: Fit, given: np.ndarray, rng: Generator
+) -> Start:
+    """At ``init_params``. If they lie far out in a tail, warm-up begins with a move to the bulk."""
+    drawn = drawn_start(target, fit, rng)
+    own = target(target.from_model(given))
+    if not is_finite(own):
+        return drawn
+    may_move = task.options.adapts and task.num_warmup > 0
+    is_far = own.energy > drawn.point.energy + 2 * given.size + 50
+    point = drawn.point if may_move and is_far else own._replace(original=None)
+    return Start(point=point, shown=target.in_model(given))
+
+
+def _tree(like: Any, flat: AnyArray) -> Any:
     leaves, structure = jax.tree.flatten(like)
-    parts = np.split(flat, np.cumsum([leaf.size for leaf in leaves], dtype=int))
+    parts = namespace(flat).split(flat, np.cumsum([leaf.size for leaf in leaves], dtype=int))
     arrays = (x.reshape(s.shape).astype(s.dtype) for x, s in zip(parts, leaves, strict=False))
     return jax.tree.unflatten(structure, arrays)
 
 
-def first_state(
-    task: Task, fit: Fit, point: Point, shown: Point, like: Any, dtype: Any, num_grads: int
-) -> ILAState:
-    """It still lacks its key, and any expansion."""
-    template = task.template
-    zeros, variances = np.zeros(point.x.size), fit.preconditioner.variances(1 / fit.curvature)
-    plan = AdaptState(
-        step_size=float(fit.step_size),
-        adjusted=fit.adjusted,
-        kind=StepKind(None if template else bool(fit.adjusted)),
+def _fitted(task: Task, fit: Fit, kind: StepKind) -> Fitted:
+    return Fitted(
+        kind=kind,
         width=fit.width,
-        moves_per_draw=fit.moves_per_draw,
+        moves_per_draw=float(fit.moves_per_draw),
         preconditioner=fit.preconditioner,
         curvature=fit.curvature,
-        scale=np.sqrt(variances),
+        scale=np.sqrt(fit.preconditioner.variances(1 / fit.curvature)),
         extremes=fit.extremes,
-        transforms=fit.transforms.padded(template) if template else fit.transforms,
+        transforms=fit.transforms.padded(task.template) if task.template else fit.transforms,
         modes=fit.modes,
         expansion=None,
         num_warmup=task.num_warmup,
-        tuning=Tuning(float(fit.step_size), float(fit.max_step), 0.0),
+        num_tuning=fit.num_tuning,
+        tuning=Tuning(tolerable_step=float(fit.step_size), max_step=float(fit.max_step), age=0.0),
         refit_at=None,
     )
-    # Rounded to the state's precision, a long factorisation gives a slightly different energy.
-    stale = fit.transforms.conditional is not None
+
+
+def unplaced_state(task: Task, fit: Fit, kind: StepKind, dtype: Any, num_grads: int) -> ILAState:
+    """What all chains of a fit share. It still lacks a start and a key."""
+    assert fit.search is not None
+    zeros = np.zeros(task.dim)
+    cursor = Cursor(
+        point=Point(x=zeros, energy=0.0, grad=zeros),
+        # Rounded to the state's precision, a map gives a slightly different energy.
+        stale=not fit.transforms.is_empty,
+        key_mark=np.uint32(0),
+        draws_in_place=0,
+        carry=zeros,
+        error_slope=zeros,
+    )
+    history = History(
+        search=fit.search._replace(outcome=int(fit.search.outcome)),
+        monitor=start_monitor(fit.centre, 0 if fit.modes is None else fit.modes.shares.size),
+        cursor=cursor,
+    )
     state = ILAState(
         i=0,
         z=None,
         z_grad=None,
-        potential_energy=shown.energy,
-        diverging=fit.outcome == Outcome.INVALID,
+        potential_energy=0.0,
+        diverging=fit.search.outcome == Outcome.INVALID,
         num_grad_evals=num_grads,
         solver_residual=0.0,
         energy_error=0.0,
         accept_prob=0.0,
-        adapt_state=plan,
+        adapt_state=AdaptState(
+            step_size=float(fit.step_size),
+            adjusted=fit.adjusted,
+            private=pack(with_precision(_fitted(task, fit, kind), dtype), dtype),
+        ),
         rng_key=None,
-        energy=point.energy,
+        energy=0.0,
         mean_accept_prob=0.0,
         num_steps=0,
-        search=Search(int(fit.outcome), fit.guess, fit.mode, fit.rival),
-        monitor=start_monitor(
-            fit.centre, point.x, task.subsampled, len(fit.modes.shares) if fit.modes else 0
-        ),
-        cursor=Cursor(point._replace(original=None), stale, None, 0, zeros, zeros),
+        private=pack(with_precision(history, dtype), dtype),
     )
-    return with_precision(state, dtype)._replace(
-        z=_tree(like, shown.x), z_grad=_tree(like, shown.grad)
+    return with_precision(state, dtype)
+
+
+def placed(state: ILAState, start: Start, like: Any) -> ILAState:
+    """``like`` gives the shapes of z."""
+    point, shown = jax.tree.map(lambda leaf: leaf.astype(state.energy.dtype), start)
+    search, monitor, cursor = state.history
+    history = History(search, monitor.emptied(point.x), cursor._replace(point=point))
+    return state.with_history(history)._replace(
+        z=_tree(like, shown.x),
+        z_grad=_tree(like, shown.grad),
+        potential_energy=shown.energy,
+        energy=point.energy,
     )
 
 
-def empty_state(key: Array, like: Any, num_warmup: int) -> ILAState:
+def ready(state: ILAState, key: Array, mark: AnyArray, expansion: Expansion | None) -> ILAState:
+    """With its key, whose ``key_mark`` is given, and with the expansion of a subsampled plate."""
+    search, monitor, cursor = state.history
+    if expansion is not None:
+        state = state.with_fitted(state.fitted._replace(expansion=expansion))
+        state = state._replace(potential_energy=state.potential_energy + expansion.energy)
+        monitor = monitor._replace(batch_noise=np.zeros(monitor.centre.shape, state.energy.dtype))
+    history = History(search, monitor, cursor._replace(key_mark=mark))
+    return state.with_history(history)._replace(rng_key=key)
+
+
+def empty_state(task: Task, key: Array, like: Any) -> ILAState:
     """The state of a model with nothing to sample. Only ``i`` ever changes."""
-    zero, count, no = jnp.zeros(()), jnp.zeros((), jnp.int32), jnp.zeros((), bool)
-    z, empty = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), like), jnp.zeros(0)
-    plan = AdaptState._make([None] * len(AdaptState._fields))._replace(
-        step_size=zero, adjusted=no, kind=StepKind(), num_warmup=count + num_warmup
+    nothing = np.zeros(0)
+    fit = Fit.invalid(LowRank.diagonal(nothing), nothing)
+    state = unplaced_state(task, fit, StepKind(), jax.dtypes.canonicalize_dtype(float), 0)
+    z = _tree(like, nothing)
+    one = np.ones_like(state.energy)
+    state = state._replace(
+        z=z, z_grad=z, diverging=np.False_, accept_prob=one, mean_accept_prob=one
     )
-    return ILAState(
-        count, z, z, zero, no, count, zero, zero, zero + 1, plan, key, zero, zero + 1, count,
-        Search(count, empty, empty, empty), start_monitor(empty, empty, False, 0),
-        Cursor(Point(empty, zero, empty), no, key_mark(key), count, empty, empty),
-    )  # fmt: skip
+    return ready(state, key, key_mark(key), None)

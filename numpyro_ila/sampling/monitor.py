@@ -3,7 +3,7 @@
 They take O(d) memory in the state, so a diagnosis needs no extra fields and survives thinning.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +32,7 @@ class Monitor(NamedTuple):
     totals: Array
     #: The sum of squares of the closed batches' sums, for standard errors.
     total_squares: Array
-    #: Some recent positions, between which the diagnosis looks for jumps.
+    #: Some recent positions, between which the diagnosis looks for discontinuities.
     kept: Array
     #: With a subsampled plate, the summed variance that batches add to each coordinate's force,
     #: in squared sds. Otherwise None.
@@ -40,21 +40,36 @@ class Monitor(NamedTuple):
     #: With jumps between modes, the draws in each. Otherwise None.
     visits: Array | None
 
+    def emptied(self, x: AnyArray) -> "Monitor":
+        """With no draws yet, for a chain at x."""
+        xp = namespace(x)
+        zeros = jax.tree.map(lambda leaf: xp.zeros(leaf.shape, leaf.dtype), self)
+        return zeros._replace(centre=self.centre, kept=xp.broadcast_to(x, self.kept.shape))
+
 
 def _statistics(t: Array, force: Array) -> Array:
     """t, t², Stein's statistics of orders 2 to 4, which the posterior averages to zero, and t⁴."""
     return jnp.stack([t, t**2, t * force - 1, t * (t * force - 2), t**2 * (t * force - 3), t**4])
 
 
-def start_monitor(centre: AnyArray, x: AnyArray, subsampled: bool, num_modes: int) -> Monitor:
-    xp = namespace(centre)
-    count, zero = xp.zeros((), np.int32), xp.zeros((), centre.dtype)
-    sums, kept = xp.zeros((6, x.size), x.dtype), xp.tile(x, (NUM_KEPT, 1))
+def start_monitor(centre: np.ndarray, num_modes: int) -> Monitor:
+    count: Any = np.zeros((), np.int32)
+    zeros: Any = np.zeros_like(centre)
+    sums: Any = np.tile(zeros, (6, 1))
     return Monitor(
-        count, count, count, zero, bias.no_roughness(x), centre, sums, sums, sums, kept,
-        xp.zeros_like(x) if subsampled else None,
-        xp.zeros(num_modes, np.int32) if num_modes else None,
-    )  # fmt: skip
+        num_draws=count,
+        num_failures=count,
+        num_moved=count,
+        num_grads=zeros.sum(),
+        roughness=bias.no_roughness(zeros),
+        centre=zeros + centre,
+        batch=sums,
+        totals=sums,
+        total_squares=sums,
+        kept=sums[[0] * NUM_KEPT],
+        batch_noise=None,
+        visits=count.repeat(num_modes) if num_modes else None,
+    )
 
 
 def observe(

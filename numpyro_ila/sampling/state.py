@@ -6,13 +6,15 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
+from numpyro_ila.fitting.task import Search
 from numpyro_ila.geometry.interface import Preconditioner
 from numpyro_ila.jax_tools.arrays import AnyArray
+from numpyro_ila.jax_tools.packing import Packed, pack
 from numpyro_ila.model.expansion import Expansion
 from numpyro_ila.options import Options
 from numpyro_ila.sampling.monitor import Monitor
-from numpyro_ila.sampling.tuning import Tuning
 from numpyro_ila.step.jumps import Modes
+from numpyro_ila.step.tuning import Tuning
 from numpyro_ila.target import Point
 from numpyro_ila.transforms import Transforms
 
@@ -28,16 +30,14 @@ class StepKind:
 
     def narrow(self, options: Options) -> Options:
         """A kernel's own True or False overrides what a state from another kernel had chosen."""
-        settled = options.adjusted == "auto" and self.adjusted is not None
-        return options._replace(adjusted=bool(self.adjusted)) if settled else options
+        if options.adjusted == "auto" and self.adjusted is not None:
+            return options._replace(adjusted=self.adjusted)
+        return options
 
 
-class AdaptState(NamedTuple):
-    """What the fit chose. Warm-up changes only the step size. ``fitting.task.Fit`` says more."""
+class Fitted(NamedTuple):
+    """What the fit chose. ``fitting.task.Fit`` says more."""
 
-    step_size: AnyArray
-    #: Whether moves are exact trajectories.
-    adjusted: AnyArray
     kind: StepKind
     width: AnyArray
     moves_per_draw: AnyArray
@@ -51,24 +51,15 @@ class AdaptState(NamedTuple):
     #: Of the rows of a subsampled plate, or None.
     expansion: Expansion | None
     num_warmup: AnyArray
+    num_tuning: AnyArray
     tuning: Tuning
-    #: The draws before which the fit is made anew, or None. See ``initialization.refitted``.
+    #: The draws before which the fit is made anew, or None. See ``initialization.refit``.
     refit_at: AnyArray
 
     @property
     def energy_offset(self) -> Array | float:
         """What the sampler's energies leave out of the model's potential."""
         return 0.0 if self.expansion is None else self.expansion.energy
-
-
-class Search(NamedTuple):
-    """What the search for the mode found. Positions are flat, in the model's coordinates."""
-
-    #: A :class:`numpyro_ila.fitting.task.Outcome`.
-    outcome: AnyArray
-    guess: AnyArray
-    mode: AnyArray
-    rival: AnyArray
 
 
 class Cursor(NamedTuple):
@@ -85,6 +76,26 @@ class Cursor(NamedTuple):
     carry: AnyArray
     #: The part of the energy error that is linear in the move. See :mod:`numpyro_ila.step.bias`.
     error_slope: AnyArray
+
+
+class History(NamedTuple):
+    search: Search
+    monitor: Monitor
+    cursor: Cursor
+
+
+class AdaptState(NamedTuple):
+    step_size: AnyArray
+    #: Whether moves are exact trajectories.
+    adjusted: AnyArray
+    private: Packed[Fitted]
+
+    @property
+    def fitted(self) -> Fitted:
+        return self.private.unpacked()
+
+    def with_fitted(self, fitted: Fitted) -> "AdaptState":
+        return self._replace(private=pack(fitted, self.step_size.dtype, self.step_size.shape))
 
 
 class ILAState(NamedTuple):
@@ -104,9 +115,33 @@ class ILAState(NamedTuple):
     energy: AnyArray
     mean_accept_prob: AnyArray
     num_steps: AnyArray
-    search: Search
-    monitor: Monitor
-    cursor: Cursor
+    private: Packed[History]
+
+    @property
+    def fitted(self) -> Fitted:
+        return self.adapt_state.fitted
+
+    @property
+    def history(self) -> History:
+        return self.private.unpacked()
+
+    @property
+    def search(self) -> Search:
+        return self.history.search
+
+    @property
+    def monitor(self) -> Monitor:
+        return self.history.monitor
+
+    @property
+    def cursor(self) -> Cursor:
+        return self.history.cursor
+
+    def with_fitted(self, fitted: Fitted) -> "ILAState":
+        return self._replace(adapt_state=self.adapt_state.with_fitted(fitted))
+
+    def with_history(self, history: History) -> "ILAState":
+        return self._replace(private=pack(history, self.energy.dtype, self.energy.shape))
 
 
 def key_mark(key: Array) -> Array:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from numpyro_ila.geometry.interface import Density, Preconditioner
+from numpyro_ila.search.rounding import last_digits
 from numpyro_ila.target import Point
 
 #: Each shortens the step fivefold. After this many, rounding or a kink has stopped the search.
@@ -31,11 +32,6 @@ def tolerance(target: Density) -> float:
     return 1e-5 if target.dtype == np.float64 else 1e-3
 
 
-def rounding(target: Density, energy: np.ndarray) -> np.ndarray:
-    """How far rounding alone may move a difference of two energies of this size."""
-    return 4 * np.finfo(target.dtype).eps * np.abs(energy)
-
-
 def is_finite(point: Point) -> np.ndarray:
     return np.isfinite(point.energy) & np.isfinite(point.grad).all(-1)
 
@@ -54,41 +50,56 @@ def _newton(grad: np.ndarray, history: deque[tuple[np.ndarray, np.ndarray]]) -> 
 
 
 def descend(
-    target: Density, x: np.ndarray, preconditioner: Preconditioner, budget: int,
+    target: Density,
+    x: np.ndarray,
+    preconditioner: Preconditioner,
+    max_grads: int,
     enough: Callable[[Point, Point], bool] = lambda *_: False,
     allowed: Callable[[np.ndarray], bool] = lambda _: True,
-) -> Descent:  # fmt: skip
-    """At most ``budget`` gradients. ``enough`` may end it, given the two ends of a step.
-    The target is evaluated only where that is ``allowed``."""
+) -> Descent:
+    """``enough`` may end it, given the two ends of a step. The target is evaluated only where
+    that is ``allowed``."""
     point = first = target(x)
     if not is_finite(point):
-        return Descent(point, 0.0)
-    grad, length, backtracks = preconditioner.pull(point.grad), 1.0, 0
+        return Descent(lowest=point, fall=0.0)
+    grad = preconditioner.pull(point.grad)
     history: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_MEMORY)
-    gamma = 1 / max(1, np.abs(grad).max())
-    for _ in range(budget):
+    first_scale = 1 / max(1, np.abs(grad).max())
+    length = 1.0
+    backtracks = 0
+    for _ in range(max_grads):
         if np.sqrt(np.mean(grad**2)) < tolerance(target) or backtracks == _MAX_BACKTRACKS:
             break
-        step = -length * (_newton(grad, history) if history else gamma * grad)
-        move = preconditioner.push(step)
-        excess = max(np.max(np.abs(move) / (_STRIDE * (1 + np.abs(point.x)))), 1)
-        if not np.isfinite(excess):
+        direction = -(_newton(grad, history) if history else first_scale * grad)
+        move = preconditioner.push(direction)
+        length = min(length, 1 / np.max(np.abs(move) / (_STRIDE * (1 + np.abs(point.x)))))
+        if not (np.all(np.isfinite(move)) and length > 0):
             break
-        if not allowed(point.x + move / excess):
-            length, backtracks = length / excess / 5, backtracks + 1
+        step = length * direction
+        slope = step @ grad
+        is_better = False
+        if allowed(point.x + length * move):
+            new = target(point.x + length * move)
+            new_grad = preconditioner.pull(new.grad)
+            rise = new.energy - point.energy
+            is_flatter = (
+                rise <= last_digits(target, point.energy) and new_grad @ new_grad < grad @ grad
+            )
+            is_better = bool(is_finite(new) and (rise < 1e-4 * slope or is_flatter))
+        if not is_better:
+            length /= 5
+            backtracks += 1
             continue
-        step, length, new = step / excess, length / excess, target(point.x + move / excess)
-        new_grad = preconditioner.pull(new.grad)
-        slope, rise = step @ grad, new.energy - point.energy
-        level = rise <= rounding(target, point.energy) and new_grad @ new_grad < grad @ grad
-        if not (is_finite(new) and (rise < 1e-4 * slope or level)):
-            length, backtracks = length / 5, backtracks + 1
-            continue
-        # A pair without positive curvature would turn later steps uphill: forget it and speed up.
-        curved = step @ new_grad > slope + 1e-3 * abs(slope)
-        if curved:
+        if step @ new_grad > slope + 1e-3 * abs(slope):
             history.append((step, new_grad - grad))
-        last, point, grad, length, backtracks = point, new, new_grad, 1 if curved else 4 * length, 0
+            length = 1.0
+        else:
+            # A pair without positive curvature would turn later steps uphill, so it is forgotten.
+            length *= 4
+        last = point
+        point = new
+        grad = new_grad
+        backtracks = 0
         if enough(last, point):
             break
-    return Descent(point, float(first.energy - point.energy))
+    return Descent(lowest=point, fall=float(first.energy - point.energy))

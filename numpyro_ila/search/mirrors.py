@@ -63,7 +63,7 @@ def images(
     families += [list(_swaps(shapes, constrained, n)) for n in range(2, _MAX_COMPONENTS + 1)]
     for family in families:
         for changes in itertools.islice(_subsets(family), _MAX_IMAGES):
-            sites = [part.reshape(-1, *shape) for part, shape in zip(parts, shapes, strict=True)]
+            sites = [x.reshape(len(zs), *shape) for x, shape in zip(parts, shapes, strict=True)]
             for site, change in changes:
                 sites[site] = change(sites[site])
-            yield np.hstack([site.reshape(len(zs), -1) for site in sites])
+            yield np.hstack([site.reshape(len(zs), site[0].size) for site in sites])

@@ -1,59 +1,136 @@
-"""Where to look for other modes."""
+"""The search for other modes, which the fit and the diagnosis share."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
+from scipy.special import softmax
 
-from numpyro_ila.geometry.interface import Density, Preconditioner
+from numpyro_ila.geometry.interface import Density
+from numpyro_ila.search.basin import Basin, Outcome, around, at_mode
 from numpyro_ila.search.descent import descend, is_finite
-from numpyro_ila.search.laplace import LEAST_BUDGET
+from numpyro_ila.search.laplace import LEAST_DESCENT, fit_laplace
+from numpyro_ila.search.mirrors import mirrored
 from numpyro_ila.target import Point
 
-#: A descent is in a known mode's basin once it is this many sds from it, in every direction.
+#: A descent has reached a known point once it is this many sds from it, in every direction.
 _SAME = 1.0
-#: It has reached a mode if no whitened slope exceeds this.
+#: Ordinary steps cross between modes that are fewer sds apart than this.
+APART = 4
+#: A descent has reached a mode if no whitened slope exceeds this.
 _LEVEL = 0.05
 #: No search strays further than this from a mode on a log scale. A model may take without end at
 #: an absurd value, as a stiff differential equation does.
 _LOG_REACH = 5
+#: Mirror images have the same energy and log mass within this, and the same values within this
+#: many sds.
+_MIRROR_SLACK = 0.25
 
 
-def far_starts(
-    centre: np.ndarray, sds: np.ndarray, is_log: np.ndarray, count: int, rng: Generator
-) -> np.ndarray:
-    """Points from 4 to 40 sds around a mode, in opposite pairs. Half of the pairs move a single
-    coordinate, since a point that is far out in all of them falls back to the widest mode."""
-    pairs, dim = -(-count // 2), sds.size
-    offsets = 4 * 10 ** rng.uniform(size=(pairs, 1)) * sds * rng.uniform(-2, 2, (pairs, dim))
-    offsets[1::2] *= np.arange(dim) == rng.integers(dim, size=(pairs // 2, 1))
-    limit = np.where(is_log, _LOG_REACH, np.inf)
-    offsets = np.clip(np.stack([offsets, -offsets], 1), -limit, limit)
-    return centre + offsets.reshape(-1, dim)[:count]
+class Coordinates(NamedTuple):
+    """What is known of the flat coordinates before any gradient."""
+
+    #: Of the sites, in order.
+    sizes: list[int]
+    #: Which are logs or logits, which are angles, and which are under a mask.
+    is_log: np.ndarray
+    is_periodic: np.ndarray
+    is_masked: np.ndarray
+
+    def difference(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """a - b, the short way round for an angle."""
+        return np.where(self.is_periodic, (a - b + np.pi) % (2 * np.pi) - np.pi, a - b)
 
 
-def new_modes(
-    target: Density, starts: Iterable[np.ndarray], known: list[Point], whitening: Preconditioner,
-    periodic: np.ndarray, is_log: np.ndarray,
-) -> Iterator[Point]:  # fmt: skip
-    """Where descents end that reach none of the ``known`` modes, which may grow meanwhile."""
-    sds = np.sqrt(whitening.variances())
+def shares(basins: list[Basin]) -> np.ndarray:
+    return softmax([basin.log_mass for basin in basins])
 
-    def is_known(_: Point, point: Point) -> bool:
-        gaps = point.x - np.array([mode.x for mode in known])
-        gaps = np.where(periodic, (gaps + np.pi) % (2 * np.pi) - np.pi, gaps)
-        return bool(np.max(np.abs(gaps) / sds, axis=1).min() < _SAME)
 
-    def is_in_reach(start: np.ndarray, x: np.ndarray) -> bool:
-        centre = known[0].x
+def mirrored_coordinates(a: Basin, b: Basin) -> np.ndarray:
+    """Which coordinates differ, if b is a with some labels swapped or signs flipped."""
+    gaps = a.lowest.energy - b.lowest.energy, a.log_mass - b.log_mass
+    sds = np.sqrt(a.preconditioner.variances())
+    return mirrored(a.centre, b.centre, sds, _MIRROR_SLACK) & (np.abs(gaps).max() < _MIRROR_SLACK)
+
+
+class ModeSearch:
+    """Descents that stop as soon as they near a point where an earlier one ended."""
+
+    def __init__(
+        self, target: Density, known: list[Basin], coordinates: Coordinates, rng: Generator
+    ) -> None:
+        self.target = target
+        self.basins = list(known)
+        self.coordinates = coordinates
+        self.rng = rng
+        self._ends = [basin.lowest for basin in known]
+        self._whitening = known[0].preconditioner
+        self._sds = np.sqrt(self._whitening.variances())
+
+    def _is_known(self, point: Point) -> bool:
+        gaps = self.coordinates.difference(point.x, np.array([end.x for end in self._ends]))
+        return bool(np.max(np.abs(gaps) / self._sds, axis=1).min() < _SAME)
+
+    def _is_apart(self, x: np.ndarray, basin: Basin) -> bool:
+        gap = basin.preconditioner.solve(self.coordinates.difference(x, basin.centre))
+        return bool(np.linalg.norm(gap) > APART)
+
+    def _is_in_reach(self, start: np.ndarray, x: np.ndarray) -> bool:
+        centre = self.basins[0].centre
         reach = np.maximum(np.abs(start - centre), _LOG_REACH) + 1
-        return not np.any(is_log & (np.abs(x - centre) > reach))
+        return not np.any(self.coordinates.is_log & (np.abs(x - centre) > reach))
 
-    for x in starts:
-        end = descend(target, x, whitening, LEAST_BUDGET, is_known, partial(is_in_reach, x)).lowest
-        if is_finite(end) and not is_known(end, end):
-            # A wider mode holds more mass at a higher energy, but seldom above a typical draw's.
-            ceiling = min(mode.energy for mode in known) + 2 * x.size + 20
-            if end.energy < ceiling or np.abs(whitening.pull(end.grad)).max() < _LEVEL:
-                yield end
+    def _may_be_a_mode(self, end: Point) -> bool:
+        # A wider mode holds more mass at a higher energy, but seldom above a typical draw's.
+        ceiling = min(known.energy for known in self._ends) + 2 * end.x.size + 20
+        return end.energy < ceiling or np.abs(self._whitening.pull(end.grad)).max() < _LEVEL
+
+    def far_start(self) -> np.ndarray:
+        """A point from 4 to 40 sds around a known mode. Half of them move a single coordinate,
+        since a point that is far out in all of them falls back to the widest mode."""
+        rng, dim = self.rng, self._sds.size
+        offset = 4 * 10 ** rng.uniform() * self._sds * rng.uniform(-2, 2, dim)
+        if rng.uniform() < 0.5:
+            offset *= np.arange(dim) == rng.integers(dim)
+        limit = np.where(self.coordinates.is_log, _LOG_REACH, np.inf)
+        return self.basins[rng.integers(len(self.basins))].centre + np.clip(offset, -limit, limit)
+
+    def search_from(self, start: np.ndarray, allowance: float) -> Basin | None:
+        """The new mode that it finds, which is added to ``basins``."""
+        end = descend(
+            self.target,
+            start,
+            self._whitening,
+            LEAST_DESCENT,
+            enough=lambda _, point: self._is_known(point),
+            allowed=partial(self._is_in_reach, start),
+        ).lowest
+        if not is_finite(end) or self._is_known(end) or not self._may_be_a_mode(end):
+            return None
+        laplace = fit_laplace(self.target, end.x, self._whitening, self.rng, allowance)
+        self._ends.append(laplace.mode if laplace.converged else end)
+        if not (laplace.converged and all(self._is_apart(laplace.mode.x, b) for b in self.basins)):
+            return None
+        basin = at_mode(self.target, laplace, self.rng)
+        # Laplace's estimate overrates a neck, which is far from Gaussian.
+        if self.basins[0].outweighs(basin) and basin.log_mass > self.basins[0].log_mass:
+            return None
+        self.basins.append(basin)
+        return basin
+
+    def run(self, guesses: Iterator[np.ndarray], max_searches: int, allowance: float) -> None:
+        """Search by turns from ``guesses`` and from far starts, and then around the heaviest."""
+        limit = self.target.meter.spent + allowance
+        for number in range(max_searches):
+            left = limit - self.target.meter.spent
+            if left < 0:
+                break
+            start = next(guesses, None) if number % 2 == 0 else None
+            self.search_from(self.far_start() if start is None else start, left)
+        heaviest = max(self.basins, key=lambda basin: basin.log_mass)
+        if heaviest.outcome == Outcome.FOUND and len(self.basins) == 1:
+            slab = around(self.target, heaviest, self.rng)
+            if slab is not None:
+                self.basins.append(slab)

@@ -7,16 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from numpyro_ila.jax_tools.control_flow import select, when
+from numpyro_ila.jax_tools.control_flow import when
 from numpyro_ila.options import Options
-from numpyro_ila.step import proximal, theta, trajectory
+from numpyro_ila.step import proximal, theta
 from numpyro_ila.step.frame import Frame, Iterate, Move
 from numpyro_ila.step.jumps import Modes
+from numpyro_ila.step.pace import MAX_GRADS_PER_DRAW
+from numpyro_ila.step.trajectory import exact_move
 
 #: Each trajectory's h and length vary by these fractions, so that no direction resonates.
 _STEP_JITTER, _LENGTH_JITTER = 0.3, 0.3
-#: How many normal numbers a move takes beside its momentum.
-_NUM_UNIFORMS = 4
+#: How many uniform numbers a move takes, and how many more if it jumps between modes.
+_NUM_UNIFORMS, _NUM_FOR_JUMPS = 4, 4
 #: An unadjusted draw ends early once its solves have taken this many gradients.
 _MAX_SOLVER_GRADS = 512
 
@@ -48,87 +50,128 @@ class Draw(NamedTuple):
 def _theta_move(
     options: Options, frame: Frame, h: Array, noise: Array, carry: Array, idle: Array
 ) -> Move:
-    problem = theta.implicit_equation(frame, h, options.theta, noise)
-    shift = problem.shift + carry if options.tol is None and options.theta else problem.shift
-    problem = problem._replace(weight=~idle * problem.weight, shift=jnp.where(idle, 0, shift))
+    equation = theta.implicit_equation(frame, h, options.theta, noise)
+    shift = equation.shift + carry if options.tol is None and options.theta else equation.shift
+    equation = equation._replace(weight=~idle * equation.weight, shift=jnp.where(idle, 0, shift))
     if options.theta == 0:
-        return theta.theta_step(problem, noise, theta.solve_explicit)
+        return theta.theta_step(equation, noise, theta.solve_explicit)
     solve = proximal.solve
     if options.make_solver is not None:
         solve = partial(proximal.solve_with, options.make_solver)
     return theta.theta_step(
-        problem, noise, partial(solve, tol=options.tol, max_iter=options.max_iter)
+        equation, noise, partial(solve, tol=options.tol, max_iter=options.max_iter)
+    )
+
+
+def _random_numbers(key: Array, like: Array, num_uniforms: int) -> tuple[Array, Array]:
+    """A momentum and some uniform numbers, from one call, because each compiles a generator."""
+    normals = jax.random.normal(key, (like.size + num_uniforms,), like.dtype)
+    others = jnp.concatenate([normals[:1], normals[like.size + 1 :]])
+    return normals[1 : like.size + 1], 0.5 + jax.lax.erf(others / 2**0.5) / 2
+
+
+def _steps_left(options: Options, draw: Draw) -> Array:
+    if options.steps_per_draw is not None:
+        return options.steps_per_draw - draw.num_steps
+    # The idle move takes a gradient, and each other may take one for a jump.
+    return MAX_GRADS_PER_DRAW - 2 - draw.num_moves - draw.num_steps
+
+
+def _is_finished(options: Options, pace: Pace, draw: Draw, uniform: Array) -> Array:
+    finished = _steps_left(options, draw) <= 0
+    if options.steps_per_draw is None:
+        finished |= ~pace.exact & (draw.move.num_grads >= _MAX_SOLVER_GRADS)
+        # Written so that a pace of NaN ends the loop.
+        finished |= ~(draw.num_moves + uniform < pace.moves_per_draw)
+    return finished
+
+
+def _totals(last: Move, move: Move, num_moves: Array, idle: Array) -> Move:
+    weight = jnp.where(idle, 0, 1 / num_moves).astype(move.strain.dtype)
+    return move._replace(
+        diverging=last.diverging | move.diverging,
+        num_grads=last.num_grads + move.num_grads,
+        accept_prob=last.accept_prob + (move.accept_prob - last.accept_prob) * weight,
+        strain=last.strain + (move.strain - last.strain) * weight,
+        carry=jnp.where(idle, last.carry, move.carry),
     )
 
 
 def take_draw(
-    options: Options, frame: Frame, stale: Array, pace: Pace, carry: Array, key: Array,
+    options: Options,
+    frame: Frame,
+    stale: Array,
+    pace: Pace,
+    carry: Array,
+    key: Array,
     modes: Modes | None = None,
-) -> Draw:  # fmt: skip
+) -> Draw:
     """No count of exact moves or steps depends on the position, so each keeps the posterior.
 
     A ``stale`` point is first evaluated by an idle move, of length zero. That way the model is
     compiled only once, and compiling is most of a small fit.
     """
-    dim, dtype = frame.origin.delta.size, frame.origin.delta.dtype
+    num_uniforms = _NUM_UNIFORMS if modes is None else _NUM_UNIFORMS + _NUM_FOR_JUMPS
 
     def one_move(draw: Draw) -> Draw:
-        (key, move_key), last, idle = jax.random.split(draw.key), draw.move, draw.stale
-        # One call for all random numbers, because each compiles a generator of its own.
-        normals = jax.random.normal(move_key, (dim + _NUM_UNIFORMS,), dtype)
-        noise = normals[1 : dim + 1]
-        test, for_step, for_length, for_count = (
-            0.5 + jax.lax.erf(jnp.concatenate([normals[:1], normals[dim + 1 :]]) / 2**0.5) / 2
-        )
+        last = draw.move
+        idle = draw.stale
+        key, move_key = jax.random.split(draw.key)
+        noise, uniforms = _random_numbers(move_key, frame.origin.delta, num_uniforms)
+        test, for_step, for_length, for_count = uniforms[:_NUM_UNIFORMS]
+
         here = frame._replace(origin=last.end._replace(delta=frame.origin.delta))
         if modes is not None:
-            here, jump_grads = modes.jump(here, ~idle, jax.random.fold_in(move_key, 1))
-        step_size, length = pace.step_size, pace.steps_per_move
+            jump = modes.jump(here, ~idle, uniforms[_NUM_UNIFORMS:-1])
+            here = jump.frame
+        step_size = pace.step_size
+        length = pace.steps_per_move
         if options.adapt_step_size:
             step_size *= 1 + _STEP_JITTER * (2 * for_step - 1)
             length *= 1 + _LENGTH_JITTER * (2 * for_length - 1)
         length = jnp.where(pace.exact & ~idle, jnp.fmax(jnp.round(length), 1), 1).astype(jnp.int32)
-        if options.steps_per_draw is not None:
-            length = jnp.minimum(length, options.steps_per_draw - draw.num_steps)
+        length = jnp.minimum(length, _steps_left(options, draw))
 
         def unadjusted(_: Move) -> Move:
             return _theta_move(options, here, step_size, noise, last.carry, idle)
 
         def exact(_: Move) -> Move:
-            retries = trajectory.MAX_RETRIES if options.steps_per_draw is None else 0
-            h, uniform = ~idle * step_size, jnp.where(idle, -1, test)
-            return trajectory.exact_move(here, h, options.theta, length, noise, uniform, retries)
+            uniform = jnp.where(idle, -1, test)
+            return exact_move(here, ~idle * step_size, options.theta, length, noise, uniform)
 
         move = Move.staying(here.origin)
         if options.adjusted == "auto":
             move = when(pace.exact, exact, when(~pace.exact, unadjusted, move))
+        elif options.adjusted:
+            move = exact(move)
         else:
-            move = (exact if options.adjusted else unadjusted)(move)
+            move = unadjusted(move)
         if modes is not None:
-            move = modes.confined(here, move)._replace(num_grads=move.num_grads + jump_grads)
+            move = modes.confined(jump, move, uniforms[-1])
 
-        num_moves, num_steps = draw.num_moves + ~idle, draw.num_steps + ~idle * length
-        if options.steps_per_draw is None:
-            spent = ~pace.exact & (last.num_grads + move.num_grads >= _MAX_SOLVER_GRADS)
-            # Written so that a pace of NaN ends the loop.
-            finished = spent | ~(num_moves + for_count < pace.moves_per_draw)
-        else:
-            finished = num_steps >= options.steps_per_draw
-        weight = jnp.where(idle, 0, 1 / num_moves).astype(dtype)
-        move = move._replace(
-            diverging=last.diverging | move.diverging,
-            num_grads=last.num_grads + move.num_grads,
-            accept_prob=last.accept_prob + (move.accept_prob - last.accept_prob) * weight,
-            strain=last.strain + (move.strain - last.strain) * weight,
-            carry=jnp.where(idle, last.carry, move.carry),
+        num_moves = draw.num_moves + ~idle
+        draw = Draw(
+            move=_totals(last, move, num_moves, idle),
+            start=here.origin,
+            first_grad=jnp.where(idle, move.end.point.grad, draw.first_grad),
+            num_moves=num_moves,
+            num_steps=draw.num_steps + ~idle * length,
+            stale=jnp.zeros((), bool),
+            finished=draw.finished,
+            key=jnp.where(idle, draw.key, key),
         )
-        first_grad, key = select(idle, (move.end.point.grad, draw.key), (draw.first_grad, key))
-        no = jnp.zeros((), bool)
-        return Draw(move, here.origin, first_grad, num_moves, num_steps, no, finished & ~idle, key)
+        return draw._replace(finished=~idle & _is_finished(options, pace, draw, for_count))
 
     # What a stale point held may not even be finite.
     origin = frame.origin._replace(pulled=jnp.where(stale, 0, frame.origin.pulled))
-    still = Move.staying(origin)._replace(carry=carry)
-    zero = still.num_grads
-    first = Draw(still, origin, origin.point.grad, zero, zero, stale, still.diverging, key)
+    first = Draw(
+        move=Move.staying(origin)._replace(carry=carry),
+        start=origin,
+        first_grad=origin.point.grad,
+        num_moves=jnp.zeros((), jnp.int32),
+        num_steps=jnp.zeros((), jnp.int32),
+        stale=stale,
+        finished=jnp.zeros((), bool),
+        key=key,
+    )
     return jax.lax.while_loop(lambda draw: ~draw.finished, one_move, first)

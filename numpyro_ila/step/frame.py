@@ -55,9 +55,18 @@ class Move(NamedTuple):
 
     @classmethod
     def staying(cls, origin: Iterate) -> "Move":
-        zero, count = jnp.zeros_like(origin.point.energy), jnp.zeros((), jnp.int32)
-        nothing = jnp.zeros_like(origin.delta)
-        return cls(origin, count > 0, count, zero, zero, zero, origin.point.energy, zero, nothing)
+        zero = jnp.zeros_like(origin.point.energy)
+        return cls(
+            end=origin,
+            diverging=jnp.zeros((), bool),
+            num_grads=jnp.zeros((), jnp.int32),
+            residual=zero,
+            energy_error=zero,
+            accept_prob=zero,
+            hamiltonian=origin.point.energy,
+            strain=zero,
+            carry=jnp.zeros_like(origin.delta),
+        )
 
 
 def trapezoid_work(start: Iterate, end: Iterate) -> Array:

@@ -1,8 +1,8 @@
 """Metropolis jumps between separate modes.
 
-A point belongs to the mode under whose Gaussian it is likeliest. A jump carries it to the same
-place in another mode's frame, and its test gives each mode its true mass, whatever the Laplace
-approximation said. Steps use their own mode's frame, and may not leave its region.
+Each move first draws the mode that the point belongs to, from its responsibilities. A jump carries
+the point to the same place in another mode's frame, and its test gives each mode its true mass,
+whatever the Laplace approximation said. Steps then use that mode's frame.
 """
 
 from typing import NamedTuple
@@ -16,6 +16,21 @@ from numpyro_ila.jax_tools.arrays import AnyArray, namespace
 from numpyro_ila.jax_tools.control_flow import select, when
 from numpyro_ila.step.frame import Frame, Move
 from numpyro_ila.target import is_finite
+
+#: Responsibilities come from Student's t with these degrees of freedom. Those of Gaussians change
+#: so abruptly that they would wall the modes in, even if new data had joined them.
+_TAILS = 4
+
+
+class Jump(NamedTuple):
+    #: Of the mode that the chain is in afterwards.
+    frame: Frame
+    mode: Array
+    took_gradient: Array
+
+
+def _choice(chances: Array, uniform: Array) -> Array:
+    return jnp.sum(jnp.cumsum(chances)[:-1] < uniform)
 
 
 class Modes(NamedTuple):
@@ -31,9 +46,13 @@ class Modes(NamedTuple):
         """x in the frame of each mode."""
         return (self.inverses @ (x[..., None, :] - self.centres)[..., None])[..., 0]
 
-    def region(self, x: AnyArray) -> AnyArray:
-        xp, distances = namespace(x), (self.whitened(x) ** 2).sum(-1)
-        return xp.argmax(xp.log(self.shares) - self.log_dets - distances / 2, axis=-1)
+    def log_responsibilities(self, x: AnyArray) -> AnyArray:
+        xp = namespace(x)
+        squares = (self.whitened(x) ** 2).sum(-1)
+        logs = xp.log(self.proposal) - self.log_dets
+        logs = logs - (_TAILS + x.shape[-1]) / 2 * xp.log1p(squares / _TAILS)
+        logs -= logs.max(-1, keepdims=True)
+        return logs - xp.log(xp.exp(logs).sum(-1, keepdims=True))
 
     @property
     def proposal(self) -> AnyArray:
@@ -41,24 +60,32 @@ class Modes(NamedTuple):
         return (self.shares + 1 / self.shares.size) / 2
 
     def log_ratio(self, old: AnyArray, new: AnyArray, rise: AnyArray) -> AnyArray:
+        """Of a jump, given its ``rise`` in the energy less the log responsibility."""
         logs = self.log_dets - namespace(self.shares).log(self.proposal)
         return logs[new] - logs[old] - rise
 
-    def jump(self, frame: Frame, wanted: Array, key: Array) -> tuple[Frame, Array]:
-        """The frame of the mode that the chain is in afterwards, and whether it took a gradient."""
-        point, (choice, test) = frame.origin.point, jax.random.uniform(key, (2,), self.shares.dtype)
-        old, new = self.region(point.x), jnp.sum(jnp.cumsum(self.proposal)[:-1] < choice)
-        x = self.centres[new] + self.roots[new] @ self.whitened(point.x)[old]
-        tried = wanted & (new != old) & (self.region(x) == new)
-        end = when(tried, lambda _: frame.target(x), point)
-        ratio = self.log_ratio(old, new, end.energy - point.energy)
-        point, mode = select(
-            tried & is_finite(end) & (jnp.log(test) < ratio), (end, new), (point, old)
-        )
-        return Frame.at(frame.target, Dense(self.roots[mode]), frame.curvature, point), tried
+    def jump(self, frame: Frame, wanted: Array, uniforms: Array) -> Jump:
+        start = frame.origin.point
+        for_old, for_new, test = uniforms
+        before = self.log_responsibilities(start.x)
+        old = _choice(jnp.exp(before), for_old)
+        new = _choice(self.proposal, for_new)
+        x = self.centres[new] + self.roots[new] @ self.whitened(start.x)[old]
+        tried = wanted & (new != old)
+        end = when(tried, lambda _: frame.target(x), start)
+        rise = end.energy - self.log_responsibilities(x)[new] - (start.energy - before[old])
+        accepted = tried & is_finite(end) & (jnp.log(test) < self.log_ratio(old, new, rise))
+        point, mode = select(accepted, (end, new), (start, old))
+        frame = Frame.at(frame.target, Dense(self.roots[mode]), frame.curvature, point)
+        return Jump(frame=frame, mode=mode, took_gradient=tried)
 
-    def confined(self, frame: Frame, move: Move) -> Move:
-        inside = self.region(move.end.point.x) == self.region(frame.origin.point.x)
+    def confined(self, jump: Jump, move: Move, uniform: Array) -> Move:
+        """A second test, for the change in the responsibility of the mode whose frame moved."""
+        origin = jump.frame.origin
+        logs = jax.vmap(self.log_responsibilities)(jnp.stack([origin.point.x, move.end.point.x]))
+        chance = jnp.exp(jnp.fmin(logs[1, jump.mode] - logs[0, jump.mode], 0))
         return move._replace(
-            end=select(inside, move.end, frame.origin), accept_prob=inside * move.accept_prob
+            end=select(uniform <= chance, move.end, origin),
+            accept_prob=chance * move.accept_prob,
+            num_grads=move.num_grads + jump.took_gradient,
         )

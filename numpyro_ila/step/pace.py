@@ -7,7 +7,8 @@ from numpyro_ila.jax_tools.arrays import AnyArray, namespace
 #: The autocorrelation of successive draws in the slowest coordinate. It leaves two thirds of the
 #: draws effective, for a fifth more gradients per effective draw than keeping every move.
 CORRELATION = 0.2
-#: Caps on steps. They keep a hopeless target no dearer than NUTS at its greatest tree depth.
+#: No draw takes more gradients than NUTS at its greatest tree depth. The means stay below that.
+MAX_GRADS_PER_DRAW = 1023
 MAX_STEPS_PER_MOVE, MAX_STEPS_PER_DRAW = 256, 512
 #: The relative error of a variance that θ ≠ ½ may cause.
 _THETA_BIAS = 0.05

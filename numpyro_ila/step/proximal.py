@@ -25,7 +25,7 @@ _MAX_TOLERANCE = 0.1
 _MAX_SLACK = 6
 
 
-class Problem(NamedTuple):
+class Equation(NamedTuple):
     frame: Frame
     step_size: Array
     weight: Array
@@ -72,23 +72,23 @@ class _Search(NamedTuple):
     num_rows: Array
 
 
-def solve(problem: Problem, tol: float | None, max_iter: int) -> Solution:
+def solve(equation: Equation, tol: float | None, max_iter: int) -> Solution:
     """BFGS with backtracking from δ = 0, at one gradient an iteration.
 
     The first inverse Hessian comes from the curvature, so one iteration solves a Gaussian.
     """
-    first_inverse = 1 / (1 + problem.weight * problem.frame.curvature)
+    first_inverse = 1 / (1 + equation.weight * equation.frame.curvature)
 
     def iterate(search: _Search) -> _Search:
         old, num_grads = search.solution.iterate, search.solution.num_grads + 1
         step = -(0.3 ** search.backtracks.astype(old.delta.dtype)) * search.newton
-        new = problem.frame.evaluate(old.delta + step)
-        before, after = problem.residual(old), problem.residual(new)
+        new = equation.frame.evaluate(old.delta + step)
+        before, after = equation.residual(old), equation.residual(new)
         finite = is_finite(new.point)
-        solved = finite & problem.is_solved(new, tol, num_grads)
+        solved = finite & equation.is_solved(new, tol, num_grads)
 
-        noise = problem.weight * rounding_error(old.point.energy)
-        lower = problem.objective(new) <= problem.objective(old) + 1e-4 * (step @ before) + noise
+        noise = equation.weight * rounding_error(old.point.energy)
+        lower = equation.objective(new) <= equation.objective(old) + 1e-4 * (step @ before) + noise
         # Near the solution, differences of Φ drown in rounding but the residual does not.
         smaller = first_inverse @ (after**2 - 0.8 * before**2) < 0
         # Backtracking cannot end at a kink, or if the gradient at the origin is wrong.
@@ -112,12 +112,12 @@ def solve(problem: Problem, tol: float | None, max_iter: int) -> Solution:
 
         row = jnp.where(keep, search.num_rows, 0)
         return _Search(
-            Solution(select(accept, new, old), solved, num_grads),
-            jnp.where(accept, newton, search.newton),
-            jnp.where(accept, 0, search.backtracks + 1),
-            search.steps.at[row].set(jnp.where(learn, step, 0)),
-            search.partners.at[row].set(partner),
-            row + learn,
+            solution=Solution(select(accept, new, old), solved=solved, num_grads=num_grads),
+            newton=jnp.where(accept, newton, search.newton),
+            backtracks=jnp.where(accept, 0, search.backtracks + 1),
+            steps=search.steps.at[row].set(jnp.where(learn, step, 0)),
+            partners=search.partners.at[row].set(partner),
+            num_rows=row + learn,
         )
 
     def unfinished(search: _Search) -> Array:
@@ -125,44 +125,50 @@ def solve(problem: Problem, tol: float | None, max_iter: int) -> Solution:
         return ~search.solution.solved & (search.solution.num_grads < max_iter) & ~hopeless
 
     zero = jnp.zeros((), jnp.int32)
-    memory = jnp.zeros((_MEMORY, problem.shift.size), problem.shift.dtype)
-    newton = first_inverse * problem.residual(problem.frame.origin)
+    memory = jnp.zeros((_MEMORY, equation.shift.size), equation.shift.dtype)
+    newton = first_inverse * equation.residual(equation.frame.origin)
     first = _Search(
-        Solution(problem.frame.origin, jnp.zeros((), bool), zero),
-        newton,
-        zero,
-        memory,
-        memory,
-        zero,
+        solution=Solution(equation.frame.origin, solved=jnp.zeros((), bool), num_grads=zero),
+        newton=newton,
+        backtracks=zero,
+        steps=memory,
+        partners=memory,
+        num_rows=zero,
     )
     return jax.lax.while_loop(unfinished, iterate, first).solution
 
 
 def solve_with(
-    make_solver: Callable[..., Any], problem: Problem, tol: float | None, max_iter: int
+    make_solver: Callable[..., Any], equation: Equation, tol: float | None, max_iter: int
 ) -> Solution:
     """Minimise Φ with a jaxopt solver, and judge its answer by the same rule as :func:`solve`."""
 
     def objective(delta: Array) -> tuple[Array, Array]:
-        iterate = problem.frame.evaluate(delta)
-        return problem.objective(iterate), problem.residual(iterate)
+        iterate = equation.frame.evaluate(delta)
+        return equation.objective(iterate), equation.residual(iterate)
 
-    h, dim = problem.step_size, problem.shift.size
+    h, dim = equation.step_size, equation.shift.size
     if tol is None:
         bound = min(_RMS_TOLERANCE * dim**0.5, _MAX_TOLERANCE) * jnp.sqrt(h)
     else:
         bound = tol * h / 2
     # Some solvers measure their error one iterate behind, hence the margin.
     solver = make_solver(
-        fun=objective, value_and_grad=True, has_aux=False, tol=bound / 2, maxiter=max_iter,
-        implicit_diff=False, jit=True, unroll=False,
-    )  # fmt: skip
-    delta, state = solver.run(problem.frame.origin.delta)
-    iterate = problem.frame.evaluate(delta)
+        fun=objective,
+        value_and_grad=True,
+        has_aux=False,
+        tol=bound / 2,
+        maxiter=max_iter,
+        implicit_diff=False,
+        jit=True,
+        unroll=False,
+    )
+    delta, state = solver.run(equation.frame.origin.delta)
+    iterate = equation.frame.evaluate(delta)
     count = getattr(state, "num_grad_eval", state.iter_num) + 1
     if getattr(solver, "linesearch", None) == "zoom":
         # Each zoom search counts one evaluation whose result is unused, so XLA never runs it.
         count -= state.iter_num
     num_grads = jnp.asarray(count, jnp.int32)
-    solved = is_finite(iterate.point) & problem.is_solved(iterate, tol, num_grads)
+    solved = is_finite(iterate.point) & equation.is_solved(iterate, tol, num_grads)
     return Solution(iterate, solved, num_grads)

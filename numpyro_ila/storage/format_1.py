@@ -38,17 +38,43 @@ def _adaptation(*fields: Any) -> AdaptState:
     zero = jnp.zeros_like(step_size)
     # Format 1 kept `adjusted` in the kernel, whose True or False overrides the state's.
     return format_2.adaptation(
-        step_size, zero > 0, StepKind(), zero + 1, zero + 1, preconditioner, curvature, scale,
-        extremes, None, None, None, num_warmup, format_2.tuning(*tuned[:3]),
-    )  # fmt: skip
+        step_size=step_size,
+        adjusted=zero > 0,
+        verdict=StepKind(),
+        width=zero + 1,
+        moves_per_draw=zero + 1,
+        preconditioner=preconditioner,
+        curvature=curvature,
+        scale=scale,
+        extremes=extremes,
+        pseudo=None,
+        reshaping=None,
+        expansion=None,
+        num_warmup=num_warmup,
+        tuning=format_2.tuning(*tuned[:3]),
+    )
 
 
 def _state(*fields: Any) -> ILAState:
-    *public, search, monitor, key_mark, steps_in_place, _, carry, error_slope = fields
-    i, energy, accept_prob = public[0], public[3], public[8]
-    cursor = Cursor(None, i < 0, key_mark, steps_in_place, carry, error_slope)  # type: ignore[arg-type]
-    values = (*public, energy, accept_prob, jnp.ones_like(i), search, monitor, cursor)
-    return format_2.state(**dict(zip(ILAState._fields, values, strict=True)))
+    *first, search, monitor, key_mark, steps_in_place, _, carry, error_slope = fields
+    public = dict(zip(ILAState._fields, first, strict=False))
+    cursor = Cursor(
+        point=None,  # type: ignore[arg-type]
+        stale=public["i"] < 0,
+        key_mark=key_mark,
+        draws_in_place=steps_in_place,
+        carry=carry,
+        error_slope=error_slope,
+    )
+    return format_2.state(
+        **public,
+        energy=public["potential_energy"],
+        mean_accept_prob=public["accept_prob"],
+        num_steps=jnp.ones_like(public["i"]),
+        search=search,
+        monitor=monitor,
+        cursor=cursor,
+    )
 
 
 def kernel_attributes(old: dict[str, Any]) -> dict[str, Any]:

@@ -1,11 +1,11 @@
-"""Changes of coordinates. Each has one file, with its own fit, and all share one interface."""
+"""Changes of coordinates, from the chain's x to the model's z."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from numpyro_ila.jax_tools.arrays import AnyArray
-from numpyro_ila.transforms.conditional import Conditional, Form
+from numpyro_ila.surrogate.map import Surrogate
 from numpyro_ila.transforms.interface import Transform
 from numpyro_ila.transforms.rescaling import MAX_ANCHORS, Rescaling
 from numpyro_ila.transforms.shear import MAX_SHEARING, Shear
@@ -13,71 +13,79 @@ from numpyro_ila.transforms.warp import MAX_WARPED, Warp
 
 #: Up to this dimension, a pilot has draws enough for regressions on all coordinates.
 SMALL_DIM = 150
-_MASKS = ("non_centred", "unused")
+#: The parts that the pilot learns from its draws. The others come from the model's own code.
+LEARNT = ("warp", "shear", "rescaling")
 
 
 class Transforms(NamedTuple):
-    """From the chain's x to the model's z, in this order. A part that is None is not compiled."""
+    """They apply in this order. A part that is None is not compiled."""
 
     warp: Warp | None = None
     shear: Shear | None = None
     rescaling: Rescaling | None = None
-    conditional: Conditional | None = None
-    #: Centres what was non-centred, so that ``conditional`` sees one form however it was written.
-    centring: Rescaling | None = None
+    surrogate: Surrogate | None = None
     #: Which coordinates the model itself places by their priors. See ``model.non_centring``.
     non_centred: AnyArray = None
-    #: Masked-out coordinates that nothing read at set-up. See :func:`~.target.tamed`.
+    #: Masked-out coordinates that nothing read at set-up. They get a standard normal, since a
+    #: chain would wander off along them.
     unused: AnyArray = None
 
     @classmethod
-    def template(
-        cls,
-        dim: int,
-        form: Form | None,
-        num_scales: int,
-        reshapes: bool,
-        movable: bool,
-        masked: bool,
-    ) -> "Transforms":
-        """The identity, with room for all that a fit may keep."""
-        anchors, mask = min(MAX_ANCHORS, dim // 4) * reshapes, np.zeros(dim, bool)
+    def room_to_learn(cls, dim: int) -> "Transforms":
+        """The identity, in learnt parts as large as a pilot may make them."""
+        num_anchors = min(MAX_ANCHORS, dim // 4)
         return cls(
-            Warp.identity(min(MAX_WARPED, dim)) if reshapes else None,
-            Shear.identity(MAX_SHEARING, dim) if reshapes and 1 < dim <= SMALL_DIM else None,
-            Rescaling.identity(anchors, dim) if anchors else None,
-            form and Conditional.identity(form, num_scales),
-            form and Rescaling.identity(num_scales, dim),
-            mask if movable else None,
-            mask if masked else None,
+            warp=Warp.identity(min(MAX_WARPED, dim)),
+            shear=Shear.identity(MAX_SHEARING, dim) if 1 < dim <= SMALL_DIM else None,
+            rescaling=Rescaling.identity(num_anchors, dim) if num_anchors else None,
         )
 
     @property
-    def parts(self) -> list[Transform]:
-        return [part for part in self[: -len(_MASKS)] if part is not None]
+    def learnt(self) -> list[Transform]:
+        return [part for part in self[: len(LEARNT)] if part is not None]
+
+    @property
+    def without_learnt(self) -> "Transforms":
+        return self._replace(warp=None, shear=None, rescaling=None)
+
+    @property
+    def is_empty(self) -> bool:
+        return all(part is None for part in self)
+
+    @property
+    def recentres(self) -> bool:
+        return self.surrogate is not None or self.non_centred is not None
 
     def place(self, x: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """Through the learnt parts, with their log Jacobian."""
         total = 0 * x[..., 0]
-        for part in self.parts:
+        for part in self.learnt:
             x, log_det = part.place(x)
             total += log_det
         return x, total
 
     def locate(self, y: AnyArray) -> AnyArray:
-        for part in reversed(self.parts):
+        for part in reversed(self.learnt):
             y = part.locate(y)
         return y
 
     @property
-    def price(self) -> float:
-        return sum(part.price for part in self.parts)
+    def learnt_price(self) -> float:
+        return sum(part.price for part in self.learnt)
 
-    def padded(self, like: "Transforms") -> "Transforms":
-        """The same map with the parts and shapes of ``like``."""
+    def blank(self) -> "Transforms":
+        """The identity, with the same shapes."""
 
-        def part(own: Any, other: Any) -> Any:
-            if other is None or isinstance(other, np.ndarray):
-                return other if other is None else other & False if own is None else own
-            return other.blank() if own is None else own.padded(other)
+        def blank_part(part: AnyArray) -> AnyArray:
+            return np.zeros_like(part) if isinstance(part, np.ndarray) else part.blank()
 
-        return Transforms._make(map(part, self, like))
+        return Transforms._make(None if part is None else blank_part(part) for part in self)
+
+    def padded(self, template: "Transforms") -> "Transforms":
+        """The same map with the parts and shapes of ``template``, which must be blank."""
+        parts = {}
+        for name, own in self._asdict().items():
+            room = getattr(template, name)
+            if own is not None and room is not None:
+                parts[name] = own.padded(room) if name in LEARNT else own
+        return template._replace(**parts)

@@ -1,141 +1,105 @@
-"""A target in the chain's coordinates: in JAX for the step, and in NumPy for set-up."""
+"""The target of set-up and of the diagnosis, in NumPy.
 
-from collections.abc import Callable
+The learnt transforms are applied here and not in the compiled program, because a pilot tries some
+dozens of them and each compilation would take seconds.
+"""
+
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.custom_batching import sequential_vmap
 
-from numpyro_ila.jax_tools.arrays import AnyArray, namespace
-from numpyro_ila.jax_tools.host import Oracle
+from numpyro_ila.jax_tools.oracle import Meter, Oracle, Query
 from numpyro_ila.target import Point
 from numpyro_ila.transforms import Transforms
+from numpyro_ila.transforms.mapped import Setting, as_point
 
 #: A coordinate is unused only if the potential is the same this far to either side.
 FAR = 1e3
 
 
-def tamed(point: Point, unused: AnyArray) -> Point:
-    """Give a standard normal to each masked-out coordinate that nothing reads, since a chain
-    would wander off along it. Where the model has a slope, it is left alone."""
-    if unused is None:
-        return point
-    x = namespace(point.x).where(unused & (point.grad == 0), point.x, 0)
-    return point._replace(energy=point.energy + (x * x).sum(-1) / 2, grad=point.grad + x)
-
-
-class ModelFunctions(NamedTuple):
-    """Staged functions of a model. The last two take a mask, and are None if none is in use."""
-
-    evaluate: Callable[[Array], Point]
-    non_centred: Callable[[Array, Array], Point] | None = None
-    locate: Callable[[Array, Array], Array] | None = None
-
-
-def _evaluate(model: ModelFunctions, transforms: Transforms, x: Array) -> Point:
-    (y, log_det), pull_back = jax.vjp(transforms.place, x)
-    if model.non_centred is None:
-        point = model.evaluate(y)
-    else:
-        point = model.non_centred(transforms.non_centred, y)
-    original, point = point.in_model, tamed(point, transforms.unused)
-    (grad,) = pull_back((point.grad, -jnp.ones_like(log_det)))
-    return Point(x, point.energy - log_det, grad, original)
-
-
-def _locate(model: ModelFunctions, transforms: Transforms, z: Array) -> Array:
-    return transforms.locate(z if model.locate is None else model.locate(transforms.non_centred, z))
-
-
-class Mapped(NamedTuple):
-    """The target of the step."""
-
-    model: ModelFunctions
-    transforms: Transforms
-
-    def _apart(self, function: Callable[..., Any], x: Array) -> Any:
-        """On a CPU, a batched LAPACK call blocks a thread of XLA's pool while it waits for the
-        others, and two at once wait for ever. So vectorized chains factorise one at a time."""
-        conditional = self.transforms.conditional
-        factorises = conditional is not None and conditional.border.size
-        return (sequential_vmap(function) if factorises else function)(*self, x)
-
-    @property
-    def is_plain(self) -> bool:
-        return all(part is None for part in self.transforms)
-
-    def __call__(self, x: Array) -> Point:
-        return self.model.evaluate(x) if self.is_plain else self._apart(_evaluate, x)
-
-    def locate(self, z: Array) -> Array:
-        return self._apart(_locate, z)
-
-
 @dataclass(frozen=True)
 class HostTarget:
-    """The target of set-up and of the diagnosis. A point's ``original`` is what the transforms'
-    parts map it to, which stays valid when they are fitted anew."""
+    """A point's ``original`` is what the learnt parts map it to, which stays valid when they are
+    fitted anew."""
 
     oracle: Oracle
     transforms: Transforms = field(default_factory=Transforms)
-    #: Of a subsampled plate's blocks, every so many are read.
+    #: As in :class:`~numpyro_ila.transforms.mapped.Setting`.
     stride: int = 1
-    #: If given, sums of many terms are held at their values here.
     held: np.ndarray | None = None
 
     @property
     def dtype(self) -> np.dtype:
         return self.oracle.dtype
 
+    @property
+    def meter(self) -> Meter:
+        return self.oracle.meter
+
+    @property
+    def price(self) -> float:
+        """Of a gradient."""
+        return self._evaluate.price + self.transforms.learnt_price
+
     def under(self, **parts: Any) -> "HostTarget":
         return replace(self, transforms=self.transforms._replace(**parts))
 
-    def _ask(self, program: str, setting: Any, y: np.ndarray, grads: int = 1) -> Any:
-        vector = np.zeros(y.shape[-1]) if setting is None else setting
-        return self.oracle(program, np.append(vector, self.stride), y, grads)
+    @property
+    def _setting(self) -> Setting:
+        return Setting(self.transforms.without_learnt, stride=self.stride, held=self.held)
+
+    @cached_property
+    def _evaluate(self) -> Query:
+        return self.oracle.query("evaluate" if self.held is None else "decoupled", self._setting)
+
+    @cached_property
+    def _plain(self) -> "HostTarget":
+        return replace(self, transforms=Transforms(unused=self.transforms.unused))
 
     def __call__(self, x: np.ndarray) -> Point:
-        inputs, y, total = [], x, 0.0
-        for part in self.transforms.parts:
+        inputs = []
+        y = x
+        log_det = 0.0
+        for part in self.transforms.learnt:
             inputs.append(y)
-            y, log_det = part.place(y)
-            total += log_det
-        mask = self.transforms.non_centred
-        if self.held is not None:
-            found = self._ask("decoupled", self.held, y)
-        else:
-            found = self._ask("energy" if mask is None else "non_centred", mask, y)
-        original = tamed(Point(y, *found), self.transforms.unused)
+            y, share = part.place(y)
+            log_det += share
+        original = as_point(y, self._evaluate(y))._replace(original=None)
         grad = original.grad
-        for part in reversed(self.transforms.parts):
+        for part in reversed(self.transforms.learnt):
             grad = part.pull_back(inputs.pop(), grad)
-        return Point(x, original.energy - total, grad, original)
+        return Point(x=x, energy=original.energy - log_det, grad=grad, original=original)
 
     def decoupled(self, origin: np.ndarray) -> "HostTarget":
-        return replace(self, held=self.transforms.place(origin)[0])
+        return replace(self, held=self.to_model(origin))
 
     def pulled_back(self, original: Point) -> Point:
         """Stored points in these coordinates. It takes no gradient of the model."""
-        y, energy, grad = original[:3]
-        for part in reversed(self.transforms.parts):
+        y, energy, grad, _ = original
+        for part in reversed(self.transforms.learnt):
             y = part.locate(y)
-            energy, grad = energy - part.place(y)[1], part.pull_back(y, grad)
-        return Point(y, energy, grad, original)
+            energy = energy - part.place(y)[1]
+            grad = part.pull_back(y, grad)
+        return Point(x=y, energy=energy, grad=grad, original=original)
+
+    def model_point(self, x: np.ndarray) -> Point:
+        y = self.transforms.place(x)[0]
+        return as_point(y, self._evaluate(y)).in_model
 
     def to_model(self, x: np.ndarray) -> np.ndarray:
-        y, mask = self.transforms.place(x)[0], self.transforms.non_centred
-        return y if mask is None else self._ask("place", mask, y, 0)[1]
+        if self.transforms.recentres:
+            return self.model_point(x).x
+        return self.transforms.place(x)[0]
 
     def from_model(self, z: np.ndarray) -> np.ndarray:
-        mask = self.transforms.non_centred
-        return self.transforms.locate(z if mask is None else self._ask("locate", mask, z, 0)[1])
+        if self.transforms.recentres:
+            z = self.oracle.query("locate", self._setting)(z)
+        return self.transforms.locate(z)
 
     def in_model(self, z: np.ndarray) -> Point:
-        return Point(z, *self._ask("energy", None, z))
+        return self._plain.model_point(z)._replace(x=z)
 
     def find_unused(self, masked: np.ndarray, z: np.ndarray) -> np.ndarray | None:
         """Those of the ``masked`` coordinates along which the potential is flat."""

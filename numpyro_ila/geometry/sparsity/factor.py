@@ -39,7 +39,7 @@ class Layout(NamedTuple):
     border: Any
 
 
-class Factor(NamedTuple):
+class Decomposition(NamedTuple):
     #: M's entries at ``Layout.filled``.
     multipliers: Any
     #: Solving with the dense rows adds this matrix, times the solution so far, to them.
@@ -104,7 +104,7 @@ def plan(pattern: Pattern, limit: int) -> Layout:
     return Layout._make((*integers, pattern.dense, *indices))
 
 
-def factorise(layout: Layout, entries: np.ndarray, partial: bool) -> tuple[Factor, bool]:
+def factorise(layout: Layout, entries: np.ndarray, partial: bool) -> tuple[Decomposition, bool]:
     """The factor, and whether H was positive.
 
     A dense row's pivot is taken by its size. Among the sparse rows, a negative pivot would spoil
@@ -127,7 +127,7 @@ def factorise(layout: Layout, entries: np.ndarray, partial: bool) -> tuple[Facto
         if np.array_equal(lu.perm_r, lu.perm_c) and np.all(pivots[~dense] > 0):
             break
     else:
-        return Factor(np.zeros(filled.shape[1]), np.zeros((border.size, dim)), units), False
+        return Decomposition(np.zeros(filled.shape[1]), np.zeros((border.size, dim)), units), False
     lower = sparse.csr_array(lu.L)[final][:, final]
     lower = sparse.csr_array(sparse.diags_array(1 / units) @ lower @ sparse.diags_array(units))
     multipliers = lower[filled[0], filled[1]] if filled.size else np.zeros(0)
@@ -139,4 +139,4 @@ def factorise(layout: Layout, entries: np.ndarray, partial: bool) -> tuple[Facto
         shift <= _HARMLESS_SHIFT
         and min(judged.min(initial=1), values[:dim].min()) > -_HARMLESS_SHIFT
     )
-    return Factor(multipliers, rows, scale), bool(positive)
+    return Decomposition(multipliers, rows, scale), bool(positive)

@@ -1,0 +1,48 @@
+"""Whether the model's log density at the draws is what the chains saw, and is more than noise."""
+
+import numpy as np
+
+from numpyro_ila.diagnostics.chains import Chains
+from numpyro_ila.diagnostics.failures import more_digits
+from numpyro_ila.diagnostics.report import Check
+from numpyro_ila.search import rounding
+from numpyro_ila.transforms.target import HostTarget
+
+#: Two compilations of one model agree within this, and so many times its rounding.
+_SAME, _ROUNDINGS = 0.02, 50
+
+
+def stale_model(chains: Chains, model: HostTarget) -> Check:
+    """NumPyro keeps its compiled step from one run to the next, with the data that it had."""
+    points = model.in_model(chains.positions)
+    noise = rounding.noise(model, points, np.random.default_rng(0))
+    slack = _SAME + _ROUNDINGS * (noise + rounding.last_digits(model, points.energy))
+    gaps = np.nan_to_num(np.abs(points.energy - chains.state.potential_energy), nan=np.inf)
+    # A chain that has exploded has nothing to compare.
+    gaps = np.where(np.isfinite(chains.state.potential_energy), gaps, 0)
+    site = chains.worst(np.abs(points.grad - chains.gradients) * chains.state.fitted.scale)[0]
+    message = (
+        f"The model's log density is not the one that these draws were made under, which shows in "
+        f"{site}. Data that it reads have changed since NumPyro compiled the step. Make a new MCMC, "
+        "or pass the data as arguments of the model."
+    )
+    return Check("stale_model", site, np.max(np.nan_to_num(gaps / slack, nan=np.inf)), message)
+
+
+def swamped(chains: Chains, model: HostTarget) -> Check:
+    """A chain lingers in a pit that rounding has dug, so its recent draws show one."""
+    rng = np.random.default_rng(0)
+    kept = chains.state.monitor.kept.astype(float)
+    zs = np.vstack([chains.target(model, k).to_model(xs) for k, xs in enumerate(kept)])
+    noises = np.nan_to_num(rounding.noise(model, model.in_model(zs), rng))
+    site = ""
+    if noises.max() > rounding.TOLERABLE:
+        worst = model.in_model(zs[noises.argmax()])
+        numbers = chains.by_site(np.arange(zs.shape[1]))
+        masks = {name: np.isin(np.arange(zs.shape[1]), own) for name, own in numbers.items()}
+        site = max(masks, key=lambda name: float(rounding.noise(model, worst, rng, masks[name])))
+    message = (
+        f"{model.dtype} is too coarse for the log density: rounding moves it by {noises.max():.2g} "
+        f"along {site}. {more_digits(model.dtype)}"
+    )
+    return Check("rounding", site, noises.max() / rounding.TOLERABLE, message)

@@ -1,0 +1,68 @@
+"""Points with a finite gradient, for a search to begin at."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from numpyro_ila.search.descent import is_finite
+from numpyro_ila.transforms.target import HostTarget
+
+#: Gradients can be wrong at exactly zero, as that of Bernoulli(logits=0) is. So a guess is moved by
+#: the largest of these that changes its energy by less than the second number.
+_JITTERS, _UNCHANGED = np.c_[[1e-3, 1e-5, 1e-7, 1e-9]], 0.1
+_NUM_GUESSES, _MAX_HALVINGS = 100, 50
+#: From an energy this high, L-BFGS would creep down an exponential for hundreds of steps.
+_OVERFLOWING = 1e12
+
+
+class Guesses(NamedTuple):
+    #: Each call makes one, by the user's ``init_strategy``.
+    draw: Callable[[], np.ndarray]
+    #: The user's ``init_params``, flattened.
+    given: np.ndarray | None
+    #: Whether those may be set aside if they are of no use. ``Gibbs`` makes them up.
+    is_given_optional: bool
+
+
+def _jittered(target: HostTarget, z: np.ndarray, rng: Generator) -> tuple[np.ndarray, float]:
+    """Also return its energy, which is infinite if the point is of no use."""
+    points = target(np.vstack([z, z + _JITTERS * rng.standard_normal(z.size)]))
+    energies = np.where(is_finite(points), points.energy, np.inf)
+    is_near = np.abs(energies - energies[0]) < _UNCHANGED
+    usable = [*np.flatnonzero(is_near)[1:], *np.flatnonzero(np.isfinite(energies))[::-1], 0]
+    return points.x[usable[0]], energies[usable[0]]
+
+
+def _shrunk(target: HostTarget, z: np.ndarray) -> Iterator[np.ndarray]:
+    """The guess, halved for as long as that lowers its energy."""
+    lowest = None
+    for _ in range(_MAX_HALVINGS):
+        z = z / 2
+        point = target(z)
+        if is_finite(point) and (lowest is None or point.energy < lowest.energy):
+            lowest = point
+        elif lowest is not None and lowest.energy < _OVERFLOWING:
+            break
+    if lowest is not None:
+        yield lowest.x
+
+
+def valid_guesses(target: HostTarget, guesses: Guesses, rng: Generator) -> Iterator[np.ndarray]:
+    """A given start comes first. If it is invalid and not optional, there are none."""
+    found_any = False
+    if guesses.given is not None:
+        z, energy = _jittered(target, guesses.given, rng)
+        found_any = energy < (_OVERFLOWING if guesses.is_given_optional else np.inf)
+        if found_any:
+            yield z
+        elif not guesses.is_given_optional:
+            return
+    for _ in range(_NUM_GUESSES):
+        z, energy = _jittered(target, guesses.draw(), rng)
+        if energy < _OVERFLOWING:
+            found_any = True
+            yield z
+    if not found_any:
+        yield from _shrunk(target, z)

@@ -1,0 +1,114 @@
+"""Fit transforms and a preconditioner to a pilot's draws.
+
+Draws are stored with their gradients, in coordinates that no learnt transform changes. So any new
+transform is judged on them without a new gradient.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from numpyro_ila.fitting import score
+from numpyro_ila.fitting.task import Task
+from numpyro_ila.geometry.curvature import blocks
+from numpyro_ila.geometry.interface import Preconditioner
+from numpyro_ila.jax_tools.arrays import take
+from numpyro_ila.target import Point
+from numpyro_ila.transforms import LEARNT, SMALL_DIM, Transforms
+from numpyro_ila.transforms.interface import Transform
+from numpyro_ila.transforms.rescaling import MAX_ANCHORS, fit_rescaling
+from numpyro_ila.transforms.shear import fit_shear
+from numpyro_ila.transforms.target import HostTarget
+from numpyro_ila.transforms.warp import fit_warp
+
+#: A transform is kept only if it brings the price of a draw below this share.
+_KEPT = 0.93
+#: Walls are taken to set some scales once they stop this share of moves.
+_BLOCKED = 0.1
+_NUM_HESSIANS = 8
+
+
+def pulled_back(target: HostTarget, points: Point) -> Point:
+    """In blocks, since a transform's derivative takes many times the memory of its points."""
+    count, dim = points.x.shape
+    parts = [target.pulled_back(take(points, block))[:3] for block in blocks(count, 16 * dim)]
+    return Point(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+class _Attempt(NamedTuple):
+    transforms: Transforms
+    #: The stored draws under those, their score, and the price of a draw that it implies.
+    points: Point
+    score: float
+    price: float
+
+
+class _Learner(NamedTuple):
+    task: Task
+    #: It has no learnt part.
+    target: HostTarget
+    preconditioner: Preconditioner
+
+    def judged(self, transforms: Transforms, points: Point) -> _Attempt:
+        found = score.held_out_score(points, self.preconditioner)
+        step_price = self.target.price + transforms.learnt_price + self.preconditioner.price
+        price = score.draw_price(found, step_price)
+        return _Attempt(transforms=transforms, points=points, score=found, price=price)
+
+    def with_part(self, best: _Attempt, name: str, part: Transform) -> _Attempt:
+        alone = replace(self.target, transforms=Transforms()._replace(**{name: part}))  # type: ignore[arg-type]
+        transforms = best.transforms._replace(**{name: part})  # type: ignore[arg-type]
+        return self.judged(transforms, pulled_back(alone, best.points))
+
+    def fitted(self, best: _Attempt, name: str) -> Transform | None:
+        """To the first half of the draws. The score is of the second."""
+        dim, sizes = self.task.dim, self.task.coordinates.sizes
+        x, _, grad, _ = take(best.points, slice(len(best.points.x) // 2))
+        if name == "warp":
+            return fit_warp(x, grad)
+        scalars = np.flatnonzero(np.repeat(sizes, sizes) == 1)[:MAX_ANCHORS]
+        roughest = score.roughest(best.points, self.preconditioner, MAX_ANCHORS)
+        anchors = list(dict.fromkeys([*scalars, *roughest]))
+        if name == "rescaling":
+            chosen = np.array(anchors[: min(MAX_ANCHORS, dim // 4)], int)
+            return fit_rescaling(x, grad, self.preconditioner, sizes, chosen)
+        if dim > SMALL_DIM or best.score < 1:
+            return None
+        candidates = anchors[: scalars.size + 3]
+        return fit_shear(x, grad, candidates, lambda shear: self.with_part(best, name, shear).score)
+
+
+def learn_transforms(
+    task: Task, target: HostTarget, preconditioner: Preconditioner, stored: Point
+) -> Transforms:
+    """Each part that pays for itself. They are fitted anew, from the model's side inwards."""
+    bare = replace(target, transforms=target.transforms.without_learnt)
+    learner = _Learner(task=task, target=bare, preconditioner=preconditioner)
+    best = learner.judged(bare.transforms, stored)
+    for name in filter(task.may_learn, reversed(LEARNT)):
+        part = learner.fitted(best, name)
+        if part is not None and task.has_room(name, part):
+            attempt = learner.with_part(best, name, part)
+            if attempt.price < _KEPT * best.price:
+                best = attempt
+    return best.transforms
+
+
+def learn_preconditioner(
+    target: HostTarget, old: Preconditioner, points: Point, blocked: float, rng: Generator
+) -> Preconditioner:
+    """``blocked`` is the share of moves that a discontinuity stopped."""
+    moves = score.whitened(points, old)
+    if blocked > _BLOCKED:
+        # A smooth density has Var(u) Var(g) ≥ 1. A coordinate far below that is held by something
+        # that its gradient does not show, and its own spread must set its scale.
+        least = 0.5 / np.maximum(moves.u.var(0), 1e-8)
+        moves = moves._replace(unseen=np.maximum(least - moves.grad.var(0), 0))
+    target.meter.add(0, old.fitting_price)
+    try:
+        new = old.refit(moves, target, rng.choice(points.x, _NUM_HESSIANS), rng)
+    except np.linalg.LinAlgError:
+        return old
+    return new if np.all(np.isfinite(np.log(new.variances()))) else old

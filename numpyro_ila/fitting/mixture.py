@@ -1,0 +1,149 @@
+"""Several modes: which to keep, and one fit that jumps between them."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from numpyro_ila.fitting import single
+from numpyro_ila.fitting.budget import Budget, for_modes
+from numpyro_ila.fitting.candidates import Entry
+from numpyro_ila.fitting.task import Fit, Task
+from numpyro_ila.geometry.dense import Dense
+from numpyro_ila.search.basin import Basin, Outcome
+from numpyro_ila.search.modes import ModeSearch, mirrored_coordinates, shares
+from numpyro_ila.step.jumps import Modes
+from numpyro_ila.transforms import Transforms
+from numpyro_ila.transforms.target import HostTarget
+
+_MAX_SEARCHES = 160
+#: Chains jump between at most so many modes. The lightest are left out while they add up to less
+#: than this share of the mass.
+_MAX_MODES, _NEGLIGIBLE = 8, 0.005
+_MAX_JUMPS_PER_DRAW = 30
+#: The draws from each mode that measure how often jumps succeed.
+_NUM_DRAWS = 32
+
+
+class Choice(NamedTuple):
+    #: The heaviest first.
+    kept: list[Basin]
+    #: The heaviest of the others, unless they are negligible.
+    left_out: Basin | None
+
+
+def choose_modes(
+    task: Task, entry: Entry, guesses: Iterator[np.ndarray], is_given: bool, rng: Generator
+) -> Choice:
+    """If the entry's start ``is_given`` by the user, a chain will begin there. So its mode is kept
+    however light it is."""
+    if not task.options.adapts:
+        return Choice(kept=[entry.basin], left_out=None)
+    if entry.basin.outcome == Outcome.NO_MODE and not is_given:
+        entry = _searched_again(entry, guesses, rng)
+    home = entry.basin
+    if home.outcome != Outcome.FOUND or task.is_block:
+        return Choice(kept=[home], left_out=None)
+
+    search = ModeSearch(entry.target, [home], task.coordinates, rng)
+    search.run(map(entry.start_for, guesses), _MAX_SEARCHES, for_modes(entry.target.price))
+    heavy = _heaviest(search.basins)
+    # Draws from mirror images must not be mixed. The first to be found is in the user's labelling.
+    images = [b for b in search.basins if b is heavy[0] or mirrored_coordinates(heavy[0], b).any()]
+    if len(images) == 1 and _may_jump(task, entry):
+        kept = heavy[:_MAX_MODES]
+        if is_given and not _is_among(home, kept):
+            kept = [*kept[: _MAX_MODES - 1], home]
+    else:
+        kept = [home if is_given else images[0]]
+    others = (basin for basin in heavy if not _is_among(basin, kept))
+    return Choice(kept=kept, left_out=next(others, None))
+
+
+def _searched_again(entry: Entry, guesses: Iterator[np.ndarray], rng: Generator) -> Entry:
+    """The first guess may just have been unlucky."""
+    guess = next(guesses, None)
+    if guess is None:
+        return entry
+    other = Entry.searched(entry.target, entry.unit, entry.start_for(guess), rng)
+    return entry if other.basin.outcome == Outcome.NO_MODE else other
+
+
+def _is_among(basin: Basin, basins: list[Basin]) -> bool:
+    return any(basin is other for other in basins)
+
+
+def _heaviest(basins: list[Basin]) -> list[Basin]:
+    """In order, and without those that are negligible all together."""
+    ordered = sorted(basins, key=lambda basin: -basin.log_mass)
+    from_here_on = np.cumsum(shares(ordered)[::-1])[::-1]
+    return ordered[: max(np.sum(from_here_on >= _NEGLIGIBLE), 1)]
+
+
+def _may_jump(task: Task, entry: Entry) -> bool:
+    options = task.options
+    is_exact = options.adjusted is not False and options.adapt_step_size
+    has_frames = options.fits_preconditioner and isinstance(entry.unit, Dense)
+    return is_exact and has_frames and task.template is None
+
+
+def _frames(centres: list[np.ndarray], factors: list[Dense], basins: list[Basin]) -> Modes:
+    roots = np.stack([dense.factor for dense in factors])
+    return Modes(
+        centres=np.stack(centres),
+        roots=roots,
+        inverses=np.linalg.inv(roots),
+        log_dets=np.linalg.slogdet(roots)[1],
+        shares=shares(basins),
+    )
+
+
+def _jumps_to_forget(target: HostTarget, modes: Modes, draws: np.ndarray) -> float:
+    """Enough for the mode that is hardest to leave or to enter. ``draws`` has a row for each."""
+    every = np.arange(len(draws))
+    rates = []
+    for old, xs in enumerate(draws):
+        ends = modes.centres[:, None] + modes.whitened(xs)[:, old] @ modes.roots.mT
+        before = target(xs).energy - modes.log_responsibilities(xs)[:, old]
+        after = target(ends).energy - modes.log_responsibilities(ends)[every, :, every]
+        ratios = np.nan_to_num(modes.log_ratio(old, every[:, None], after - before), nan=-np.inf)
+        rates.append(modes.proposal * np.exp(np.minimum(ratios, 0)).mean(1))
+    transitions = np.array(rates) + np.diag(1 - np.sum(rates, axis=1))
+    slowest = np.sort(np.abs(np.linalg.eigvals(transitions)))[-2]
+    return min(np.log(0.1) / np.log(np.clip(slowest, 0.01, 0.999)), _MAX_JUMPS_PER_DRAW)
+
+
+def fit_with_jumps(
+    task: Task, target: HostTarget, basins: list[Basin], budget: Budget, rng: Generator
+) -> Fit:
+    """Each mode gets a frame of its own, fitted inside its own region. All share the target's
+    coordinates, so none may learn a transform."""
+    task = task._replace(options=task.options._replace(adjusted=True), template=Transforms())
+    rough = _frames([b.centre for b in basins], [b.preconditioner for b in basins], basins)  # type: ignore[misc]
+    fits = []
+    draws = []
+    for number, basin in enumerate(basins):
+        fit = single.laplace_fit(task, target, basin, rng)
+        fit = fit._replace(is_straight=single.is_gaussian(task, target, basin, rng))
+
+        def confinement(x: np.ndarray, number: int = number) -> np.ndarray:
+            return rough.log_responsibilities(x)[..., number]
+
+        fit = single.completed(task, target, basin, fit, budget, rng, confinement=confinement)
+        fits.append(fit)
+        if fit.draws is None:
+            draws.append(basin.draws(_NUM_DRAWS, rng))
+        else:
+            draws.append(rng.choice(fit.draws, _NUM_DRAWS))
+
+    modes = _frames([fit.centre for fit in fits], [fit.preconditioner for fit in fits], basins)  # type: ignore[misc]
+    jumps = _jumps_to_forget(target, modes, np.stack(draws))
+    starting_modes = rng.choice(len(fits), _NUM_DRAWS, p=modes.proposal)
+    return fits[0]._replace(
+        step_size=min(fit.step_size for fit in fits),
+        width=max(fit.width for fit in fits),
+        moves_to_forget=max(jumps, *(fit.moves_to_forget for fit in fits)),
+        modes=modes,
+        draws=np.stack(draws)[starting_modes, np.arange(_NUM_DRAWS)],
+    )

@@ -1,0 +1,154 @@
+"""Set-up is a race between the forms of a model. The first sound one is the incumbent, and another
+is tried only if it could still repay its trial."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from numpyro_ila.fitting import mixture, single
+from numpyro_ila.fitting.budget import Budget
+from numpyro_ila.fitting.candidates import AS_WRITTEN, NON_CENTRED, SURROGATE, Candidate, Entry
+from numpyro_ila.fitting.guesses import Guesses, valid_guesses
+from numpyro_ila.fitting.task import Fit, Search, Task
+from numpyro_ila.search.basin import Outcome
+from numpyro_ila.transforms.target import HostTarget
+
+#: A challenger must bring the price below this share, since its estimate is noisy.
+_CLEARLY_CHEAPER = 0.7
+
+
+class Trial(NamedTuple):
+    fit: Fit
+    #: The predicted price of sampling with it.
+    price: float
+    #: Whether the draws can be trusted. A pilot cannot tell that it misses a neck, so a form with
+    #: no mode is never sound, however cheap it looks. Nor is an unadjusted step with a bias.
+    is_sound: bool
+
+    def beats(self, other: "Trial") -> bool:
+        if self.is_sound != other.is_sound:
+            return self.is_sound
+        return self.price < _CLEARLY_CHEAPER * other.price
+
+
+class Race(NamedTuple):
+    task: Task
+    #: In the model's own coordinates.
+    target: HostTarget
+    #: The first valid guess, and more. Whether the first is the user's ``init_params``.
+    guess: np.ndarray
+    more_guesses: Iterator[np.ndarray]
+    is_given: bool
+    budget: Budget
+    rng: Generator
+
+
+def fit_posterior(
+    task: Task, target: HostTarget, guesses: Guesses, budget: Budget, rng: Generator
+) -> Fit:
+    race = begin_race(task, target, guesses, budget, rng)
+    if race is None:
+        guess = guesses.draw() if guesses.given is None else guesses.given
+        return Fit.invalid(task.forms.unit(None), guess)
+    best = None
+    for entry in entries(race):
+        if best is None or _may_challenge(entry, best):
+            trial = _run_trial(race, entry, best)
+            if best is None or trial.beats(best):
+                best = trial
+        if not _is_worth_challenging(race, best):
+            break
+    assert best is not None
+    return best.fit
+
+
+def begin_race(
+    task: Task, target: HostTarget, guesses: Guesses, budget: Budget, rng: Generator
+) -> Race | None:
+    """None if no guess is valid."""
+    valid = valid_guesses(target, guesses, rng)
+    guess = next(valid, None)
+    if guess is None:
+        return None
+    if task.coordinates.is_masked.any():
+        target = target.under(unused=target.find_unused(task.coordinates.is_masked, guess))
+    return Race(
+        task=task,
+        target=target,
+        guess=guess,
+        more_guesses=valid,
+        is_given=guesses.given is not None and not guesses.is_given_optional,
+        budget=budget,
+        rng=rng,
+    )
+
+
+def entries(race: Race) -> Iterator[Entry]:
+    """The forms, the most promising first. Each is searched only when it is asked for.
+
+    A map that removes a funnel comes before the form that has it. So a plain form cannot win by
+    looking cheap, unless it is Gaussian as it stands.
+    """
+    roles = race.task.forms.roles
+    if roles is not None and roles.is_hierarchy:
+        for candidate in (SURROGATE, NON_CENTRED, AS_WRITTEN):
+            yield from _entered(race, candidate)
+        return
+    (written,) = _entered(race, AS_WRITTEN)
+    if single.is_gaussian(race.task, written.target, written.basin, race.rng):
+        yield written
+        return
+    yield from _entered(race, NON_CENTRED)
+    yield written
+    # All that it can take out here is the mild funnel of a noise.
+    yield from _entered(race, SURROGATE)
+
+
+def _entered(race: Race, candidate: Candidate) -> Iterator[Entry]:
+    """The candidate's entry, unless it has none."""
+    race.budget.stage = f"searching {candidate.name}"
+    entry = candidate.enter(race.task, race.target, race.guess, race.rng)
+    if entry is not None:
+        yield entry
+
+
+def _is_worth_challenging(race: Race, best: Trial) -> bool:
+    if not best.is_sound:
+        return True
+    return race.task.has_pilot and race.budget.could_repay_a_trial(best.price, race.target.price)
+
+
+def _may_challenge(entry: Entry, best: Trial) -> bool:
+    """A centred hierarchy as it is written may have a mode, and still hide a neck."""
+    if entry.basin.outcome == Outcome.NO_MODE and best.is_sound:
+        return False
+    surrogate = best.fit.transforms.surrogate
+    took_out_a_prior = best.is_sound and surrogate is not None and surrogate.structure.is_centred
+    return entry.target.transforms.recentres or not took_out_a_prior
+
+
+def _run_trial(race: Race, entry: Entry, incumbent: Trial | None) -> Trial:
+    task, budget, rng = race.task, race.budget, race.rng
+    budget.begin_trial(entry.target.price)
+    budget.stage = "searching for modes"
+    kept, left_out = mixture.choose_modes(task, entry, race.more_guesses, race.is_given, rng)
+    budget.stage = "pilot"
+    if len(kept) > 1:
+        fit = mixture.fit_with_jumps(task, entry.target, kept, budget, rng)
+    else:
+        entry = entry._replace(basin=kept[0])
+        to_beat = incumbent.price if incumbent is not None and incumbent.is_sound else np.inf
+        fit, kept[0] = single.fit_entry(task, entry, budget, to_beat, rng)
+
+    mode, rival = entry.target.to_model(
+        np.stack([kept[0].lowest.x, (left_out or kept[0]).lowest.x])
+    )
+    search = Search(outcome=kept[0].outcome, guess=race.guess, mode=mode, rival=rival)
+    gradient_price = entry.target.price + fit.transforms.learnt_price
+    return Trial(
+        fit=budget.paced(fit, gradient_price)._replace(search=search),
+        price=budget.sampling_price(fit, gradient_price),
+        is_sound=search.outcome != Outcome.NO_MODE and (fit.adjusted or fit.is_straight),
+    )

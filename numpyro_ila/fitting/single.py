@@ -1,0 +1,164 @@
+"""The fit of one basin: the paper's recipe, a pilot if that is not enough, and then the step."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.random import Generator
+
+from numpyro_ila.fitting import score
+from numpyro_ila.fitting.budget import Budget
+from numpyro_ila.fitting.candidates import Entry
+from numpyro_ila.fitting.pilot import run_pilot
+from numpyro_ila.fitting.task import Fit, Task
+from numpyro_ila.fitting.window import Confinement
+from numpyro_ila.geometry.choice import pruned, unit_like
+from numpyro_ila.geometry.interface import Imposed
+from numpyro_ila.search.basin import Basin, Outcome
+from numpyro_ila.step.pace import unbiased_step
+from numpyro_ila.step.size import identity_step_size, minimise_mismatch
+from numpyro_ila.transforms.target import HostTarget
+
+#: A Gaussian takes fewer moves a draw than this, even if a chain of the pilot stuck for a while.
+_FEW_MOVES = 6
+#: With this step, a quarter period takes two. One alone would be an independence sampler, which
+#: sticks in any tail that is heavier than a Gaussian's.
+_TWO_STEPS = 0.7
+#: The Laplace approximation needs no pilot if its curvatures are within this ratio.
+_WHITE = 4
+
+
+def is_gaussian(task: Task, target: HostTarget, basin: Basin, rng: Generator) -> bool:
+    """Whether the paper's step would be right, judged at Laplace draws."""
+    if basin.outcome != Outcome.FOUND:
+        return False
+    # Those do not reach the tail that a scale has towards zero.
+    if target.transforms.surrogate is not None and task.has_pilot:
+        return False
+    draws = basin.draws(score.num_probes(target.price, task.dim), rng)
+    return score.is_straight(target, draws, basin.preconditioner)
+
+
+def fit_entry(
+    task: Task, entry: Entry, budget: Budget, price_to_beat: float, rng: Generator
+) -> tuple[Fit, Basin]:
+    """Also return the basin that was fitted, which is not the mode's if the mass lies elsewhere."""
+    is_straight = is_gaussian(task, entry.target, entry.basin, rng)
+    keeps_its_mode = not task.options.adapts and np.isfinite(entry.basin.evidence)
+    if not (is_straight or keeps_its_mode):
+        entry = entry.with_typical_basin(rng)
+    fit = laplace_fit(task, entry.target, entry.basin, rng)._replace(is_straight=is_straight)
+    return completed(task, entry.target, entry.basin, fit, budget, rng, price_to_beat), entry.basin
+
+
+def _geometry(task: Task, target: HostTarget, basin: Basin, rng: Generator) -> Imposed:
+    """With no usable mode, the preconditioner is the best guess there is, and is taken to whiten."""
+    ones = np.ones(task.dim)
+    has_mode = basin.outcome <= Outcome.UNFINISHED
+    whitening = basin.preconditioner
+    if task.options.fits_preconditioner:
+        spectrum = whitening.spectrum(target, basin.centre, rng) if has_mode else ones[:1]
+        return Imposed(preconditioner=whitening, curvature=ones, spectrum=spectrum)
+    root = ones if task.root is None else task.root
+    if has_mode:
+        return whitening.under(root, target, basin.centre, rng)
+    imposed = unit_like(whitening).under(root, target, basin.centre, rng)
+    return imposed._replace(curvature=ones, spectrum=ones[:1])
+
+
+def _heuristic_step(spectrum: np.ndarray, theta: float) -> float:
+    if spectrum.size == 1:
+        return identity_step_size(theta) / spectrum[0]
+    return float(minimise_mismatch(spectrum, theta))
+
+
+def laplace_fit(task: Task, target: HostTarget, basin: Basin, rng: Generator) -> Fit:
+    """The paper's recipe: the Hessian at the mode, and ĥ."""
+    preconditioner, curvature, spectrum = _geometry(task, target, basin, rng)
+    step = task.options.step_size or _heuristic_step(spectrum, task.options.theta)
+    return Fit(
+        transforms=target.transforms,
+        preconditioner=preconditioner,
+        curvature=curvature,
+        extremes=np.array([spectrum.min(), spectrum.max()]),
+        centre=basin.centre,
+        max_step=step,
+        step_size=step,
+        draws=None if basin.outcome <= Outcome.UNFINISHED else basin.centre[None],
+    )
+
+
+def completed(
+    task: Task,
+    target: HostTarget,
+    basin: Basin,
+    fit: Fit,
+    budget: Budget,
+    rng: Generator,
+    price_to_beat: float = np.inf,
+    confinement: Confinement | None = None,
+) -> Fit:
+    """A Laplace fit, after a pilot if it needs one, and with its step."""
+    options = task.options
+    is_white = not options.refits or fit.extremes[1] < _WHITE * fit.extremes[0]
+    if task.has_pilot and not (fit.is_straight and is_white):
+        longest = _TWO_STEPS if options.fits_preconditioner else fit.max_step
+        first = fit._replace(max_step=longest)
+        piloted = run_pilot(task, target, first, budget, rng, price_to_beat, confinement)
+        fit = _judged_anew(task, target, basin, piloted._replace(max_step=fit.max_step), rng)
+    if options.kind == "auto" and task.template is None:
+        fit = fit._replace(preconditioner=pruned(fit.preconditioner))
+    return _with_step(task, fit)
+
+
+def _judged_anew(task: Task, target: HostTarget, basin: Basin, fit: Fit, rng: Generator) -> Fit:
+    """Whether the pilot has made the target Gaussian, and if the paper's step will run, its ĥ."""
+    options = task.options
+    target = replace(target, transforms=fit.transforms)
+    whitening = fit.preconditioner if options.fits_preconditioner else basin.preconditioner
+    assert fit.draws is not None
+    # A direction that mixed slowly in the pilot would mix more slowly still without momentum.
+    may_be_straight = options.adjusted is not True and fit.moves_to_forget < _FEW_MOVES
+    fit = fit._replace(
+        is_straight=may_be_straight and score.is_straight(target, fit.draws, whitening)
+    )
+    if options.refits and (fit.is_straight or options.adjusted is False):
+        spectrum = fit.preconditioner.spectrum(target, fit.centre, rng)
+        fit = fit._replace(extremes=np.array([spectrum.min(), spectrum.max()]))
+        if options.step_size is None and options.adapt_step_size:
+            fit = fit._replace(max_step=_heuristic_step(spectrum, options.theta))
+    return fit
+
+
+def _with_step(task: Task, fit: Fit) -> Fit:
+    """Choose the kind of step, and the longest that is worth taking."""
+    options = task.options
+    if not options.adapt_step_size:
+        return fit._replace(adjusted=options.adjusted is True, step_size=fit.max_step)
+    if options.adjusted == "auto":
+        has_no_bias = fit.is_straight and unbiased_step(options.theta, fit.extremes) >= fit.max_step
+        adjusted = task.is_block or not has_no_bias
+    else:
+        adjusted = options.adjusted
+    longest = _longest_exact_step(task, fit) if adjusted else _longest_unadjusted_step(task, fit)
+    fit = fit._replace(adjusted=adjusted, max_step=longest, step_size=min(fit.step_size, longest))
+    if fit.is_straight and not adjusted:
+        return fit._replace(step_size=longest, moves_to_forget=1.0)
+    return fit
+
+
+def _longest_exact_step(task: Task, fit: Fit) -> float:
+    options = task.options
+    if not options.fits_preconditioner or options.step_size is not None:
+        return fit.max_step
+    if fit.is_straight or options.steps_per_draw is not None:
+        return identity_step_size(options.theta)
+    return _TWO_STEPS
+
+
+def _longest_unadjusted_step(task: Task, fit: Fit) -> float:
+    options = task.options
+    longest = min(fit.max_step, unbiased_step(options.theta, fit.extremes))
+    if not options.fits_preconditioner or options.step_size is not None:
+        return longest
+    # ĥ fits the widest direction. Beyond this step the stiffest one's spread mixes slower.
+    return min(longest, identity_step_size(options.theta) * np.sqrt(2 / fit.extremes.prod()))

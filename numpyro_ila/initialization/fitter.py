@@ -1,0 +1,185 @@
+"""Join a model to the fit of its posterior: what the fit is told, and what it may ask."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.random import Generator
+
+from numpyro_ila.fitting.budget import Budget
+from numpyro_ila.fitting.centre import find_centre
+from numpyro_ila.fitting.guesses import Guesses
+from numpyro_ila.fitting.race import fit_posterior
+from numpyro_ila.fitting.task import Fit, Forms, Task
+from numpyro_ila.initialization.forms import ModelForms
+from numpyro_ila.jax_tools.arrays import with_precision
+from numpyro_ila.jax_tools.compilation import jit_briefly
+from numpyro_ila.jax_tools.control_flow import is_traced
+from numpyro_ila.jax_tools.internals import eval_context
+from numpyro_ila.jax_tools.oracle import Oracle, direct_oracle
+from numpyro_ila.jax_tools.staging import Staged, stage, stage_over
+from numpyro_ila.model import gibbs, starts
+from numpyro_ila.model.expansion import Expansion
+from numpyro_ila.model.posterior import BoundPosterior
+from numpyro_ila.options import Options
+from numpyro_ila.search.modes import Coordinates
+from numpyro_ila.surrogate.cut import Recipe
+from numpyro_ila.surrogate.reading import gradients_of_parts
+from numpyro_ila.transforms.mapped import ModelFunctions, evaluate_in_model, locate_in_model
+from numpyro_ila.transforms.target import HostTarget
+
+#: A ``potential_fn`` has no ``init_strategy``, so other modes are sought within this radius.
+_RADIUS = 2
+
+
+def _parts(model: ModelFunctions, recipe: Recipe, point: Array) -> Array:
+    return gradients_of_parts(model.cut(recipe), model.forward_mode, point)
+
+
+@jit_briefly(optimise=True)
+def _expand(expand: Callable[[Any], Any], centre: Any) -> Any:
+    return expand(centre)
+
+
+@dataclass(frozen=True)
+class Searcher:
+    """What a fit needs beside its task and its oracle. It holds no data, so it may outlive a trace."""
+
+    dim: int
+    #: Of ``init_to_uniform``. None if the model must make the guesses.
+    radius: float | None
+    rough_stride: int
+
+    def guesses(self, task: Task, oracle: Oracle, given: Any, rng: Generator) -> Guesses:
+        seeds = itertools.count()
+
+        def draw() -> np.ndarray:
+            if self.radius is None:
+                return oracle.query("guess", ())(np.array([next(seeds)]))
+            return rng.uniform(-self.radius, self.radius, self.dim)
+
+        given = None if given is None else np.asarray(given, float)
+        return Guesses(draw=draw, given=given, is_given_optional=task.is_block)
+
+    def fit(self, task: Task, oracle: Oracle, given: Any, budget: Budget) -> Fit:
+        """Set-up has a fixed seed, so a chain's draws do not depend on which chain came first."""
+        rng = np.random.default_rng(0)
+        guesses = self.guesses(task, oracle, given, rng)
+        return fit_posterior(task, HostTarget(oracle), guesses, budget, rng)
+
+    def centre(self, task: Task, oracle: Oracle, given: Any, budget: Budget) -> np.ndarray:
+        rng = np.random.default_rng(0)
+        guesses = self.guesses(task, oracle, given, rng)
+        rough = HostTarget(oracle, stride=self.rough_stride)
+        return find_centre(task, rough, guesses, budget, rng).astype(oracle.dtype)
+
+
+@dataclass(frozen=True)
+class Fitter:
+    bound: BoundPosterior
+    options: Options
+    #: The square root of a fixed preconditioner.
+    root: np.ndarray | None
+    strategy: Callable[..., Any]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.bound.flat.dtype
+
+    @property
+    def is_block(self) -> bool:
+        return gibbs.is_block(self.bound.kwargs)
+
+    @property
+    def searcher(self) -> Searcher:
+        radius = _RADIUS if self.bound.sites is None else starts.uniform_radius(self.strategy)
+        return Searcher(
+            dim=self.bound.flat.size, radius=radius, rough_stride=self.bound.rough_stride
+        )
+
+    def expanded(self, expansion: Expansion | None) -> "Fitter":
+        return self if expansion is None else replace(self, bound=self.bound.expanded(expansion))
+
+    @cached_property
+    def _guess(self) -> Staged:
+        assert self.bound.sites is not None
+        guess = starts.guesser(self.bound.model, self.bound.sites, self.strategy)
+        seed = jax.ShapeDtypeStruct((1,), self.dtype)
+        return stage(lambda _, seed: guess(seed[0].astype(jnp.int32)), (), seed)
+
+    def programs(self, name: str, setting: Any) -> Staged:
+        """See :data:`~numpyro_ila.jax_tools.oracle.Programs`."""
+        bound = self.bound
+        if name == "guess":
+            return self._guess
+        if name == "parts":
+            model = ModelFunctions(bound.evaluate, bound.posterior.forward_mode, bound.potential)
+            width = bound.flat.size + model.cut(setting).num_effects
+            return stage_over(_parts, model, setting, jax.ShapeDtypeStruct((width,), self.dtype))
+        function = locate_in_model if name == "locate" else evaluate_in_model
+        setting = with_precision(setting, self.dtype)
+        return stage_over(function, bound.functions(setting.transforms), setting, bound.flat)
+
+    @property
+    def sources(self) -> list[Staged]:
+        """The staged functions that decide what a fit finds."""
+        if self.searcher.radius is None:
+            return [self.bound.evaluate, self._guess]
+        return [self.bound.evaluate]
+
+    @cached_property
+    def oracle(self) -> Oracle:
+        """Only for concrete data."""
+        return direct_oracle(self.programs, self.dtype)
+
+    @cached_property
+    def forms(self) -> ModelForms:
+        target = None if is_traced(self.bound.evaluate) else HostTarget(self.oracle)
+        return ModelForms(self.bound, self.options, self.root, self.programs, target)
+
+    @cached_property
+    def coordinates(self) -> Coordinates:
+        sizes = [leaf.size for leaf in jax.tree.leaves(self.bound.like)]
+        sites = self.bound.sites
+        if sites is None or not sizes:
+            none = np.zeros(sum(sizes), bool)
+            return Coordinates(sizes=sizes, is_log=none, is_periodic=none, is_masked=none)
+        return Coordinates(
+            sizes=sizes,
+            is_log=sites.mask(sites.transformed),
+            is_periodic=sites.mask(sites.angles),
+            is_masked=sites.mask(sites.masked),
+        )
+
+    def task(self, num_warmup: int, forms: Forms) -> Task:
+        return Task(
+            options=self.options,
+            num_warmup=num_warmup,
+            coordinates=self.coordinates,
+            forms=forms,
+            root=self.root,
+            is_block=self.is_block,
+        )
+
+    def expand(self, centre: Any) -> Expansion:
+        terms = self.bound.row_sum()
+        expand = stage(lambda z: (terms.expand(z), terms.is_separable(z)), self.bound.flat)
+        if is_traced((expand, centre)):
+            # Nothing can be raised here. Without a valid start, every draw is marked diverging.
+            expansion, separable = expand(centre)
+            return expansion._replace(grad=jnp.where(separable, expansion.grad, np.nan))
+        with eval_context(), jax.debug_nans(False), jax.debug_infs(False):
+            expansion, separable = jax.device_get(_expand(expand, centre))
+        if not separable:
+            raise ValueError(
+                "A row of the subsampled plate has a log density that depends on its place in the "
+                "batch, or on the other rows. Read all data through the plate's indices, and "
+                "compute statistics such as means beforehand. Or remove subsample_size."
+            )
+        return expansion

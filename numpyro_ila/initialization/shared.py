@@ -1,0 +1,175 @@
+"""One fit for all chains, for concrete data. The kernel remembers it from one chain to the next."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from numpyro_ila.fitting.budget import Budget, for_modes
+from numpyro_ila.fitting.task import Fit, FixedForms, Task
+from numpyro_ila.geometry.choice import unit_like
+from numpyro_ila.initialization.fitter import Fitter
+from numpyro_ila.initialization.progress import showing_progress
+from numpyro_ila.jax_tools.arrays import stack
+from numpyro_ila.jax_tools.control_flow import is_traced
+from numpyro_ila.jax_tools.identity import content_key
+from numpyro_ila.model.expansion import Expansion
+from numpyro_ila.sampling.first_state import (
+    NUDGE,
+    Start,
+    drawn_start,
+    given_start,
+    placed,
+    unplaced_state,
+)
+from numpyro_ila.sampling.state import ILAState, StepKind
+from numpyro_ila.search.basin import Basin, Outcome
+from numpyro_ila.search.modes import ModeSearch
+from numpyro_ila.transforms.target import HostTarget
+
+#: A chain whose key is traced picks from a table of starts with about this many numbers in a
+#: column, or this price, and with a number of rows in this range.
+_TABLE_NUMBERS, _TABLE_PRICE, _TABLE_ROWS = 10**5, 5e7, (16, 256)
+
+
+class SharedFit(NamedTuple):
+    """It holds no data, so a kernel that keeps it does not keep them alive."""
+
+    #: Equal for the same graph, data and settings.
+    key: Hashable
+    #: The model's energy and gradient at two points. A callback may read data that no key sees.
+    fingerprint: Hashable
+    #: Its task has the fit's own shapes as a template, for a chain that needs a fit of its own.
+    task: Task
+    fit: Fit
+    expansion: Expansion | None
+    #: The ``init_params`` that it was made from.
+    given: Any
+
+
+def _fingerprint(fitter: Fitter, fit: Fit) -> Hashable:
+    assert fit.search is not None
+    if fitter.bound.evaluate.computation.is_pure:
+        return None
+    points = HostTarget(fitter.oracle)(np.stack([fit.search.guess, fit.search.mode]))
+    return content_key((points.energy, points.grad))
+
+
+def _within_its_shapes(fitter: Fitter, task: Task, fit: Fit) -> Task:
+    has_surrogate = fit.transforms.surrogate is not None
+    forms = FixedForms(
+        roles=fitter.forms.roles if has_surrogate else None,
+        movable=fit.transforms.non_centred,
+        fixed_plan=fitter.forms.last_plan if has_surrogate else None,
+        fixed_unit=unit_like(fit.preconditioner),
+    )
+    options = task.options._replace(adjusted=bool(fit.adjusted))
+    return task._replace(options=options, forms=forms, template=fit.transforms.blank())
+
+
+def shared_fit(
+    fitter: Fitter, given: Any, num_warmup: int, last: SharedFit | None, progress_bar: bool | None
+) -> tuple[SharedFit, int]:
+    """The ``last`` one if its target is the same. Also return the gradients that a new one took."""
+    key = content_key(fitter.sources), given is None, num_warmup
+    if last is not None and last.key == key and last.fingerprint == _fingerprint(fitter, last.fit):
+        return last, 0
+
+    expansion = None
+    start = given
+    num_grads = 0
+    if fitter.bound.plate is not None:
+        budget = Budget(fitter.oracle.meter, num_warmup)
+        with showing_progress(budget, progress_bar):
+            task = fitter.task(num_warmup, fitter.forms)
+            expansion = fitter.expand(fitter.searcher.centre(task, fitter.oracle, given, budget))
+        start = expansion.centre
+        num_grads = fitter.oracle.meter.num_grads
+    expanded = fitter.expanded(expansion)
+    task = expanded.task(num_warmup, expanded.forms)
+    budget = Budget(expanded.oracle.meter, num_warmup)
+    with showing_progress(budget, progress_bar):
+        fit = expanded.searcher.fit(task, expanded.oracle, start, budget)
+    shared = SharedFit(
+        key=key,
+        fingerprint=_fingerprint(fitter, fit),
+        task=_within_its_shapes(expanded, task, fit),
+        fit=fit,
+        expansion=expansion,
+        given=given,
+    )
+    return shared, num_grads + expanded.oracle.meter.num_grads
+
+
+def _leads_elsewhere(shared: SharedFit, target: HostTarget, given: np.ndarray) -> bool:
+    """Whether a descent from these ``init_params`` ends at a mode that the fit does not cover."""
+    fit = shared.fit
+    assert fit.search is not None
+    if fit.search.outcome == Outcome.INVALID:
+        return True
+    if np.array_equal(given, shared.given) or fit.modes is not None or shared.expansion is not None:
+        return False
+    if not np.isfinite(target.in_model(given).energy):
+        return True
+    if fit.search.outcome != Outcome.FOUND:
+        return False
+    lowest = target(target.from_model(fit.search.mode))
+    home = Basin(
+        centre=lowest.x,
+        preconditioner=fit.preconditioner.widened(fit.curvature**-0.5),
+        evidence=-np.inf,
+        log_mass=-np.inf,
+        lowest=lowest,
+        outcome=Outcome.FOUND,
+    )
+    search = ModeSearch(target, [home], shared.task.coordinates, np.random.default_rng(0))
+    return search.search_from(target.from_model(given), for_modes(target.price)) is not None
+
+
+def _picked_start(target: HostTarget, fit: Fit, seed: Array) -> Start:
+    """For a traced seed. Each row of the table is two points close together, and the seed picks a
+    point between them, so that no two chains are at the same."""
+    rng = np.random.default_rng(0)
+    count = int(
+        np.clip(min(_TABLE_NUMBERS / fit.centre.size, _TABLE_PRICE / target.price), *_TABLE_ROWS)
+    )
+    firsts = stack(drawn_start(target, fit, rng) for _ in range(count))
+    noise = NUDGE * rng.standard_normal(firsts.point.x.shape) / np.sqrt(fit.curvature)
+    xs = firsts.point.x + fit.preconditioner.push(noise)
+    seconds = Start(point=target(xs)._replace(original=None), shown=target.model_point(xs))
+    row = seed % count
+    weight = (seed // count).astype(target.dtype) / (2**32 / count)
+
+    def between(first: np.ndarray, second: np.ndarray) -> Array:
+        gap = np.nan_to_num(second - first, posinf=0, neginf=0)
+        first_row, gap_row = (jnp.asarray(x.astype(target.dtype))[row] for x in (first, gap))
+        return first_row + weight * gap_row
+
+    return jax.tree.map(between, firsts, seconds)
+
+
+def state_from(fitter: Fitter, shared: SharedFit, seed: Any, given: Any) -> ILAState:
+    """It still lacks its key. ``seed`` may be traced."""
+    fitter = fitter.expanded(shared.expansion)
+    task, fit, oracle = shared.task, shared.fit, fitter.oracle
+    before = oracle.meter.num_grads
+    target = HostTarget(oracle, fit.transforms)
+    if given is not None and _leads_elsewhere(shared, target, given):
+        fit = fitter.searcher.fit(task, oracle, given, Budget(oracle.meter, task.num_warmup))
+        target = replace(target, transforms=fit.transforms)
+
+    if given is not None:
+        start = given_start(
+            task, target, fit, given, np.random.default_rng(0 if is_traced(seed) else int(seed))
+        )
+    elif is_traced(seed):
+        start = _picked_start(target, fit, seed)
+    else:
+        start = drawn_start(target, fit, np.random.default_rng(int(seed)))
+    kind = StepKind(bool(shared.fit.adjusted))
+    state = unplaced_state(task, fit, kind, fitter.dtype, oracle.meter.num_grads - before)
+    return placed(state, start, fitter.bound.like)

@@ -1,0 +1,194 @@
+"""Fits that are made inside a trace. Their shapes must be known beforehand, so each fills a
+template, and both kinds of step are compiled."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from numpyro_ila.fitting.budget import Budget
+from numpyro_ila.fitting.task import Fit, FixedForms, Task
+from numpyro_ila.geometry.choice import unit_like
+from numpyro_ila.geometry.sparsity.survey import generic_points
+from numpyro_ila.initialization.fitter import Fitter, Searcher
+from numpyro_ila.jax_tools.control_flow import is_traced, when
+from numpyro_ila.jax_tools.host import run_through_callbacks
+from numpyro_ila.jax_tools.oracle import Oracle
+from numpyro_ila.model.expansion import Expansion
+from numpyro_ila.sampling.first_state import (
+    Start,
+    drawn_start,
+    given_start,
+    placed,
+    ready,
+    unplaced_state,
+)
+from numpyro_ila.sampling.state import Fitted, ILAState, StepKind, key_mark
+from numpyro_ila.surrogate.layout import Plan
+from numpyro_ila.target import Point, flatten
+from numpyro_ila.transforms import Transforms
+from numpyro_ila.transforms.mapped import Setting
+from numpyro_ila.transforms.target import HostTarget
+
+#: A refit is as thorough as the fit for half of the run's warm-up, or for this many draws.
+_LEAST_REFIT = 200
+
+
+def _plan(fitter: Fitter) -> Plan | None:
+    forms = fitter.forms
+    if forms.roles is None or not forms.roles.is_hierarchy:
+        return None
+    if is_traced(fitter.bound.evaluate):
+        return forms.plan_unseen()
+    target = HostTarget(fitter.oracle)
+    with np.errstate(all="ignore"):
+        points = generic_points(target, fitter.bound.flat.size)
+        return None if points is None else forms.plan(target, points[0], np.random.default_rng(0))
+
+
+def _task_with_template(fitter: Fitter, num_warmup: int) -> Task:
+    """The template has room for all that a fit may keep."""
+    plan = _plan(fitter)
+    forms = FixedForms(
+        roles=None if plan is None else fitter.forms.roles,
+        movable=fitter.forms.movable,
+        fixed_plan=plan,
+        fixed_unit=fitter.forms.unit(plan),
+    )
+    task = fitter.task(num_warmup, forms)
+    mask = np.zeros(task.dim, bool)
+    template = Transforms.room_to_learn(task.dim) if task.may_learn("warp") else Transforms()
+    template = template._replace(
+        surrogate=None if plan is None else plan.blank,
+        non_centred=None if forms.movable is None else mask,
+        unused=mask if task.coordinates.is_masked.any() else None,
+    )
+    return task._replace(template=template)
+
+
+def _settings(fitter: Fitter, task: Task) -> dict[str, Any]:
+    """The programs that a fit of this task may ask for. A trace compiles all that it is given."""
+    assert task.template is not None
+    setting = Setting(task.template.without_learnt)
+    settings: dict[str, Any] = {"evaluate": setting}
+    if task.template.recentres:
+        settings["locate"] = setting
+    if task.template.surrogate is not None:
+        settings["parts"] = task.template.surrogate.structure.recipe
+    if getattr(task.forms.unit(None), "has_low_rank_terms", False):
+        settings["decoupled"] = setting._replace(held=np.zeros(task.dim))
+    if fitter.searcher.radius is None:
+        settings["guess"] = ()
+    return settings
+
+
+def _fitted_state(
+    searcher: Searcher, like: Any, task: Task, oracle: Oracle, seed: Any, given: Any, start: Any
+) -> ILAState:
+    """On the host. The search begins at ``start``, and the chain at what is ``given``."""
+    fit = searcher.fit(task, oracle, start, Budget(oracle.meter, task.num_warmup))
+    target = HostTarget(oracle, fit.transforms)
+    rng = np.random.default_rng(int(seed))
+    if given is None:
+        first = drawn_start(target, fit, rng)
+    else:
+        first = given_start(task, target, fit, given.astype(float), rng)
+    state = unplaced_state(task, fit, StepKind(), oracle.dtype, oracle.meter.num_grads)
+    return placed(state, first, like)
+
+
+def _blank_state(fitter: Fitter, task: Task) -> ILAState:
+    """It has the shapes of any state of this task."""
+    zeros = np.zeros(task.dim)
+    point = Point(x=zeros, energy=np.zeros(()), grad=zeros)
+    state = unplaced_state(
+        task, Fit.invalid(task.forms.unit(None), zeros), StepKind(), fitter.dtype, 0
+    )
+    return placed(state, Start(point=point, shown=point), fitter.bound.like)
+
+
+def traced_state(
+    fitter: Fitter, seed: Any, given: Any, num_warmup: int
+) -> tuple[ILAState, Expansion | None]:
+    """It still lacks its key."""
+    task = _task_with_template(fitter, num_warmup)
+    searcher = fitter.searcher
+    settings = _settings(fitter, task)
+    expansion = None
+    start = given
+    if fitter.bound.plate is not None:
+
+        def centre(oracle: Oracle, given: Any) -> np.ndarray:
+            return searcher.centre(task, oracle, given, Budget(oracle.meter, num_warmup))
+
+        start = run_through_callbacks(
+            centre, fitter.programs, settings, fitter.dtype, fitter.bound.flat, given
+        )
+        expansion = fitter.expand(start)
+    fitted_state = partial(_fitted_state, searcher, fitter.bound.like, task)
+    if not is_traced((fitter.sources, seed, given, start)):
+        # A Gibbs block needs the template for its refits, even where nothing is traced yet.
+        with np.errstate(all="ignore"):
+            return fitted_state(fitter.expanded(expansion).oracle, seed, given, start), expansion
+    state = run_through_callbacks(
+        fitted_state,
+        fitter.expanded(expansion).programs,
+        settings,
+        fitter.dtype,
+        _blank_state(fitter, task),
+        seed,
+        given,
+        start,
+    )
+    return state, expansion
+
+
+def refitted(fitter: Fitter, state: ILAState) -> ILAState:
+    """At the draws that its state names, a chain is fitted anew from where it is. A Gibbs block
+    needs that, and so does a state of an earlier format, whose coordinates no longer exist."""
+    old = state.fitted
+    if old.refit_at is None:
+        return state
+    movable = None if old.transforms.non_centred is None else fitter.forms.movable
+    forms = FixedForms(roles=None, movable=movable, fixed_plan=None, fixed_unit=old.preconditioner)
+    template = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), old.transforms).blank()
+    task = fitter.task(0, forms)._replace(template=template)
+    if template.unused is None:
+        unmasked = task.coordinates._replace(is_masked=np.zeros(task.dim, bool))
+        task = task._replace(coordinates=unmasked)
+    settings = _settings(fitter, task)
+    # The callback must hold nothing that is traced.
+    task = task._replace(forms=None)  # type: ignore[arg-type]
+    searcher, like = fitter.searcher, fitter.bound.like
+
+    def fit(oracle: Oracle, seed: Any, z: Any, old: Fitted) -> ILAState:
+        unit = unit_like(old.preconditioner)
+        own = task._replace(
+            num_warmup=max(int(old.num_warmup) // 2, _LEAST_REFIT),
+            forms=FixedForms(roles=None, movable=movable, fixed_plan=None, fixed_unit=unit),
+        )
+        return _fitted_state(searcher, like, own, oracle, seed, z, z)
+
+    def anew(state: ILAState) -> ILAState:
+        old, key = state.fitted, state.rng_key
+        bare = old._replace(expansion=None, refit_at=None)
+        history = state.history._replace(monitor=state.monitor._replace(batch_noise=None))
+        shapes = state.with_fitted(bare).with_history(history)._replace(rng_key=None)
+        new = run_through_callbacks(
+            fit,
+            fitter.programs,
+            settings,
+            fitter.dtype,
+            shapes,
+            key_mark(key),
+            flatten(state.z),
+            bare,
+        )
+        fitted = new.fitted._replace(
+            num_warmup=old.num_warmup, num_tuning=old.num_warmup, refit_at=old.refit_at
+        )
+        return ready(new.with_fitted(fitted)._replace(i=state.i), key, key_mark(key), old.expansion)
+
+    return when(jnp.any(state.i == old.refit_at), anew, state)

@@ -1,0 +1,145 @@
+"""The target in the chain's coordinates. Pure JAX.
+
+The parts that come from the model's code are one program, which set-up and the step share.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_batching import sequential_vmap
+
+from numpyro_ila.geometry.sparsity.decoupling import decoupled
+from numpyro_ila.jax_tools.arrays import AnyArray
+from numpyro_ila.jax_tools.graph import Graph
+from numpyro_ila.jax_tools.staging import Staged, stage_over
+from numpyro_ila.surrogate import map as surrogate_map
+from numpyro_ila.surrogate.cut import Cut, Recipe
+from numpyro_ila.target import Point, Target
+from numpyro_ila.transforms import Transforms
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class ModelFunctions:
+    """Staged functions of a flat z. Those that the transforms do not need are None."""
+
+    #: To a ``Point``. It also takes the stride of a :class:`Setting`.
+    evaluate: Staged
+    forward_mode: bool = dataclasses.field(metadata={"static": True})
+    #: The potential alone, which a surrogate is cut from.
+    potential: Staged | None = None
+    #: From and to the non-centred form. They take its mask first.
+    place: Staged | None = None
+    locate: Staged | None = None
+
+    def cut(self, recipe: Recipe) -> Cut:
+        assert self.potential is not None
+        return Cut(Graph(self.potential.computation.jaxpr, self.potential.data), recipe)
+
+
+class Setting(NamedTuple):
+    #: They have no learnt part.
+    transforms: Transforms
+    #: Of a subsampled plate's blocks, every so many are read.
+    stride: AnyArray = 1
+    #: If given, sums of many terms are held at their values at this z.
+    held: AnyArray = None
+
+
+def _place(model: ModelFunctions, transforms: Transforms, y: Array) -> tuple[Array, Array]:
+    total = jnp.zeros((), y.dtype)
+    if transforms.surrogate is not None:
+        cut = model.cut(transforms.surrogate.structure.recipe)
+        y, total = surrogate_map.place(cut, transforms.surrogate, y)
+    if model.place is not None:
+        y, log_det = model.place(transforms.non_centred, y)
+        total += log_det
+    return y, total
+
+
+def locate_in_model(model: ModelFunctions, setting: Setting, z: Array) -> Array:
+    transforms = setting.transforms
+    if model.locate is not None:
+        z = model.locate(transforms.non_centred, z)
+    if transforms.surrogate is not None:
+        cut = model.cut(transforms.surrogate.structure.recipe)
+        z = surrogate_map.locate(cut, transforms.surrogate, z)
+    return z
+
+
+def _tamed(point: Point, unused: Array | None) -> Point:
+    """Where the model has a slope, it is left alone."""
+    if unused is None:
+        return point
+    x = jnp.where(unused & (point.grad == 0), point.x, 0)
+    return point._replace(energy=point.energy + x @ x / 2, grad=point.grad + x)
+
+
+def evaluate_in_model(model: ModelFunctions, setting: Setting, y: Array) -> Array:
+    """The energy and gradient at y as one vector, which :func:`as_point` reads."""
+    transforms = setting.transforms
+    target: Target = lambda z: model.evaluate(z, setting.stride)  # noqa: E731
+    if setting.held is not None:
+        target = decoupled(target, setting.held)
+    if transforms.is_empty:
+        point = target(y)
+        return jnp.concatenate([point.energy[None], point.grad])
+
+    place = partial(_place, model, transforms)
+    if model.forward_mode and transforms.surrogate is None:
+        z, log_det = place(y)
+        original = target(z)
+        point = _tamed(original, transforms.unused)
+        jacobian, log_det_grad = jax.jacfwd(place)(y)
+        grad = point.grad @ jacobian - log_det_grad
+    else:
+        (z, log_det), pull_back = jax.vjp(place, y)
+        original = target(z)
+        point = _tamed(original, transforms.unused)
+        (grad,) = pull_back((point.grad, -jnp.ones_like(log_det)))
+    energy = point.energy - log_det
+    return jnp.concatenate([energy[None], grad, z, original.energy[None], original.grad])
+
+
+def as_point(y: AnyArray, vector: AnyArray) -> Point:
+    """Its ``original`` is the model's point."""
+    dim = y.shape[-1]
+    point = Point(x=y, energy=vector[..., 0], grad=vector[..., 1 : dim + 1])
+    rest = vector[..., dim + 1 :]
+    if not rest.shape[-1]:
+        return point
+    original = Point(x=rest[..., :dim], energy=rest[..., dim], grad=rest[..., dim + 1 :])
+    return point._replace(original=original)
+
+
+class Mapped(NamedTuple):
+    """The target of the step."""
+
+    model: ModelFunctions
+    transforms: Transforms
+
+    def _run(self, function: Callable[..., Array], y: Array) -> Array:
+        setting = Setting(self.transforms.without_learnt, jnp.ones((), jnp.int32))
+        program = stage_over(function, self.model, setting, y)
+        surrogate = self.transforms.surrogate
+        if surrogate is None or not surrogate.uses_lapack:
+            return program(setting, y)
+        # On a CPU, a batched LAPACK call blocks a thread of XLA's pool while it waits for the
+        # others, and two at once wait for ever. So vectorized chains factorise one at a time.
+        return sequential_vmap(Staged.__call__)(program, setting, y)
+
+    def __call__(self, x: Array) -> Point:
+        if not self.transforms.learnt:
+            return as_point(x, self._run(evaluate_in_model, x))
+        (y, log_det), pull_back = jax.vjp(self.transforms.place, x)
+        point = as_point(y, self._run(evaluate_in_model, y))
+        (grad,) = pull_back((point.grad, -jnp.ones_like(log_det)))
+        return Point(x=x, energy=point.energy - log_det, grad=grad, original=point.in_model)
+
+    def locate(self, z: Array) -> Array:
+        return self.transforms.locate(self._run(locate_in_model, z))
