@@ -1,20 +1,37 @@
 """Measure what docs/performance.md reports, and rewrite its tables and plots."""
 
+import argparse
 import importlib.util
 import re
 from pathlib import Path
 
-from examples.benchmarks import accuracy, forms, latent_fields, refit, speed, sweep, tall
+from examples.benchmarks import (
+    accuracy,
+    forms,
+    latent_fields,
+    mixed_table,
+    refit,
+    speed,
+    sweep,
+    tall,
+)
+from examples.benchmarks.fits import peer_rows
 from examples.benchmarks.posteriors import NAMES
 from examples.benchmarks.reference import reference_summary
-from examples.benchmarks.runner import exit_on_bad_data, parser
-from examples.benchmarks.samplers import PACKAGES
+from examples.benchmarks.runner import PRECISIONS, exit_on_bad_data, parser
+from examples.benchmarks.samplers import PACKAGES, PEERS
 from examples.benchmarks.store import Folders, Setting, Store
 
 PAGE = Path(__file__).parents[2] / "docs" / "performance.md"
 PARTS = {
-    module.__name__.rpartition(".")[2]: module.tables
-    for module in (speed, accuracy, refit, sweep, forms, latent_fields, tall)
+    "speed": speed.tables,
+    "mixed": mixed_table.tables,
+    "accuracy": accuracy.tables,
+    "refit": refit.tables,
+    "sweep": sweep.tables,
+    "forms": forms.tables,
+    "latent_fields": latent_fields.tables,
+    "tall": tall.tables,
 }
 
 
@@ -27,24 +44,59 @@ def with_table(page: str, name: str, table: str) -> str:
     return page
 
 
-def main() -> None:
+def _arguments() -> argparse.Namespace:
     options = parser(__doc__, NAMES)
     options.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    options.add_argument(
+        "--precision",
+        nargs="+",
+        choices=PRECISIONS,
+        default=PRECISIONS,
+        help="of the accuracy table. The speed and mixed tables and the peers are in the first",
+    )
+    options.add_argument(
+        "--peers",
+        nargs="*",
+        choices=PEERS,
+        default=list(PEERS),
+        help="those to run. It may be none",
+    )
+    options.add_argument(
+        "--peers-alone",
+        action="store_true",
+        help="store the peers' fits of the posteriors, and neither run ILA nor write tables",
+    )
     options.add_argument(
         "--store", type=Path, default=Path("output/measurements"), help="delete it to start afresh"
     )
     args = options.parse_args()
-    if "speed" in args.parts and not all(map(importlib.util.find_spec, PACKAGES.values())):
-        options.error("The peers need pip install '.[peers]'. Or leave speed out of --parts.")
+    if args.peers_alone or {"speed", "mixed"} & set(args.parts):
+        for peer in args.peers:
+            if peer in PACKAGES and importlib.util.find_spec(PACKAGES[peer]) is None:
+                options.error(f"{peer} needs pip install '.[peers]'. Or leave it out of --peers.")
+    return args
+
+
+def main() -> None:
+    args = _arguments()
     # Tables of only some posteriors are printed, and leave the page alone.
     whole = set(args.only) == set(NAMES)
-    figures = PAGE.parent / "figures" if whole else args.store
-    figures.mkdir(parents=True, exist_ok=True)
-    setting = Setting(Folders(args.data, args.cache), args.only, args.seeds, figures)
-    if {"speed", "accuracy"} & set(args.parts):
+    setting = Setting(
+        folders=Folders(data=args.data, cache=args.cache),
+        names=args.only,
+        seeds=args.seeds,
+        figures=PAGE.parent / "figures" if whole else args.store,
+        precisions=args.precision,
+        peers=args.peers,
+    )
+    setting.figures.mkdir(parents=True, exist_ok=True)
+    if args.peers_alone or {"speed", "mixed", "accuracy"} & set(args.parts):
         for name in args.only:
             reference_summary(name, *setting.folders)
     store = Store(args.store, args.per_core)
+    if args.peers_alone:
+        peer_rows(store, setting, args.peers)
+        return
     for part in args.parts:
         for name, table in PARTS[part](store, setting).items():
             print(f"\n{table}\n", flush=True)

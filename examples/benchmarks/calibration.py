@@ -22,7 +22,7 @@ from examples.benchmarks.metrics import (
     worst_errors,
 )
 from examples.benchmarks.posteriors import USUAL
-from examples.benchmarks.runner import exit_on_bad_data, parser, run, usual_mcmc
+from examples.benchmarks.runner import PRECISIONS, exit_on_bad_data, parser, run, usual_mcmc
 from examples.benchmarks.traps import TRAPS, load_trap
 from numpyro_ila import ILA, diagnose
 
@@ -30,21 +30,22 @@ Case = tuple[MCMC, tuple[Any, ...], Summary]
 
 
 def _trap_runs(name: str, args: argparse.Namespace) -> Iterator[Case]:
-    posterior, reference = load_trap(TRAPS[name].target, args.data, args.cache)
+    with jax.enable_x64():
+        posterior, reference = load_trap(TRAPS[name].target, args.data, args.cache)
     kernel = NUTS(posterior.model) if args.nuts else ILA(posterior.model, **TRAPS[name].options)
     yield from [(usual_mcmc(kernel), posterior.args, summarise(reference))] * args.seeds
 
 
 def _random_runs(name: str, args: argparse.Namespace) -> Iterator[Case]:
-    """The reference is 20,000 draws of careful NUTS on the non-centred form."""
+    """The reference is 20,000 draws of careful NUTS on the non-centred form, in float64."""
     careful = NUTS(non_centred(FAMILIES[name]), target_accept_prob=0.95, dense_mass=True)
     nuts = usual_mcmc(careful, 1, 20_000, jit_model_args=True)
     mcmc = usual_mcmc((NUTS if args.nuts else ILA)(FAMILIES[name]), jit_model_args=True)
     for seed in range(args.first_model, args.first_model + args.models):
-        data = jax.device_put(simulate(seed))
-        draws = run(nuts, jax.random.key(1000), data)[0]
+        with jax.enable_x64():
+            draws = run(nuts, jax.random.key(1000), jax.device_put(simulate(seed)))[0]
         exact = {site: x[0] for site, x in draws.items() if not site.endswith("_decentered")}
-        yield mcmc, (data,), summarise(exact, noisy=True)
+        yield mcmc, (jax.device_put(simulate(seed)),), summarise(exact, noisy=True)
 
 
 def _after_advice(problem: str, case: Case, options: dict[str, Any]) -> str:
@@ -56,7 +57,7 @@ def _after_advice(problem: str, case: Case, options: dict[str, Any]) -> str:
 
 
 def _row(name: str, args: argparse.Namespace) -> list[Any]:
-    numpyro.enable_x64()
+    numpyro.enable_x64(args.precision == "float64")
     errors, problems, then = [], [], ""
     for seed, (mcmc, data, exact) in enumerate(
         (_trap_runs if name in TRAPS else _random_runs)(name, args)
@@ -77,6 +78,7 @@ def main() -> None:
     options.add_argument("--models", type=int, default=8, help="random models in each family")
     options.add_argument("--first-model", type=int, default=100, help="the first one's seed")
     options.add_argument("--nuts", action="store_true", help="give NUTS's errors instead")
+    options.add_argument("--precision", choices=PRECISIONS, default="float64", help="of the fits")
     args = options.parse_args()
     titles = ["case", "runs", "worst errors", "wrong", "wrong but ok", "right but flagged"]
     print(table_head([*titles, "first problem", "after its advice"]))

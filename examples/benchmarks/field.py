@@ -174,7 +174,7 @@ FIELD = {
         (lsat, "lsat_data", 50),
         (dugongs, "dugongs_data", 15),
         (prophet, "rstan_downloads", 200),
-        (bym2, "traffic_accident_nyc", 120),
+        (bym2, "traffic_accident_nyc", 25),
     )
 }
 #: Those that :func:`non_centred` changes.

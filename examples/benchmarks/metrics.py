@@ -23,12 +23,21 @@ def _rows(x: np.ndarray) -> np.ndarray:
     return np.stack([x.mean(0), x.std(0), *np.quantile(x, [0.05, 0.95], axis=0)])
 
 
+def _free(x: np.ndarray) -> np.ndarray:
+    """Which columns are not fixed at 0 or 1, as some entries of a correlation's factor are."""
+    x = x.reshape(-1, x.shape[-1])
+    return ~(np.all(x == 0, axis=0) | np.all(x == 1, axis=0))
+
+
 def summarise(draws: Mapping[str, Any], noisy: bool = False) -> Summary:
     """``draws`` have no chain axis. Unless ``noisy``, their Monte Carlo error is taken as zero."""
     summary = {}
     for site in draws:
         x = columns(draws, [site], 1)
-        ess = np.abs(effective_sample_size(x[None])) if noisy else np.full(x.shape[1], np.inf)
+        ess = np.full(x.shape[1], np.inf)
+        if noisy:
+            free = _free(x)
+            ess[free] = np.abs(effective_sample_size(x[None, :, free]))
         summary[site] = np.vstack([_rows(x), ess])
     return summary
 
@@ -40,7 +49,9 @@ def worst_errors(draws: Mapping[str, Any], reference: Summary) -> np.ndarray:
     for site, exact in reference.items():
         x = columns(draws, [site], 2)
         x = x.reshape(-1, x.shape[-1])[:, :: -(-x.shape[-1] // exact.shape[1])]
-        errors = np.abs(_rows(x) - exact[:4]) / exact[1] - 2 * _NOISE / np.sqrt(exact[4])
+        varies = exact[1] > 0
+        rows = exact[:, varies]
+        errors = np.abs(_rows(x[:, varies]) - rows[:4]) / rows[1] - 2 * _NOISE / np.sqrt(rows[4])
         worst = np.maximum(worst, errors.max(1))
     return np.array([worst[0], worst[1], worst[2:].max()])
 
@@ -51,6 +62,7 @@ def least_ess(draws: Mapping[str, Any]) -> float:
     An antithetic chain flatters the ESS of means, and the squares expose it.
     """
     x = columns(draws, draws, 2)
+    x = x[..., _free(x)]
     ess = np.concatenate([effective_sample_size(v) for v in (x, (x - x.mean((0, 1))) ** 2)])
     # NumPyro's estimate turns negative for a strongly antithetic coordinate.
     return float(np.min(np.where(ess < 0, np.inf, ess)))

@@ -2,7 +2,7 @@
 
 import json
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,17 +11,45 @@ import numpy as np
 from scipy.special import expit
 
 from examples.benchmarks import models
+from examples.benchmarks.applied import APPLIED
 from examples.benchmarks.cases import CASES
 from examples.benchmarks.field import FIELD, simulate_returns
+from examples.benchmarks.mixed import MIXED, load_mixed
 from examples.musk_data import DataError, load_musk
 
 NEAR_GAUSSIAN = ("kidiq", "earnings", "kilpisjarvi", "ar5", "diamonds", "wells", "big_logistic")
+
+
+class Target(NamedTuple):
+    #: The most gradients per effective draw that ILA may take.
+    cost: float | None = None
+    #: The least ratio of its effective draws a second to NUTS's.
+    lead: float | None = None
+
+
+_TARGETS = {
+    "sleepstudy": Target(cost=5, lead=5),
+    "dillon": Target(cost=20, lead=8),
+    "grouseticks": Target(cost=20, lead=10),
+    "stroop": Target(cost=15, lead=10),
+    "verbagg": Target(cost=20, lead=15),
+    "egsingle": Target(cost=15, lead=20),
+    "insteval": Target(cost=40, lead=10),
+    "theophylline": Target(cost=15, lead=5),
+    "hsgp": Target(cost=8, lead=3),
+    "r2d2": Target(),
+    "meta_bivariate": Target(),
+    "latent_gp": Target(cost=10),
+}
+#: Of the posteriors in the table of mixed models.
+MIXED_TARGETS = {name: _TARGETS[MIXED.get(name, name)] for name in (*MIXED, *APPLIED)}
 #: The most gradients per effective draw that ILA may take.
-COST_TARGETS = {
+COST_TARGETS: dict[str, float | None] = {
     **dict.fromkeys(NEAR_GAUSSIAN, 3.5),
-    **{"musk": 15, "mesquite": 8, "garch": 30, "eight_schools": 30, "radon": 20, "gp_poisson": 60},
+    **{"musk": 15, "mesquite": 8, "garch": 30, "eight_schools": 30, "radon": 20, "gp_poisson": 10},
     **{name: cost for name, (_, _, cost) in FIELD.items()},
     **{name: cost for name, (_, cost) in CASES.items()},
+    **{name: target.cost for name, target in MIXED_TARGETS.items()},
 }
 NAMES = tuple(COST_TARGETS)
 #: The worst allowed error of a mean, an sd and a 5% or 95% quantile, in reference sds.
@@ -31,6 +59,8 @@ USUAL = (0.10, 0.15, 0.25)
 class Posterior(NamedTuple):
     model: Callable[..., None]
     args: tuple[Any, ...]
+    #: The sites of a mixed model's group effects.
+    effects: Sequence[str] = ()
 
 
 def read_posteriordb(data: Path, entry: str) -> Any:
@@ -66,6 +96,12 @@ def load(name: str, data: Path) -> Posterior:
         fields = read_posteriordb(data, f"data/data/{entry}")
         return {key: np.asarray(value, float) for key, value in fields.items()}
 
+    if name in MIXED:
+        mixed = load_mixed(name, data)
+        centred = name != MIXED[name]
+        return Posterior(model=partial(mixed.model, centred), args=(), effects=mixed.effects)
+    if name in APPLIED:
+        return Posterior(APPLIED[name]().model, ())
     if name in CASES:
         return Posterior(CASES[name][0]().model, ())
     if name in FIELD:

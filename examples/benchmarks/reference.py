@@ -1,17 +1,21 @@
-"""Reference draws: posteriordb's where it has them, otherwise a long NUTS run."""
+"""References: posteriordb's draws or a closed form where there is one, or else a long NUTS run."""
 
 import json
 from collections import defaultdict
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from numpyro.infer import MCMC, NUTS
+from numpyro.infer import MCMC, NUTS, init_to_median
 
+from examples.benchmarks.applied import APPLIED
 from examples.benchmarks.cases import CASES
 from examples.benchmarks.field import FIELD, non_centred
+from examples.benchmarks.marginal import marginal_summary
 from examples.benchmarks.metrics import Summary, summarise
+from examples.benchmarks.mixed import MIXED, load_mixed
 from examples.benchmarks.posteriors import Posterior, load, read_posteriordb
 
 Draws = dict[str, np.ndarray]
@@ -26,6 +30,24 @@ _POSTERIORDB = {
     "garch": "garch-garch11",
     "eight_schools": "eight_schools-eight_schools_noncentered",
     "gp_poisson": "gp_pois_regr-gp_pois_regr",
+}
+
+
+class _Careful(NamedTuple):
+    """How NUTS makes the reference of a model that has no closed form."""
+
+    num_draws: int
+    target_accept_prob: float
+    dense_mass: bool = False
+
+
+_CAREFUL = {
+    "grouseticks": _Careful(num_draws=20_000, target_accept_prob=0.97),
+    "stroop": _Careful(num_draws=12_000, target_accept_prob=0.9),
+    "verbagg": _Careful(num_draws=6_000, target_accept_prob=0.8),
+    "theophylline": _Careful(num_draws=20_000, target_accept_prob=0.95, dense_mass=True),
+    "r2d2": _Careful(num_draws=20_000, target_accept_prob=0.95),
+    "latent_gp": _Careful(num_draws=30_000, target_accept_prob=0.97, dense_mass=True),
 }
 
 
@@ -56,8 +78,9 @@ def reference_draws(name: str, data: Path, cache: Path) -> Draws:
     if name in CASES and (exact := CASES[name][0]().exact):
         return exact()
     if name in FIELD:
-        model, args = load(name, data)
-        posterior = Posterior(model if name == "rats" else non_centred(model), args)
+        posterior = load(name, data)
+        if name != "rats":
+            posterior = posterior._replace(model=non_centred(posterior.model))
         return cached_nuts_run(posterior, cache / f"{name}.npz", num_draws=10_000, dense_mass=False)
     if name not in _POSTERIORDB:
         return cached_nuts_run(load(name, data), cache / f"{name}.npz")
@@ -68,9 +91,49 @@ def reference_draws(name: str, data: Path, cache: Path) -> Draws:
     return {site: np.column_stack(values) for site, values in columns.items()}
 
 
-def reference_summary(name: str, data: Path, cache: Path) -> Summary:
-    """From ``NAME.json`` in the cache if there is one, which holds a summary's rows by site."""
-    file = cache / f"{name}.json"
-    if file.exists():
-        return {site: np.array(rows) for site, rows in json.loads(file.read_text()).items()}
+def _careful_summary(name: str, model: Callable[[], None], unjudged: Sequence[str]) -> Summary:
+    """It prints the run's divergences and least ESS, which say how far to trust it."""
+    careful = _CAREFUL[name]
+    kernel = NUTS(
+        model,
+        target_accept_prob=careful.target_accept_prob,
+        dense_mass=careful.dense_mass,
+        init_strategy=init_to_median,
+    )
+    mcmc = MCMC(kernel, num_warmup=1000, num_samples=careful.num_draws, progress_bar=False)
+    mcmc.run(jax.random.key(1000))
+    draws = {site: x for site, x in mcmc.get_samples().items() if site not in unjudged}
+    summary = summarise(draws, noisy=True)
+    divergences = mcmc.get_extra_fields()["diverging"].sum()
+    ess = min(rows[4].min() for rows in summary.values())
+    print(f"Reference for {name}: {divergences} divergences, least ESS {ess:,.0f}", flush=True)
+    return summary
+
+
+def _new_summary(name: str, data: Path, cache: Path) -> Summary:
+    if name in MIXED:
+        mixed = load_mixed(name, data)
+        if mixed.marginal is not None:
+            return marginal_summary(mixed.marginal)
+        return _careful_summary(name, load(name, data).model, mixed.effects)
+    if name in APPLIED:
+        applied = APPLIED[name]()
+        if applied.marginal is not None:
+            return marginal_summary(applied.marginal)
+        return _careful_summary(name, applied.model, applied.unjudged)
     return summarise(reference_draws(name, data, cache), noisy=name in FIELD or name in CASES)
+
+
+def reference_summary(name: str, data: Path, cache: Path) -> Summary:
+    """It is made once, in float64, and kept in the cache as ``NAME.json``, with its rows by site.
+
+    The two forms of a mixed model share one, which leaves out the group effects.
+    """
+    name = MIXED.get(name, name)
+    file = cache / f"{name}.json"
+    if not file.exists():
+        with jax.enable_x64():
+            summary = _new_summary(name, data, cache)
+        cache.mkdir(parents=True, exist_ok=True)
+        file.write_text(json.dumps({site: rows.tolist() for site, rows in summary.items()}))
+    return {site: np.array(rows) for site, rows in json.loads(file.read_text()).items()}

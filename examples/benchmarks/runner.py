@@ -18,6 +18,8 @@ from examples.benchmarks.reference import Draws
 from examples.musk_data import DataError
 from numpyro_ila import ILA
 
+PRECISIONS = ("float64", "float32")
+
 
 class Result(NamedTuple):
     errors: np.ndarray
@@ -29,10 +31,10 @@ class Result(NamedTuple):
 def parser(description: str | None, names: Sequence[str]) -> argparse.ArgumentParser:
     options = argparse.ArgumentParser(description=description)
     options.add_argument(
-        "--data", type=Path, required=True, help="folder with posteriordb/ and musk/clean1.data"
+        "--data", type=Path, required=True, help="folder with posteriordb/, musk/ and mixed/"
     )
     options.add_argument(
-        "--cache", type=Path, default=Path("output/references"), help="folder for long NUTS runs"
+        "--cache", type=Path, default=Path("output/references"), help="folder for references"
     )
     options.add_argument("--only", nargs="+", choices=names, default=names, metavar="NAME")
     options.add_argument("--seeds", type=int, default=3)
@@ -50,9 +52,13 @@ def exit_on_bad_data(main: Callable[[], None]) -> None:
 def usual_mcmc(kernel: Any, num_chains: int = 4, num_samples: int = 1000, **options: Any) -> MCMC:
     """Sequential chains after 1,000 of warm-up. With the progress bar, they compile only once."""
     mcmc = MCMC(
-        kernel, num_warmup=1000, num_samples=num_samples, num_chains=num_chains,
-        chain_method="sequential", **options,
-    )  # fmt: skip
+        kernel,
+        num_warmup=1000,
+        num_samples=num_samples,
+        num_chains=num_chains,
+        chain_method="sequential",
+        **options,
+    )
     mcmc.progress_bar = True
     return mcmc
 

@@ -3,7 +3,6 @@ and compiles only for the first."""
 
 import itertools
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any
 
 import jax
@@ -12,22 +11,23 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 from numpyro.infer import NUTS
-from numpyro.infer.util import constrain_fn, initialize_model, potential_energy
+from numpyro.infer.util import initialize_model
+from scipy import optimize
 
 from examples.benchmarks.field import non_centred
+from examples.benchmarks.laplace_hmc import laplace_hmc
 from examples.benchmarks.posteriors import Posterior
 from examples.benchmarks.reference import Draws
 from examples.benchmarks.runner import run, usual_mcmc
-from numpyro_ila import ILA
-from numpyro_ila.geometry.choice import AUTO_DENSE_DIM
-from numpyro_ila.model.sites import read_sites
-from numpyro_ila.target import dimension
 
 #: Draws with a leading axis of one chain, and the gradients behind them.
 Chains = Iterator[tuple[Draws, float]]
 
 _DRAWS = 1000
-_MCLMC_TUNING, _MCLMC_MAX_THINNING = 3000, 64
+_MCLMC_TUNING = 3000
+_MCLMC_MAX_THINNING = 64
+#: The most parameters for which MCLMC is given a dense Hessian.
+_MOST_WHITENED = 1000
 
 
 def nuts(posterior: Posterior) -> Chains:
@@ -51,7 +51,7 @@ def nutpie_low_rank(posterior: Posterior) -> Chains:
 
     def log_density(x: np.ndarray) -> tuple[float, np.ndarray]:
         value, grad = compiled(x)
-        return float(value), np.asarray(grad)
+        return float(value), np.asarray(grad, float)
 
     model = from_pyfunc(
         start.size,
@@ -63,54 +63,97 @@ def nutpie_low_rank(posterior: Posterior) -> Chains:
     )
     for seed in itertools.count(1):
         trace = nutpie.sample(
-            model, draws=_DRAWS, tune=_DRAWS, chains=1, seed=seed, progress_bar=False,
+            model,
+            draws=_DRAWS,
+            tune=_DRAWS,
+            chains=1,
+            seed=seed,
+            progress_bar=False,
             low_rank_modified_mass_matrix=True,
-        )  # fmt: skip
+        )
         draws = jax.device_get(constrain(trace.posterior["x"].values))
         yield draws, float(trace.sample_stats["n_steps"].sum())
 
 
+def _laplace_whitening(potential: Callable[[Array], Array], start: Array) -> tuple[Any, Any]:
+    """The mode and a root of the inverse Hessian there, or the start and None.
+
+    A centred hierarchy may have no mode, and a large model's Hessian is too dear.
+    """
+    if start.size > _MOST_WHITENED:
+        return start, None
+    value_and_grad = jax.jit(jax.value_and_grad(potential))
+    hessian = jax.jit(jax.hessian(potential))
+
+    def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, grad = value_and_grad(x)
+        return float(np.nan_to_num(value, nan=np.inf)), np.nan_to_num(np.asarray(grad, float))
+
+    def curvature(x: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(np.asarray(hessian(x), float))
+
+    try:
+        with np.errstate(all="ignore"):
+            found = optimize.minimize(
+                objective,
+                np.asarray(start, float),
+                method="trust-exact",
+                jac=True,
+                hess=curvature,
+                options={"maxiter": 200, "max_trust_radius": 1e8},
+            )
+        root = np.linalg.inv(np.linalg.cholesky(curvature(found.x))).T
+    except ValueError:
+        return start, None
+    if np.linalg.norm(found.jac @ root) > 0.1:
+        return start, None
+    return found.x, root
+
+
 def mclmc(posterior: Posterior) -> Chains:
-    """BlackJAX's MCLMC, whitened by the Hessian at the mode where ILA's search finds one. It
-    keeps one draw for each length L that it travels."""
+    """BlackJAX's MCLMC, whitened by the Hessian at the mode, or else with its own diagonal
+    preconditioner. It keeps one draw for each length L that it travels."""
     import blackjax
 
-    like = read_sites(partial(posterior.model, *posterior.args)).shapes
-    # The sparse solves have no derivative.
-    kind = "dense" if dimension(like) <= AUTO_DENSE_DIM else "low_rank"
-    kernel = ILA(posterior.model, preconditioner=kind, recenter=False, adapt_step_size=False)
+    info = initialize_model(jax.random.key(0), posterior.model, model_args=posterior.args)
+    start, unravel = ravel_pytree(info.param_info.z)
+    centre, root = _laplace_whitening(lambda x: info.potential_fn(unravel(x)), start)
+
+    def position(u: Array) -> dict[str, Array]:
+        return unravel(centre + (u if root is None else root @ u))
+
+    def log_density(u: Array) -> Array:
+        return -info.potential_fn(position(u))
 
     @jax.jit
-    def chain(setup: Any) -> tuple[Draws, Array]:
-        start, unravel = ravel_pytree(setup.z)
-
-        def position(u: Array) -> dict[str, Array]:
-            return unravel(start + setup.adapt_state.preconditioner.push(u))
-
-        def log_density(u: Array) -> Array:
-            return -potential_energy(posterior.model, posterior.args, {}, position(u))
-
-        init_key, tune_key, run_key = jax.random.split(setup.rng_key, 3)
-        state = blackjax.mcmc.mclmc.init(jnp.zeros_like(start), log_density, init_key)
+    def chain(key: Array) -> tuple[Draws, Array]:
+        init_key, tune_key, run_key = jax.random.split(key, 3)
         state, tuned, _ = blackjax.mclmc_find_L_and_step_size(
-            blackjax.mcmc.mclmc.build_kernel(), _MCLMC_TUNING, state, tune_key, log_density,
-            frac_tune1=1 / 3, frac_tune2=1 / 3, frac_tune3=1 / 3, diagonal_preconditioning=False,
-        )  # fmt: skip
-        step = blackjax.mclmc(log_density, tuned.L, tuned.step_size).step
+            blackjax.mcmc.mclmc.build_kernel(),
+            _MCLMC_TUNING,
+            blackjax.mcmc.mclmc.init(jnp.zeros_like(start), log_density, init_key),
+            tune_key,
+            log_density,
+            frac_tune1=1 / 3,
+            frac_tune2=1 / 3,
+            frac_tune3=1 / 3,
+            diagonal_preconditioning=root is None,
+        )
+        step = blackjax.mclmc(
+            log_density, tuned.L, tuned.step_size, inverse_mass_matrix=tuned.inverse_mass_matrix
+        ).step
         thinning = jnp.clip(jnp.ceil(tuned.L / tuned.step_size).astype(int), 1, _MCLMC_MAX_THINNING)
 
         def draw(state: Any, key: Array) -> tuple[Any, Draws]:
             state = jax.lax.fori_loop(
                 0, thinning, lambda i, s: step(jax.random.fold_in(key, i), s)[0], state
             )
-            z = position(state.position)
-            return state, constrain_fn(posterior.model, posterior.args, {}, z, True)
+            return state, info.postprocess_fn(position(state.position))
 
         return jax.lax.scan(draw, state, jax.random.split(run_key, _DRAWS))[1], thinning
 
     for seed in itertools.count():
-        setup = kernel.init(jax.random.key(seed), 0, None, posterior.args)
-        draws, thinning = jax.device_get(chain(setup))
+        draws, thinning = jax.device_get(chain(jax.random.key(seed)))
         # Its integrator takes two gradients a step.
         yield {site: x[None] for site, x in draws.items()}, 2.0 * _DRAWS * thinning
 
@@ -120,6 +163,7 @@ PEERS: dict[str, Callable[[Posterior], Chains]] = {
     "NUTS non-centred": nuts_non_centred,
     "nutpie": nutpie_low_rank,
     "MCLMC": mclmc,
+    "laplace_hmc": laplace_hmc,
 }
 #: The optional package that a sampler needs.
-PACKAGES = {"nutpie": "nutpie", "MCLMC": "blackjax"}
+PACKAGES = {"nutpie": "nutpie", "MCLMC": "blackjax", "laplace_hmc": "blackjax"}

@@ -1,70 +1,97 @@
-"""ILA beside its peers, in effective draws a second over a whole first fit."""
+"""ILA beside its peers, in seconds and in effective draws a second over a whole first fit."""
 
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from examples.benchmarks.field import CENTRED
-from examples.benchmarks.fits import NUM_CHAINS, ila_rows, peer_fit
+from examples.benchmarks.fits import (
+    ila_rows,
+    peer_rows,
+    peer_seconds,
+    projected_seconds,
+    projection_mark,
+    speed,
+)
 from examples.benchmarks.metrics import figure, table
 from examples.benchmarks.samplers import PEERS
-from examples.benchmarks.store import Job, Row, Setting, Store
+from examples.benchmarks.store import Row, Setting, Store
 
-_MARKERS = dict(zip(("ILA", *PEERS), "osD^v", strict=True))
-
-
-def _speed(fit: Row) -> float:
-    return fit["ess"] / fit["seconds"]
+_MARKERS = dict(zip(("ILA", *PEERS), "osD^vP", strict=True))
+#: The effective draws whose time is plotted.
+_ENOUGH = 1000
 
 
-def _lead(fits: dict[str, Row], peers: list[str]) -> float:
+def _right_speed(fits: dict[str, Row], sampler: str) -> float:
     """A speed counts only where the draws are right."""
-    speeds = [_speed(fits[peer]) for peer in peers if peer in fits and fits[peer]["right"]]
-    return _speed(fits["ILA"]) / max(speeds) if speeds and fits["ILA"]["right"] else np.nan
+    if sampler in fits and fits[sampler]["right"]:
+        return speed(fits[sampler])
+    return np.nan
 
 
-def _cells(name: str, fits: dict[str, Row]) -> list[str]:
-    def speed(sampler: str) -> str:
-        if sampler not in fits:
-            return ""
-        return figure(_speed(fits[sampler])) if fits[sampler]["right"] else "wrong"
-
-    ila, leads = fits["ILA"], (_lead(fits, ["NUTS"]), _lead(fits, list(PEERS)))
-    times = (figure(ila[key]) for key in ("seconds", "compile_seconds", "diagnose_seconds"))
-    nuts = fits["NUTS"]
-    cut_short = "" if nuts["chains"] == NUM_CHAINS else f" for {nuts['chains']}"
-    ratios = ("" if np.isnan(x) else figure(x) for x in leads)
-    return [name, *times, figure(nuts["seconds"]) + cut_short, *map(speed, _MARKERS), *ratios]
+def _lead(fits: dict[str, Row], peers: list[str]) -> str:
+    best = np.fmax.reduce([_right_speed(fits, peer) for peer in peers])
+    lead = _right_speed(fits, "ILA") / best
+    return "" if np.isnan(lead) else figure(lead)
 
 
-def _plot(results: dict[str, dict[str, Row]], file: Path) -> None:
-    names = sorted(results, key=lambda k: _speed(results[k]["ILA"]) / _speed(results[k]["NUTS"]))
-    picture = Figure(figsize=(8, 1.2 + 0.25 * len(names)), layout="constrained")
+def _speed_cell(fit: Row | None) -> str:
+    if fit is None:
+        return ""
+    if fit["chains"] == 0:
+        return "too slow"
+    return figure(speed(fit)) if fit["right"] else "wrong"
+
+
+def _cells(name: str, fits: dict[str, Row], samplers: list[str]) -> list[str]:
+    ila = fits["ILA"]
+    cells = [name, *(figure(ila[k]) for k in ("seconds", "compile_seconds", "diagnose_seconds"))]
+    if "NUTS" in fits:
+        nuts = fits["NUTS"]
+        ratio = ila["seconds"] / projected_seconds(nuts)
+        cells += [peer_seconds(nuts), projection_mark(nuts) + figure(ratio)]
+    else:
+        cells += ["", ""]
+    cells += [_speed_cell(fits.get(sampler)) for sampler in samplers]
+    return [*cells, _lead(fits, ["NUTS"]), _lead(fits, list(PEERS))]
+
+
+def seconds_to_enough(fit: Row) -> float:
+    """The time of the whole fit, and of any more chains that 1,000 effective draws would need.
+
+    A fit that has more gets no credit for them, since most of its time may be set-up.
+    """
+    needed = fit["chains"] * _ENOUGH / fit["ess"]
+    return projected_seconds(fit, max(needed, fit["chains"]))
+
+
+def _plot(results: dict[str, dict[str, Row]], samplers: list[str], file: Path) -> None:
+    names = sorted(results, key=lambda name: -seconds_to_enough(results[name]["ILA"]))
+    picture = Figure(figsize=(8, 1.4 + 0.22 * len(names)), layout="constrained")
     axes = picture.subplots()
-    for sampler, marker in _MARKERS.items():
+    for sampler in samplers:
         fits = [results[name].get(sampler) for name in names]
-        speeds = [_speed(fit) if fit and fit["right"] else np.nan for fit in fits]
+        seconds = [seconds_to_enough(fit) if fit and fit["right"] else np.nan for fit in fits]
         style = {"ms": 9, "zorder": 3} if sampler == "ILA" else {"ms": 6, "alpha": 0.8}
-        axes.semilogx(speeds, range(len(names)), marker, label=sampler, **style)
+        axes.plot(seconds, range(len(names)), _MARKERS[sampler], label=sampler, **style)
+    if any(fit["right"] for fits in results.values() for fit in fits.values()):
+        axes.set_xscale("log")
     axes.set_yticks(range(len(names)), names)
-    axes.set_xlabel("effective draws a second, compilation included. Wrong runs are left out.")
+    axes.set_ylim(-1, len(names))
+    axes.set_xlabel(
+        f"seconds to {_ENOUGH:,} effective draws, compilation included\nWrong runs are left out."
+    )
     axes.grid(color="0.9")
-    picture.legend(loc="outside upper center", ncols=len(_MARKERS), frameon=False)
+    picture.legend(loc="outside upper center", ncols=len(samplers), frameon=False, columnspacing=1)
     picture.savefig(file, dpi=110)
 
 
 def tables(store: Store, setting: Setting) -> dict[str, str]:
-    results = {name: {"ILA": row["runs"][0]} for name, row in ila_rows(store, setting).items()}
-    jobs = [
-        Job(peer_fit, (setting.folders, name, peer), of_ila=False)
-        for name in results
-        for peer in PEERS
-        if name in CENTRED or peer != "NUTS non-centred"
-    ]
-    for job, fit in zip(jobs, store.measure(jobs), strict=True):
-        results[job.args[1]][job.args[2]] = fit
-    _plot(results, setting.figures / "speed.png")
-    titles = ["posterior", "ILA's fit, s", "compiling", "`diagnose`", "NUTS's fit, s", *_MARKERS]
-    rows = (_cells(*item) for item in results.items())
-    return {"speed": table([*titles, "ILA / NUTS", "ILA / best peer"], rows)}
+    ila = ila_rows(store, setting, setting.precisions[0])
+    peers = peer_rows(store, setting, list(PEERS))
+    results = {name: {"ILA": row["runs"][0], **peers[name]} for name, row in ila.items()}
+    samplers = [sampler for sampler in _MARKERS if any(sampler in f for f in results.values())]
+    _plot(results, samplers, setting.figures / "seconds.png")
+    times = ["ILA's fit, s", "compiling", "`diagnose`", "NUTS's fit, s", "ILA's s / NUTS's"]
+    titles = ["posterior", *times, *samplers, "ILA / NUTS", "ILA / best peer"]
+    return {"speed": table(titles, (_cells(*item, samplers) for item in results.items()))}

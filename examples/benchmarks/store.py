@@ -30,6 +30,9 @@ class Setting(NamedTuple):
     names: Sequence[str]
     seeds: int
     figures: Path
+    #: Of the fits of those posteriors. Times and peers are in the first.
+    precisions: Sequence[str]
+    peers: Sequence[str]
 
 
 class Job(NamedTuple):
@@ -37,6 +40,7 @@ class Job(NamedTuple):
     #: Strings and numbers, which name the result's file, and perhaps the folders.
     args: tuple[Any, ...]
     of_ila: bool = True
+    precision: str = "float64"
 
 
 def _source_digest() -> str:
@@ -45,7 +49,7 @@ def _source_digest() -> str:
 
 
 def _make(job: Job, file: Path) -> None:
-    numpyro.enable_x64()
+    numpyro.enable_x64(job.precision == "float64")
     row = job.function(*job.args)
     file.write_text(json.dumps(row, default=lambda value: np.asarray(value).tolist()))
 
@@ -56,7 +60,7 @@ class Store:
 
     def _file(self, job: Job) -> Path:
         words = [job.function.__name__, *(a for a in job.args if not isinstance(a, Folders))]
-        name = "-".join(map(str, words)).replace(" ", "_")
+        name = "-".join(map(str, [*words, job.precision])).replace(" ", "_")
         return self.folder / (self.source if job.of_ila else "peers") / f"{name}.json"
 
     def measure(self, jobs: Sequence[Job]) -> list[Row]:
