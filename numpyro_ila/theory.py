@@ -16,11 +16,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from numpyro_ila.geometry.dense import Dense
-from numpyro_ila.jax_tools.host import Oracle, run_on_host
+from numpyro_ila.jax_tools.control_flow import is_traced
+from numpyro_ila.jax_tools.host import run_through_callbacks
+from numpyro_ila.jax_tools.oracle import Oracle, direct_oracle
 from numpyro_ila.jax_tools.staging import stage
 from numpyro_ila.search.laplace import fit_laplace
 from numpyro_ila.step import size as _step_size
 from numpyro_ila.step.size import check_theta
+from numpyro_ila.transforms import Transforms
+from numpyro_ila.transforms.mapped import Setting
 from numpyro_ila.transforms.target import HostTarget
 
 __all__ = [
@@ -181,7 +185,8 @@ def large_step_map(potential_fn: Potential, x: ArrayLike, theta: float = 0.5) ->
     x = _vector(x)
     slope = (1 - 1 / theta) * jax.grad(potential_fn)(x)
     tilted = jax.value_and_grad(lambda y: potential_fn(y) - slope @ y)
-    energy = stage(lambda _, y: tilted(y), jnp.append(x, x[0]), x)
+    setting = Setting(Transforms())
+    program = stage(lambda _, y: jnp.append(*tilted(y)).astype(x.dtype), setting, x)
 
     def minimum(oracle: Oracle, x: np.ndarray) -> np.ndarray:
         unit, rng = Dense.identity(x.size), np.random.default_rng(0)
@@ -190,7 +195,12 @@ def large_step_map(potential_fn: Potential, x: ArrayLike, theta: float = 0.5) ->
         polished = mode.x - whitening.push(whitening.pull(mode.grad))
         return np.where(converged, polished, np.nan).astype(x.dtype)
 
-    return jnp.asarray(run_on_host(minimum, {"energy": lambda: energy}, x, lambda: x, x))
+    if is_traced((program, x)):
+        return run_through_callbacks(
+            minimum, lambda *_: program, {"evaluate": setting}, x.dtype, x, x
+        )
+    with np.errstate(all="ignore"):
+        return jnp.asarray(minimum(direct_oracle(lambda *_: program, x.dtype), np.asarray(x)))
 
 
 def large_step_covariance(potential_fn: Potential, x: ArrayLike, theta: float = 0.5) -> Array:

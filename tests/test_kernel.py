@@ -64,7 +64,7 @@ def test_sequential_chains_compile_the_search_and_the_step_once():
     mcmc = sampler(ILA(regression), 10, 10, num_chains=4, chain_method="sequential")
     mcmc.progress_bar = True
     mcmc.run(jax.random.key(0), *regression_data(rows=13))
-    assert compiled.count("jit(_each)") == compiled.count("jit(_body_fn)") == 1
+    assert compiled.count("jit(evaluate_rows)") == compiled.count("jit(_body_fn)") == 1
 
 
 def concrete_strategy(site=None):

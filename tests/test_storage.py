@@ -7,6 +7,7 @@ import pickle
 import pickletools
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 
 import jax
@@ -112,9 +113,9 @@ def test_a_pickle_names_no_internal_module():
     jax.tree.map(np.testing.assert_array_equal, opened, mcmc.last_state._replace(rng_key=None))
 
 
-@pytest.fixture(scope="module")
-def format_2():
-    return pickle.loads((ROOT / "tests/stored/format_2.pkl").read_bytes())
+@cache
+def stored_runs(version):
+    return pickle.loads((ROOT / f"tests/stored/format_{version}.pkl").read_bytes())
 
 
 def exact_tau(y):
@@ -128,15 +129,23 @@ STEPS = np.eye(40) - np.eye(40, k=-1)
 EXACT = {
     "recentred": exact_tau(stored_models.MEANS),
     "warped": exact_tau(stored_models.MEANS),
+    "conditional": exact_tau(stored_models.MEANS),
+    "hidden_scale": exact_tau(stored_models.MEANS),
+    "modes": ("x", -0.8, (4.04 - 0.64) ** 0.5),
     "rescaled": exact_tau(stored_models.WIDE),
     "sparse": ("x", 0, np.sqrt(np.diag(np.linalg.inv(4 * STEPS.T @ STEPS + np.eye(40))))),
     "subsampled": ("mean", stored_models.ROWS.mean(), stored_models.ROWS.size**-0.5),
 }
 
 
-@pytest.mark.parametrize("name", stored_models.CASES)
-def test_format_2_opens_whole_and_resumes_to_the_right_posterior(format_2, name):
-    mcmc, public = pickle.loads(pickle.dumps(format_2[name]["mcmc"])), format_2[name]["public"]
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [(2, name) for name in stored_models.CASES]
+    + [(3, name) for name in stored_models.CASES_3 if name != "paper"],
+)
+def test_a_stored_run_opens_whole_and_resumes_to_the_right_posterior(version, name):
+    stored = stored_runs(version)[name]
+    mcmc, public = pickle.loads(pickle.dumps(stored["mcmc"])), stored["public"]
     found = mcmc.last_state._asdict() | mcmc.last_state.adapt_state._asdict()
     found["draws"] = mcmc.get_samples()
     jax.tree.map(np.testing.assert_array_equal, {key: found[key] for key in public}, public)
@@ -146,3 +155,11 @@ def test_format_2_opens_whole_and_resumes_to_the_right_posterior(format_2, name)
     site, mean, sd = EXACT[name]
     assert_moments(mcmc.get_samples()[site], mean, sd, bias=BIAS * (site == "tau"))
     assert diagnose(mcmc, num_searches=2).ok
+
+
+def test_the_papers_chain_of_format_3_goes_on_to_the_same_draws():
+    stored = stored_runs(3)["paper"]
+    mcmc = stored["mcmc"]
+    mcmc.post_warmup_state = mcmc.last_state
+    mcmc.run(mcmc.last_state.rng_key)
+    np.testing.assert_allclose(mcmc.get_samples()["x"][:5], stored["next"], atol=1e-3)

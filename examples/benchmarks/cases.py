@@ -181,8 +181,14 @@ def breast_cancer() -> Case:
 CASES: dict[str, tuple[Callable[[], Case], float]] = {
     make.__name__: (make, cost)
     for make, cost in (
-        (local_level, 4), (drifting_trend, 30), (sum_to_zero, 4), (bare_funnel, 4),
-        (bounded_effects, 30), (rare_words, 10), (hidden_markov, 60), (two_roots, 10),
+        (local_level, 4),
+        (drifting_trend, 30),
+        (sum_to_zero, 4),
+        (bare_funnel, 4),
+        (bounded_effects, 30),
+        (rare_words, 10),
+        (hidden_markov, 60),
+        (two_roots, 10),
         (breast_cancer, 15),
     )
-}  # fmt: skip
+}

@@ -147,11 +147,15 @@ def tables(store: Store, _: Setting) -> dict[str, str]:
     ]
     rows = [
         [
-            "walk" if job.args[0] else "groups", job.args[1], "known" if job.args[2] else "unknown",
-            listed(row["errors"]), f"{row['ok']}/{len(FORMS)}", *map(figure, row["costs"]),
+            "walk" if job.args[0] else "groups",
+            job.args[1],
+            "known" if job.args[2] else "unknown",
+            listed(row["errors"]),
+            f"{row['ok']}/{len(FORMS)}",
+            *map(figure, row["costs"]),
         ]
         for job, row in zip(jobs, store.measure(jobs), strict=True)
-    ]  # fmt: skip
+    ]
     levels = (
         [form, figure(row["seconds"]), figure(row["cost"]), listed(row["errors"]), row["ok"]]
         for form, row in zip(

@@ -131,11 +131,15 @@ def tables(store: Store, _: Setting) -> dict[str, str]:
     jobs = [Job(fit, (family, s), s == "ILA") for family in families for s in ("ILA", "HMCECS")]
     fits = [
         [
-            *job.args, row["chains"], figure(row["seconds"]), figure(row["ess"] / row["seconds"]),
-            listed(row["errors"]), listed(row.get("longer", [])),
+            *job.args,
+            row["chains"],
+            figure(row["seconds"]),
+            figure(row["ess"] / row["seconds"]),
+            listed(row["errors"]),
+            listed(row.get("longer", [])),
         ]
         for job, row in zip(jobs, store.measure(jobs), strict=True)
-    ]  # fmt: skip
+    ]
     times = zip(sizes, store.measure([Job(growth, (rows,)) for rows in sizes]), strict=True)
     peaks = zip(flags, store.measure([Job(memory, (flag,)) for flag in flags]), strict=True)
     return {

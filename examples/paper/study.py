@@ -90,9 +90,13 @@ def run_study(problem: Problem, per_decade: float, thinned: bool = False) -> Stu
         )
         steps = np.unique([*(grid if theta else stable), *extra])
         kernel = ILA(
-            potential_fn=problem.potential, theta=theta, preconditioner=None,
-            adapt_step_size=False, tol=problem.tol, max_iter=2000,
-        )  # fmt: skip
+            potential_fn=problem.potential,
+            theta=theta,
+            preconditioner=None,
+            adapt_step_size=False,
+            tol=problem.tol,
+            max_iter=2000,
+        )
         sample = _sampler(kernel, problem.num_draws, 50 if method == THINNED else 1)
         # One key for every run gives common random numbers. There is no burn-in.
         first, rows = kernel.init(key, 0, problem.start), []

@@ -41,9 +41,13 @@ def main() -> None:
     grid = figure.subplots(len(STARTS), len(THETAS), sharex=True, sharey=True)
     for column, theta in zip(grid.T, tqdm(THETAS, desc="θ"), strict=True):
         kernel = ILA(
-            potential_fn=potential, theta=theta, step_size=STEP_SIZE, preconditioner=None,
-            adapt_step_size=False, tol=1e-9,
-        )  # fmt: skip
+            potential_fn=potential,
+            theta=theta,
+            step_size=STEP_SIZE,
+            preconditioner=None,
+            adapt_step_size=False,
+            tol=1e-9,
+        )
         density = partial(transition_log_density, potential, step_size=STEP_SIZE, theta=theta)
         step = jax.jit(
             jax.vmap(lambda key, x, k=kernel: k.sample(k.init(key, 0, x), (), {}).z, (0, None))

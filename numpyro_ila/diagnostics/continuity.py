@@ -19,9 +19,11 @@ _PANELS = 8
 #: Each chord runs through two draws and half their distance beyond, where a wall may stand.
 _OVERHANG = 0.5
 _MAX_CHORDS = 14
-#: The worst few panels are each subdivided this often. A kink's remainder shrinks, a discontinuity's stays.
+#: The worst few panels are each subdivided this often. A kink's remainder shrinks, and a
+#: discontinuity's stays.
 _SUSPECTS, _ZOOMS = 4, 3
-#: A discontinuity of this size moves a mean by 0.04 sd. Rounding has no direction, and may be larger.
+#: A discontinuity of this size moves a mean by 0.04 sd. Rounding has no direction, and may be
+#: larger.
 _MAX_GAP, _MAX_ROUNDING = 2 * NEGLIGIBLE_GAP, 0.5
 #: A gradient is wrong if it misses this share of the change over most short panels.
 _MAX_MISMATCH = 0.1

@@ -23,8 +23,8 @@ def stale_model(chains: Chains, model: HostTarget) -> Check:
     site = chains.worst(np.abs(points.grad - chains.gradients) * chains.state.fitted.scale)[0]
     message = (
         f"The model's log density is not the one that these draws were made under, which shows in "
-        f"{site}. Data that it reads have changed since NumPyro compiled the step. Make a new MCMC, "
-        "or pass the data as arguments of the model."
+        f"{site}. Data that it reads have changed since NumPyro compiled the step. Make a new "
+        "MCMC, or pass the data as arguments of the model."
     )
     return Check("stale_model", site, np.max(np.nan_to_num(gaps / slack, nan=np.inf)), message)
 

@@ -51,7 +51,7 @@ def fit_entry(
 
 
 def _geometry(task: Task, target: HostTarget, basin: Basin, rng: Generator) -> Imposed:
-    """With no usable mode, the preconditioner is the best guess there is, and is taken to whiten."""
+    """With no usable mode, the basin's preconditioner is taken to whiten, as the best guess."""
     ones = np.ones(task.dim)
     has_mode = basin.outcome <= Outcome.UNFINISHED
     whitening = basin.preconditioner

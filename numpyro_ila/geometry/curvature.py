@@ -34,9 +34,12 @@ def signs(rng: Generator, *shape: int) -> np.ndarray:
 
 
 def hessian_product(
-    target: Callable[[np.ndarray], Point], x: np.ndarray, push: LinearMap, pull: LinearMap,
+    target: Callable[[np.ndarray], Point],
+    x: np.ndarray,
+    push: LinearMap,
+    pull: LinearMap,
     width: float,
-) -> LinearMap:  # fmt: skip
+) -> LinearMap:
     """The map v → Lᵀ H(x) L v, given ``push`` for L and ``pull`` for Lᵀ. The differences reach
     ``width`` to each side."""
 
@@ -62,9 +65,14 @@ def dense_matrix(product: LinearMap, dim: int) -> np.ndarray:
 
 
 def entries(
-    target: Callable[[np.ndarray], Point], x: np.ndarray, offsets: np.ndarray,
-    colours: np.ndarray, rows: np.ndarray, columns: np.ndarray, dtype: np.dtype,
-) -> np.ndarray:  # fmt: skip
+    target: Callable[[np.ndarray], Point],
+    x: np.ndarray,
+    offsets: np.ndarray,
+    colours: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    dtype: np.dtype,
+) -> np.ndarray:
     """Entries of a sparse H(x). Columns of one colour share none of these rows, so one pair of
     gradients measures them all."""
     # Dividing by the offsets as rounded keeps the digits that a smooth field's factor needs.

@@ -88,9 +88,13 @@ class LowRank(NamedTuple):
         return Whitening(fitted, 4 * np.abs(logs).max(), positive)
 
     def renew_directions(
-        self, target: Callable[[np.ndarray], Point], x: np.ndarray, rng: Generator,
-        flattest: float, width: float,
-    ) -> tuple["LowRank", bool]:  # fmt: skip
+        self,
+        target: Callable[[np.ndarray], Point],
+        x: np.ndarray,
+        rng: Generator,
+        flattest: float,
+        width: float,
+    ) -> tuple["LowRank", bool]:
         """Take the directions in which the scale fits H(x) worst, and say if H(x) is positive."""
         scaled = self.scale.__mul__
         product = curvature.hessian_product(target, x, scaled, scaled, width)

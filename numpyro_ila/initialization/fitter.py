@@ -49,7 +49,7 @@ def _expand(expand: Callable[[Any], Any], centre: Any) -> Any:
 
 @dataclass(frozen=True)
 class Searcher:
-    """What a fit needs beside its task and its oracle. It holds no data, so it may outlive a trace."""
+    """What a fit needs beside its task and its oracle. It has no data, and may outlive a trace."""
 
     dim: int
     #: Of ``init_to_uniform``. None if the model must make the guesses.

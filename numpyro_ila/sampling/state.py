@@ -53,7 +53,7 @@ class Fitted(NamedTuple):
     num_warmup: AnyArray
     num_tuning: AnyArray
     tuning: Tuning
-    #: The draws before which the fit is made anew, or None. See ``initialization.refit``.
+    #: The draws before which the fit is made anew, or None. See ``initialization.traced``.
     refit_at: AnyArray
 
     @property

@@ -12,14 +12,19 @@ import numpy as np
 
 from numpyro_ila.jax_tools.graph import Graph, Node
 
+
+def _names(words: str) -> frozenset[str]:
+    return frozenset(words.split())
+
+
 #: These rearrange, or work element by element.
-LOCAL = frozenset(
+LOCAL = _names(
     "add add_any broadcast_in_dim concatenate convert_element_type copy copy_p neg pad reshape rev "
-    "select_n slice split squeeze stack sub transpose unstack".split()
+    "select_n slice split squeeze stack sub transpose unstack"
 )
-LINEAR = LOCAL | frozenset(
+LINEAR = LOCAL | _names(
     "complex cumsum dynamic_slice dynamic_update_slice fft gather imag real reduce_sum scatter "
-    "scatter-add scatter_add tile".split()
+    "scatter-add scatter_add tile"
 )
 #: Each product, with the place of its divisor if it has one.
 PRODUCTS = {

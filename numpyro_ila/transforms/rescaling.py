@@ -68,9 +68,12 @@ class Rescaling(NamedTuple):
 
 
 def fit_rescaling(
-    draws: np.ndarray, grads: np.ndarray, preconditioner: Preconditioner, sizes: Sequence[int],
+    draws: np.ndarray,
+    grads: np.ndarray,
+    preconditioner: Preconditioner,
+    sizes: Sequence[int],
     anchors: np.ndarray,
-) -> Rescaling | None:  # fmt: skip
+) -> Rescaling | None:
     """The rates under which the other coordinates push the anchors about least.
 
     A rate adds Σ g (x - centre) to its anchor's gradient, so the best rates are a regression of

@@ -61,15 +61,15 @@ def test_the_papers_chain_freezes_the_spread_of_stiff_directions():
 
 
 def test_a_mode_that_every_chain_missed():
-    mcmc = fit(ILA(traps.two_modes), draws=1000, init_params={"x": -4.0})
+    mcmc = fit(ILA(traps.two_modes, adjusted=False), draws=1000, init_params={"x": -4.0})
     assert diagnose(mcmc, num_searches=0).ok
     (problem,) = diagnose(mcmc).problems
     assert problem.kind == "missed_mode"
-    assert "without init_params" in problem
+    assert "adjusted='auto'" in problem
 
 
 def test_chains_in_different_modes():
-    mcmc = sampler(ILA(traps.two_modes), num_chains=2, chain_method="vectorized")
+    mcmc = sampler(ILA(traps.two_modes, adjusted=False), num_chains=2, chain_method="vectorized")
     mcmc.run(jax.random.key(0), init_params={"x": jnp.array([-4.0, 6.0])})
     assert "disagreement" in kinds(diagnose(mcmc))
 

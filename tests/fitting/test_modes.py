@@ -58,17 +58,18 @@ def test_a_skewed_mode_gets_its_true_mass_and_not_its_laplace_mass():
 
     mcmc = fit(ILA(model), draws=6000)
     # Stirling's formula is 8% low for each coordinate, so half of that mode's mass is missing.
-    assert mcmc.last_state.adapt_state.modes.shares.min() == pytest.approx(0.325, abs=0.01)
+    assert mcmc.last_state.fitted.modes.shares.min() == pytest.approx(0.325, abs=0.01)
     x = np.asarray(mcmc.get_samples()["x"])
     assert_mean(x.mean(1) < 0, 0.5)
     assert_moments(x[x.mean(1) < 0] + 3, special.digamma(1), special.polygamma(1, 1) ** 0.5)
 
 
-def test_one_mode_has_no_jumps_and_neither_has_a_given_start():
+def test_one_mode_has_no_jumps_and_a_given_start_keeps_them():
     key = jax.random.key(0)
-    assert ILA(regression).init(key, 100, None, regression_data()).adapt_state.modes is None
-    assert ILA(traps.two_modes).init(key, 100, {"x": 5.0}).adapt_state.modes is None
-    assert ILA(traps.two_modes).init(key, 100).adapt_state.modes is not None
+    assert ILA(regression).init(key, 100, None, regression_data()).fitted.modes is None
+    state = ILA(traps.two_modes).init(key, 100, {"x": 5.0})
+    assert state.z["x"] == 5
+    np.testing.assert_allclose(state.fitted.modes.shares, [0.7, 0.3], atol=0.01)
 
 
 Y = np.random.default_rng(0).normal(np.repeat([-2, 2.5], [30, 50]), 0.7)
@@ -88,8 +89,7 @@ def test_swapped_labels_are_named_first_and_the_advice_mends_them():
     report, means = diagnose(mcmc), mcmc.get_samples(True)["means"]
     assert report.problems[0].kind == "mirror_modes"
     assert re.search("means, weights.*OrderedTransform", report.problems[0])
-    assert "disagreement" in kinds(report)
-    assert np.ptp(means[..., 0], axis=1).max() < 2
+    assert np.ptp(means[..., 0]) < 2
     assert diagnose(fit(ILA(mixture), True, draws=2000)).ok
 
 

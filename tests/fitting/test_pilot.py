@@ -39,10 +39,10 @@ def test_keeps_the_heuristic_step_on_a_gaussian(warmup):
 def test_lowers_the_step_alike_on_every_seed_and_then_stops():
     kernel = ILA(potential_fn=log_gamma_potential, adjusted=False, adapt_preconditioner=False)
     mcmc = sampler(kernel, 1000, 1000, num_chains=12, chain_method="vectorized")
-    fields = ("adapt_state.step_size", "adapt_state.scale")
+    fields = ("adapt_state.step_size",)
     mcmc.run(jax.random.key(0), init_params=jnp.ones((12, 4)), extra_fields=fields)
-    steps, scales = (mcmc.get_extra_fields(group_by_chain=True)[field] for field in fields)
-    assert np.ptp(steps, axis=1).max() == np.ptp(scales, axis=1).max() == 0
+    steps = mcmc.get_extra_fields(group_by_chain=True)["adapt_state.step_size"]
+    assert np.ptp(steps, axis=1).max() == 0
     assert steps.max() < 2.5
     assert np.log(steps[:, 0]).std() < 0.2
     assert_moments(mcmc.get_samples(), *LOG_GAMMA, bias=BIAS)
@@ -90,9 +90,9 @@ def test_refits_where_the_mode_is_untypical(preconditioner):
 def test_switches_leave_the_preconditioner_and_step_alone():
     options = {"adapt_preconditioner": False, "adapt_step_size": False, "step_size": 3}
     kernel = ILA(potential_fn=log_gamma_potential, **options)
-    geometry = fit(kernel, draws=10, init_params=jnp.ones(2)).last_state.adapt_state
-    assert geometry.step_size == 3
-    np.testing.assert_allclose(geometry.preconditioner.factor, np.eye(2), atol=0.01)
+    state = fit(kernel, draws=10, init_params=jnp.ones(2)).last_state
+    assert state.adapt_state.step_size == 3
+    np.testing.assert_allclose(state.fitted.preconditioner.factor, np.eye(2), atol=0.01)
 
 
 def test_lowers_the_step_for_the_bias_of_theta():
@@ -128,8 +128,8 @@ def test_warm_up_lowers_an_unadjusted_step_if_set_up_missed_the_skew():
     kernel = ILA(potential_fn=log_gamma_potential)
     state = kernel.init(jax.random.key(0), 500, jnp.zeros(3))
     mcmc = sampler(kernel)
-    plan = state.adapt_state._replace(adjusted=jnp.asarray(False))
-    mcmc.post_warmup_state = state._replace(adapt_state=plan)
+    unadjusted = state.adapt_state._replace(adjusted=jnp.asarray(False))
+    mcmc.post_warmup_state = state._replace(adapt_state=unadjusted)
     mcmc.run(state.rng_key)
     assert_moments(mcmc.get_samples()[500:], *LOG_GAMMA, bias=BIAS)
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from numpyro_ila.fitting import score, window
-from numpyro_ila.fitting.starts import at_mode
+from numpyro_ila.fitting import mixing, score
 from numpyro_ila.geometry.dense import Dense
 from numpyro_ila.geometry.low_rank import LowRank
+from numpyro_ila.search.basin import at_mode
 from numpyro_ila.search.laplace import Laplace
 from numpyro_ila.target import Point
 
@@ -36,7 +36,7 @@ DRAWS = np.random.default_rng(0).normal(size=(4000, 3))
 )
 def test_only_a_real_jump_is_taken_for_one(target, jumps):
     with np.errstate(all="ignore"):
-        assert score.has_jump(target, DRAWS, np.zeros(3)) == jumps
+        assert score.has_discontinuity(target, DRAWS, np.zeros(3)) == jumps
 
 
 def test_the_bend_is_the_variance_that_no_linear_map_explains():
@@ -63,7 +63,7 @@ def test_the_pace_of_an_autoregression(correlation):
     series = np.random.default_rng(0).normal(size=(2000, 8, 2))
     for t in range(1, 2000):
         series[t] += correlation * series[t - 1]
-    assert window.moves_to_forget(series) == pytest.approx(
+    assert mixing.draws_to_forget(series) == pytest.approx(
         np.log(0.2) / np.log(correlation), rel=0.25
     )
 

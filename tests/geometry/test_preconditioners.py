@@ -36,7 +36,7 @@ def test_low_rank_samples_scales_with_stiff_and_wide_directions(precision):
 
     kernel = ILA(potential_fn=potential, preconditioner="low_rank")
     mcmc = fit(kernel, warmup=300, draws=1500, init_params=jnp.ones(dim))
-    assert isinstance(mcmc.last_state.adapt_state.preconditioner, LowRank)
+    assert isinstance(mcmc.last_state.fitted.preconditioner, LowRank)
     u = np.asarray(mcmc.get_samples()) / scale
     assert_moments(u @ directions.T, 0, stretch)
     assert_moments(u[:, ::20], 0, np.sqrt(1 + (stretch**2 - 1) @ directions**2)[::20])

@@ -89,9 +89,7 @@ def test_a_gaussian_field_with_an_intercept_is_whitened(name, precision):
         sample("y", dist.Normal(sample("intercept", dist.Normal()) + field()), obs=1.0)
 
     hessian = np.block([[82, np.ones(81)], [np.ones((81, 1)), prior + np.eye(81)]])
-    found = (
-        ILA(model, preconditioner="sparse").init(jax.random.key(0), 0).adapt_state.preconditioner
-    )
+    found = ILA(model, preconditioner="sparse").init(jax.random.key(0), 0).fitted.preconditioner
     pushed, pulled = (np.asarray(jax.vmap(f)(jnp.eye(82)), float) for f in (found.push, found.pull))
     assert found.multipliers.size < 900
     np.testing.assert_allclose(pushed, pulled.T, atol=1e-4)
@@ -110,7 +108,7 @@ def test_auto_takes_it_for_a_long_walk_which_pickles_and_resumes(method):
     mcmc.warmup(jax.random.key(0))
     mcmc = pickle.loads(pickle.dumps(mcmc))
     mcmc.run(jax.random.key(1), extra_fields=("num_grad_evals",))
-    assert isinstance(mcmc.last_state.adapt_state.preconditioner, Sparse)
+    assert isinstance(mcmc.last_state.fitted.preconditioner, Sparse)
     assert mcmc.get_extra_fields()["num_grad_evals"].mean() < 1.1
     steps = np.eye(1200) - np.eye(1200, k=-1)
     sds = np.sqrt(np.diag(np.linalg.inv(steps.T @ steps / 0.05**2 + np.eye(1200))))
@@ -146,7 +144,7 @@ def test_a_dense_hessian_is_refused_by_name_and_falls_back_under_auto():
         )
     kernel = ILA(potential_fn=potential, adjusted=True, steps_per_draw=1)
     mcmc = fit(kernel, warmup=20, draws=100, init_params=jnp.zeros(1100))
-    assert isinstance(mcmc.last_state.adapt_state.preconditioner, LowRank)
+    assert isinstance(mcmc.last_state.fitted.preconditioner, LowRank)
     assert any("low rank" in problem for problem in diagnose(mcmc, num_searches=0).problems)
 
 

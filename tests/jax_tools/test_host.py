@@ -1,4 +1,4 @@
-"""NumPy code gets the same answers whether or not the data are traced."""
+"""NumPy code gets its answers from inside any trace."""
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +12,16 @@ X = np.zeros(3, np.float32)
 
 
 def newton(oracle, x):
-    """The number of calls depends on the data, and one asks for more than a batch."""
-    while np.abs(slope := oracle("slope", np.zeros(4), np.tile(x, (40, 1)))[1][-1]).max() > 1e-4:
+    """The number of calls depends on the data, and each asks for more than a batch."""
+    query = oracle.query("slope", ())
+    while np.abs(slope := query(np.tile(x, (40, 1)))[-1]).max() > 1e-4:
         x = x - slope / np.exp(x)
     return x.astype(np.float32)
 
 
 def logarithm(y, function=newton):
-    slope = stage(lambda _, x: (x[0], jnp.exp(x) - y), np.zeros(4, np.float32), X)
-    return jnp.asarray(host.run_on_host(function, {"slope": lambda: slope}, X, lambda: X, X))
+    slope = stage(lambda _, x: jnp.exp(x) - y, (), X)
+    return host.run_through_callbacks(function, lambda *_: slope, {"slope": ()}, X.dtype, X, X)
 
 
 @pytest.mark.parametrize(

@@ -85,7 +85,7 @@ def test_a_resumed_run_follows_a_coordinate_that_new_data_read(reads):
 
     mcmc = sampler(ILA(model, adjusted=True), 100, 8000, jit_model_args=True)
     mcmc.warmup(KEY, np.array(False))
-    assert mcmc.last_state.adapt_state.transforms.unused[0]
+    assert mcmc.last_state.fitted.transforms.unused[0]
     mcmc.run(jax.random.key(1), np.array(True))
     assert_moments(mcmc.get_samples()["free"][100:], 3, 1)
 

@@ -43,7 +43,7 @@ def test_a_rare_level_comes_out_right(precision):
     data = LEVEL.copy(), COUNTS.copy()
     mcmc = fit(ILA(poisson), *data, warmup=200, extra_fields=("potential_energy", "energy_error"))
     assert_rates(mcmc)
-    assert np.isin(np.flatnonzero(LEVEL == 2), mcmc.last_state.adapt_state.expansion.kept).all()
+    assert np.isin(np.flatnonzero(LEVEL == 2), mcmc.last_state.fitted.expansion.kept).all()
     assert diagnose(mcmc, num_searches=2).ok
     assert np.abs(mcmc.get_extra_fields()["energy_error"]).mean() < 1
     last = jax.tree.map(lambda x: x[-2:], mcmc.get_samples())

@@ -119,6 +119,6 @@ def test_kinks_do_not_cost_the_whitening_of_the_rest():
         level = numpyro.sample("level", dist.Normal(0, 1e3))
         numpyro.sample("y", dist.Normal(X @ b + level / 100, 1), obs=X[:, 0])
 
-    scale = ILA(model).init(jax.random.key(0), 100).adapt_state.scale
+    scale = ILA(model).init(jax.random.key(0), 100).fitted.scale
     assert scale[-1] == pytest.approx(100 / 60**0.5, rel=0.5)
     assert 0.01 < scale[:6].min() < scale[:6].max() < 0.5

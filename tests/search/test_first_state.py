@@ -25,7 +25,7 @@ def exact_laplace():
 def test_finds_the_laplace_approximation_from_exactly_zero(precision):
     mode, hessian = exact_laplace()
     state = ILA(logistic).init(jax.random.key(0), 0, {"beta": jnp.zeros(4)}, (X.copy(), Y.copy()))
-    factor = np.asarray(state.adapt_state.preconditioner.factor, float)
+    factor = np.asarray(state.fitted.preconditioner.factor, float)
     assert np.abs(np.linalg.solve(factor, state.search.mode - mode)).max() < 0.02
     np.testing.assert_allclose(factor.T @ hessian @ factor, np.eye(4), atol=5e-3)
     assert state.adapt_state.step_size == 4
@@ -40,7 +40,7 @@ def test_step_comes_from_the_preconditioned_spectrum(float64, cov):
     assert state.adapt_state.step_size == pytest.approx(
         float(heuristic_step_size(spectrum)), rel=1e-3
     )
-    factor = state.adapt_state.preconditioner.factor
+    factor = state.fitted.preconditioner.factor
     np.testing.assert_allclose(factor @ factor.T, matrix, atol=1e-10)
 
 
@@ -56,7 +56,7 @@ def test_whitens_a_condition_number_of_1e12_in_float32():
     sds = np.geomspace(1e-3, 1e2, 5)
     cov = random_covariance(np.geomspace(0.01, 1, 5)) * np.outer(sds, sds)
     state = ILA(potential_fn=gaussian_potential(cov)).init(jax.random.key(0), 0, jnp.ones(5))
-    factor = np.asarray(state.adapt_state.preconditioner.factor, float)
+    factor = np.asarray(state.fitted.preconditioner.factor, float)
     np.testing.assert_allclose(factor.T @ np.linalg.solve(cov, factor), np.eye(5), atol=0.01)
 
 

@@ -87,5 +87,5 @@ def test_a_scale_hidden_in_the_likelihood_mixes_in_a_few_steps(precision, true_s
     assert_moments(mcmc.get_samples()["tau"], *exact)
     assert mcmc.get_extra_fields()["num_grad_evals"].mean() < 10
     assert diagnose(mcmc, num_searches=2).ok
-    kept = pickle.loads(pickle.dumps(mcmc.last_state)).adapt_state.transforms
-    jax.tree.map(np.testing.assert_array_equal, kept, mcmc.last_state.adapt_state.transforms)
+    kept = pickle.loads(pickle.dumps(mcmc.last_state)).fitted.transforms
+    jax.tree.map(np.testing.assert_array_equal, kept, mcmc.last_state.fitted.transforms)

@@ -1,0 +1,140 @@
+"""The surrogate is an exact change of coordinates, and whitens what it should."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpyro import factor, sample
+
+from examples.benchmarks.forms import Hierarchy
+from numpyro_ila import ILA
+from numpyro_ila.fitting.candidates import by_surrogate
+from numpyro_ila.surrogate.flow import as_mask
+from numpyro_ila.transforms.target import HostTarget
+from tests.surrogate import generated
+from tests.surrogate.generated import Mixed
+
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+
+
+def fitter_of(model):
+    """With the name of each coordinate's site."""
+    kernel = ILA(model)
+    bound = kernel._checked((), {}).given((), {}, None)
+    return kernel._fitter(bound), np.repeat(sorted(bound.like), bound.sites.sizes)
+
+
+def recentred(model):
+    fitter, names = fitter_of(model)
+    task, rng = fitter.task(0, fitter.forms), np.random.default_rng(0)
+    entry = by_surrogate(task, HostTarget(fitter.oracle), rng.uniform(-1, 1, task.dim), rng)
+    return entry.target, names
+
+
+def differences(function, x, width):
+    steps = width * np.eye(x.size)
+    return (function(x + steps) - function(x - steps)) / (2 * width)
+
+
+@pytest.mark.parametrize(
+    ("mixed", "precision"),
+    [
+        (Mixed("single", generated.by_covariance, "ordinal"), "float64"),
+        (Mixed("single", generated.in_columns, "categorical"), "float32"),
+        (Mixed("single", generated.centred, "nonlinear"), "float64"),
+        (Mixed("single", generated.autoregressive, "poisson"), "float64"),
+        (Mixed("single", generated.gaussian_process, "binary"), "float64"),
+        (Mixed("nested", generated.reparameterised, "zero-inflated"), "float32"),
+        (Mixed("crossed", generated.in_two_sites, "effects on the noise"), "float64"),
+    ],
+    indirect=["precision"],
+    ids=str,
+)
+def test_it_is_a_bijection_with_the_right_jacobian_and_gradient(mixed, precision):
+    target, names = recentred(mixed.model())
+    inner = target.transforms.surrogate.inner
+    assert inner[np.char.startswith(names, "child") & ~np.char.count(names, "_").astype(bool)].all()
+    assert not inner[np.char.endswith(names, "_sd")].any()
+    width, tolerance = (1e-5, 1e-5) if precision == "float64" else (1e-2, 2e-2)
+
+    @settings(max_examples=5)
+    @given(st.integers(0, 10**6))
+    def check(seed):
+        x = np.random.default_rng(seed).uniform(-1, 1, names.size)
+        point, shown = target(x), target.model_point(x)
+        np.testing.assert_allclose(target.from_model(shown.x), x, atol=tolerance)
+        log_det = np.linalg.slogdet(differences(target.to_model, x, width))[1]
+        np.testing.assert_allclose(shown.energy - point.energy, log_det, atol=tolerance)
+        slopes = differences(lambda xs: target(xs).energy, x, width)
+        np.testing.assert_allclose(point.grad, slopes, atol=5 * tolerance, rtol=tolerance)
+
+        in_a_neck = np.where(np.char.endswith(names, "_sd"), -7, x)
+        if np.isfinite(target.in_model(np.where(inner, 0, in_a_neck)).grad).all():
+            assert np.isfinite(target(in_a_neck).grad).all()
+
+    check()
+
+
+def assert_white(model, precision):
+    target, names = recentred(model)
+    inner = target.transforms.surrogate.inner
+    x = np.random.default_rng(1).uniform(-1.5, 1.5, (20, names.size))
+    atol = 0.05 if precision == "float32" else 1e-3
+    np.testing.assert_allclose(target(x).grad[:, inner], x[:, inner], atol=atol)
+    return set(names[~inner])
+
+
+@pytest.mark.parametrize(
+    ("effects", "precision"),
+    [(generated.centred, "float64"), (generated.in_rows, "float32")],
+    indirect=["precision"],
+)
+def test_nested_gaussian_effects_become_standard_normal_at_any_correlation(effects, precision):
+    hyperparameters = assert_white(Mixed("nested", effects, "normal").model(), precision)
+    assert hyperparameters == {"child_sd", "child_corr", "school_sd", "school_corr", "noise"}
+
+
+@pytest.mark.parametrize(
+    ("form", "is_walk"),
+    [("transform", False), ("factor", True), ("scan", True), ("non-centred", True)],
+)
+def test_so_do_a_walk_and_other_ways_of_writing(form, is_walk, float64):
+    assert assert_white(Hierarchy(is_walk, 1.0, False).written(form), float64) == {"sd", "noise"}
+
+
+def test_so_do_effects_with_local_scales(float64):
+    def horseshoe():
+        scale = sample("overall", dist.HalfCauchy()) * sample("own", dist.HalfCauchy().expand([3]))
+        sample("y", dist.Normal(sample("beta", dist.Normal(0, scale))), obs=np.arange(3.0))
+
+    assert assert_white(horseshoe, float64) == {"overall", "own"}
+
+
+def test_a_poisson_intercept_changes_curvatures_but_is_no_hyperparameter():
+    def model():
+        effect = sample("effect", dist.Normal(0, sample("sd", dist.HalfNormal())).expand([10]))
+        rate = jnp.exp(sample("intercept", dist.Normal()) + effect)
+        sample("y", dist.Poisson(rate), obs=np.arange(10))
+
+    fitter, names = fitter_of(model)
+    assert list(names[~as_mask(fitter.forms.roles.inner, names.size)]) == ["sd"]
+
+
+def test_a_prior_without_second_derivatives_still_gets_a_fit():
+    @jax.custom_vjp
+    def square(x):
+        return x**2
+
+    square.defvjp(lambda x: (x**2, x), lambda x, cotangent: (2 * x * cotangent,))
+
+    def model():
+        sd = sample("sd", dist.LogNormal(0, 0.3))
+        x = sample("x", dist.ImproperUniform(dist.constraints.real, (), (12,)))
+        factor("prior", -jnp.sum(square(x / sd)) / 2 - 12 * jnp.log(sd))
+
+    state = ILA(model).init(jax.random.key(0), 50)
+    assert abs(state.z["sd"]) < 1.5
+    assert np.isfinite(state.z_grad["x"]).all()
