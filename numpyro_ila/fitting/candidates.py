@@ -23,7 +23,11 @@ from numpyro_ila.transforms.target import HostTarget
 _LEASH, _MAX_READINGS = 2, 12
 #: A reading is final if its mode lies within about this many sds of where it was read.
 _SETTLED = 0.3
+#: The effects of a guess are tried at these shares of their size.
 _SHRINKAGES = np.c_[[1, 0.3, 0.1, 0.01, 0.001]]
+#: Effects are at a rival of their mode if its energy differs by more than the first of these, and
+#: is higher by less than the second.
+_SAME_ENERGY, _FAR_ABOVE = 0.1, 10
 
 
 class Entry(NamedTuple):
@@ -35,6 +39,8 @@ class Entry(NamedTuple):
     #: Where the search began, in these coordinates, and what it found.
     start: np.ndarray
     basin: Basin
+    #: Of its surrogate, if it has one.
+    plan: Plan | None = None
 
     @classmethod
     def searched(
@@ -43,11 +49,32 @@ class Entry(NamedTuple):
         basin = at_mode(target, fit_laplace(target, start, unit, rng), rng)
         return cls(target=target, unit=unit, start=start, basin=basin)
 
-    def start_for(self, guess: np.ndarray) -> np.ndarray:
-        """Where to search from, for another guess at the model's z. Recentred effects are about
-        standard normal, whatever their values there."""
-        surrogate = self.target.transforms.surrogate
-        return guess if surrogate is None else np.where(surrogate.inner, 0, guess)
+    def start_for(self, guess: np.ndarray, rng: Generator) -> np.ndarray:
+        """Where to search from, for another guess at the model's z.
+
+        A surrogate keeps the effects near the mode that it was read at. So any other mode that
+        they have is sought in the model's own coordinates.
+        """
+        if self.plan is None:
+            return guess
+        inner = self.plan.inner
+        home = self.target.model_point(self.basin.centre)
+        plain = self.target.under(surrogate=None)
+        other = _best_effects(plain, np.where(inner, guess, home.x), inner, rng)
+        rise = other.energy - home.energy
+        if abs(rise) > _SAME_ENERGY and rise < _FAR_ABOVE:
+            return self.target.from_model(other.x)
+        return np.where(inner, 0, guess)
+
+    def moved_to(self, basin: Basin, rng: Generator) -> "Entry":
+        """A surrogate is read anew at another mode."""
+        if self.plan is not None and basin is not self.basin:
+            plain = self.target.under(surrogate=None)
+            z = self.target.to_model(basin.centre)
+            entry = _recentred(plain, self.plan, self.unit, z, rng)
+            if entry is not None and not basin.outweighs(entry.basin):
+                return entry
+        return self._replace(basin=basin)
 
     def with_typical_basin(self, rng: Generator) -> "Entry":
         """A mode may lie far from the mass, and a funnel has none."""
@@ -77,15 +104,13 @@ def non_centred(task: Task, target: HostTarget, guess: np.ndarray, rng: Generato
     return Entry.searched(target, task.forms.unit(None), start, rng)
 
 
-def _best_effects(
-    target: HostTarget, z: np.ndarray, inner: np.ndarray, rng: Generator
-) -> np.ndarray:
+def _best_effects(target: HostTarget, z: np.ndarray, inner: np.ndarray, rng: Generator) -> Point:
     """Descend with the hyperparameters held. Far from the data, a curvature says little."""
     # A random guess at effects is seldom better than none, and can make a rate overflow.
     shrunk = target(np.where(inner, _SHRINKAGES * z, z))
     z = shrunk.x[np.argmin(np.where(is_finite(shrunk), shrunk.energy, np.inf))]
     sds = inner * conditional_sds(target, z, rng)
-    return descend(target, z, LowRank.diagonal(sds), LEAST_DESCENT).lowest.x
+    return descend(target, z, LowRank.diagonal(sds), LEAST_DESCENT).lowest
 
 
 def _descend_on_a_leash(
@@ -135,19 +160,25 @@ def _read_at_the_mode(
     return found
 
 
-def by_surrogate(task: Task, target: HostTarget, guess: np.ndarray, rng: Generator) -> Entry | None:
-    """The mode in these coordinates is near the marginal mode of the hyperparameters."""
-    if task.forms.roles is None:
-        return None
-    z = _best_effects(target, guess, as_mask(task.forms.roles.inner, guess.size), rng)
-    plan = task.forms.plan(target, z, rng)
-    if plan is None:
-        return None
+def _recentred(
+    target: HostTarget, plan: Plan, unit: Preconditioner, z: np.ndarray, rng: Generator
+) -> Entry | None:
     found = _read_at_the_mode(target, plan, z, rng)
     if found is None:
         return None
     mapped, start = found
-    return Entry.searched(mapped, task.forms.unit(plan), start, rng)
+    return Entry.searched(mapped, unit, start, rng)._replace(plan=plan)
+
+
+def by_surrogate(task: Task, target: HostTarget, guess: np.ndarray, rng: Generator) -> Entry | None:
+    """The mode in these coordinates is near the marginal mode of the hyperparameters."""
+    if task.forms.roles is None:
+        return None
+    z = _best_effects(target, guess, as_mask(task.forms.roles.inner, guess.size), rng).x
+    plan = task.forms.plan(target, z, rng)
+    if plan is None:
+        return None
+    return _recentred(target, plan, task.forms.unit(plan), z, rng)
 
 
 AS_WRITTEN = Candidate(name="the model as written", enter=as_written)

@@ -47,7 +47,8 @@ def choose_modes(
         return Choice(kept=[home], left_out=None)
 
     search = ModeSearch(entry.target, [home], task.coordinates, rng)
-    search.run(map(entry.start_for, guesses), _MAX_SEARCHES, for_modes(entry.target.price))
+    starts = (entry.start_for(guess, rng) for guess in guesses)
+    search.run(starts, _MAX_SEARCHES, for_modes(entry.target.price))
     heavy = _heaviest(search.basins)
     # Draws from mirror images must not be mixed. The first to be found is in the user's labelling.
     images = [b for b in search.basins if b is heavy[0] or mirrored_coordinates(heavy[0], b).any()]
@@ -66,8 +67,8 @@ def _searched_again(entry: Entry, guesses: Iterator[np.ndarray], rng: Generator)
     guess = next(guesses, None)
     if guess is None:
         return entry
-    other = Entry.searched(entry.target, entry.unit, entry.start_for(guess), rng)
-    return entry if other.basin.outcome == Outcome.NO_MODE else other
+    other = Entry.searched(entry.target, entry.unit, entry.start_for(guess, rng), rng)
+    return entry if other.basin.outcome == Outcome.NO_MODE else entry._replace(basin=other.basin)
 
 
 def _is_among(basin: Basin, basins: list[Basin]) -> bool:

@@ -134,18 +134,20 @@ def _run_trial(race: Race, entry: Entry, incumbent: Trial | None) -> Trial:
     budget.begin_trial(entry.target.price)
     budget.stage = "searching for modes"
     kept, left_out = mixture.choose_modes(task, entry, race.more_guesses, race.is_given, rng)
+    rival = None if left_out is None else entry.target.to_model(left_out.lowest.x)
     budget.stage = "pilot"
     if len(kept) > 1:
         fit = mixture.fit_with_jumps(task, entry.target, kept, budget, rng)
+        basin = kept[0]
     else:
-        entry = entry._replace(basin=kept[0])
+        entry = entry.moved_to(kept[0], rng)
         to_beat = incumbent.price if incumbent is not None and incumbent.is_sound else np.inf
-        fit, kept[0] = single.fit_entry(task, entry, budget, to_beat, rng)
+        fit, basin = single.fit_entry(task, entry, budget, to_beat, rng)
 
-    mode, rival = entry.target.to_model(
-        np.stack([kept[0].lowest.x, (left_out or kept[0]).lowest.x])
+    mode = entry.target.to_model(basin.lowest.x)
+    search = Search(
+        outcome=basin.outcome, guess=race.guess, mode=mode, rival=mode if rival is None else rival
     )
-    search = Search(outcome=kept[0].outcome, guess=race.guess, mode=mode, rival=rival)
     gradient_price = entry.target.price + fit.transforms.learnt_price
     return Trial(
         fit=budget.paced(fit, gradient_price)._replace(search=search),

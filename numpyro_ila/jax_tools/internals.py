@@ -15,7 +15,10 @@ eval_jaxpr = unstable("jax.core:eval_jaxpr", TESTED)
 
 #: Where XLA still has its older code generator, that one is quicker and its code as fast.
 QUICK = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-UNOPTIMISED = {"xla_backend_optimization_level": 0}
+#: Unoptimised code from that generator has given wrong gradients when it was compiled in parts.
+UNOPTIMISED = {"xla_backend_optimization_level": 0} | (
+    {"xla_cpu_parallel_codegen_split_count": 1} if QUICK else {}
+)
 
 
 def edited(jaxpr: Any, **parts: Any) -> Any:

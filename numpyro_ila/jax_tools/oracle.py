@@ -23,6 +23,8 @@ Ask = Callable[[np.ndarray, int], np.ndarray]
 _GRADIENTS = ("evaluate", "decoupled", "parts")
 #: Optimising a program pays if it is called about this often. Most are called far less.
 _CALLS, _FEW_CALLS = {"evaluate": 1e5, "decoupled": 1e4}, 1e3
+#: One that is not optimised takes this many times as long.
+_UNOPTIMISED = 3
 #: A call evaluates up to this many points, and fewer if they would hold over the second number.
 _BATCH, _BATCH_NUMBERS = 32, 2**17
 #: Data of this many numbers no longer fit in a cache, so a few points read them together.
@@ -62,6 +64,8 @@ class Connection(NamedTuple):
     program: Staged
     ask: Ask
     batch_size: int
+    #: How many times its price the program takes here.
+    slowness: float = 1
 
 
 class Meter:
@@ -91,7 +95,7 @@ class Query(NamedTuple):
         return self.connection.program.computation.price
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        program, ask, size = self.connection
+        program, ask, size, slowness = self.connection
         rows = x.reshape(-1, x.shape[-1])
         found = np.empty((len(rows), widths(program)[1]))
         for start in range(0, len(rows), size):
@@ -99,7 +103,7 @@ class Query(NamedTuple):
             batch = np.zeros((size, x.shape[-1]), self.dtype)
             batch[: len(part)] = part
             found[start : start + size] = ask(batch, len(part))[: len(part)]
-            price = CALL_PRICE + len(part) * self.price + NUMBER_PRICE * part.size
+            price = CALL_PRICE + len(part) * slowness * self.price + NUMBER_PRICE * part.size
             self.meter.add(self.is_gradient * len(part), price)
         return found.reshape(*x.shape[:-1], -1)
 
@@ -150,6 +154,7 @@ def direct_oracle(programs: Programs, dtype: Any) -> Oracle:
                     return np.concatenate([_ALL(program, setting, group) for group in groups])
                 return np.asarray(each(setting, xs, np.int32(count)))
 
-        return Connection(program=program, ask=ask, batch_size=size)
+        slowness = 1 if optimise else _UNOPTIMISED
+        return Connection(program=program, ask=ask, batch_size=size, slowness=slowness)
 
     return Oracle(connect, dtype)

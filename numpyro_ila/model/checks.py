@@ -1,13 +1,16 @@
 """Run a model once on concrete values, as NUTS does, and refuse what ILA cannot sample.
 
-Distributions validate their arguments only outside a trace, and initialisers may need values.
+Distributions validate their arguments only outside a trace, and initialisers may need values. But
+each operation is then compiled on its own, which takes seconds. So a model is first given the
+chance to pass in one compiled program.
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -16,6 +19,9 @@ from numpyro import handlers
 from numpyro.infer.util import get_transforms
 from numpyro.primitives import Messenger
 
+from numpyro_ila.jax_tools.compilation import run_briefly
+from numpyro_ila.jax_tools.control_flow import is_top_level
+from numpyro_ila.jax_tools.staging import stage
 from numpyro_ila.model import internals
 from numpyro_ila.model.sites import (
     Model,
@@ -24,6 +30,7 @@ from numpyro_ila.model.sites import (
     is_latent,
     site_shape,
     site_transform,
+    subsampled_plates,
 )
 from numpyro_ila.model.starts import uniform_radius
 
@@ -125,3 +132,41 @@ def check_trace(trace: dict[str, Site]) -> None:
     get_transforms(replay, (), {}, {site["name"]: site["value"] for site in latent})
     enumerated = not all(map(is_continuous_latent, latent))
     internals.validate_model(trace, plate_warning="error" if enumerated else "loose")
+
+
+def _validity(part: Any) -> Iterator[Array]:
+    """Of the arguments of every distribution within ``part``."""
+    for inner in jax.tree.leaves(
+        part, lambda x: x is not part and isinstance(x, dist.Distribution)
+    ):
+        if isinstance(inner, dist.Distribution):
+            yield from _validity(inner)
+    for name, value in getattr(part, "get_args", dict)().items():
+        constraint = part.arg_constraints[name]
+        if not dist.constraints.is_dependent(constraint):
+            yield jnp.all(constraint(value))
+
+
+def passes_compiled(model: Model, strategy: Callable[..., Any]) -> bool:
+    """Whether it is valid at its first start, and has no values to fix and no subsampled plate.
+    Anything else is left to a concrete trace, which gives NumPyro's own errors."""
+    radius = uniform_radius(strategy)
+    if radius is None:
+        return False
+
+    def is_plain_and_valid() -> Array | bool:
+        seeded = _SeedOnDemand(model, 0, keyed_latents=False)
+        filled = handlers.substitute(seeded, None, _Uniform(0, strategy, radius))
+        trace = handlers.trace(filled).get_trace()
+        if subsampled_plates(trace) or {"param", "mutable"} & {s["type"] for s in trace.values()}:
+            return False
+        check_trace(trace)
+        samples = (site["fn"] for site in trace.values() if site["type"] == "sample")
+        return jnp.all(jnp.array([True, *(flag for fn in samples for flag in _validity(fn))]))
+
+    try:
+        staged = stage(is_plain_and_valid)
+        with jax.debug_nans(False), jax.debug_infs(False):
+            return is_top_level(staged) and bool(run_briefly(staged))
+    except Exception:
+        return False

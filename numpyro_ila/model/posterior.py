@@ -40,6 +40,8 @@ class Posterior(NamedTuple):
         if self.model is None:
             return self
         model = subsample.with_rows(partial(self.model, *args, **(kwargs or {})))
+        if not gibbs.is_block(kwargs) and checks.passes_compiled(model, strategy):
+            return self._replace(fixed={}, subsampled=False)
         trace_at = partial(checks.concrete_trace, model, strategy)
         try:
             trace = trace_at(0)
