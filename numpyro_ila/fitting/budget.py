@@ -25,9 +25,9 @@ _PILOT_SHARE = 0.6
 _MODES_PRICE, _MODES_GRADIENTS = 5e8, 800
 #: No candidate is expected to take fewer steps a draw than this.
 _FEWEST_STEPS = 3
-#: Where draws are dear, they get this share of the moves that would make them independent. Two in
-#: five are then effective, and ``diagnose`` asks for one in four.
-_DEAR_SHARE = 0.55
+#: Where draws are dear, they get this share of the moves that would make them independent. Half
+#: are then effective, and ``diagnose`` asks for a quarter.
+_DEAR_SHARE = 0.75
 _LEAST_TUNING = 150
 
 

@@ -51,7 +51,7 @@ _FAR_BEHIND = 3
 #: A draw gets this many times the moves that the pilot needed, for tails that it did not visit.
 _MARGIN = 1.3
 #: It takes this many of a window's moves to show that a draw needs one more.
-_MOVES_TO_TELL = 64
+_MOVES_TO_TELL = 32
 
 
 def run_pilot(
@@ -77,7 +77,7 @@ def run_pilot(
         point = _next_points(window, is_sound, rng)
         if is_sound.any():
             window = window._replace(points=take(window.points, np.s_[:, is_sound]))
-        fit = _measured(fit, window, length)
+        fit = _measured(fit, window, length, previous is not None)
 
         is_drifting = _is_drifting(window.points.energy)
         stored = _stored(window, previous, is_drifting)
@@ -153,8 +153,9 @@ def _next_points(window: Window, is_sound: np.ndarray, rng: Generator) -> Point:
     return take(window.points, np.s_[-1, np.where(is_sound, np.arange(is_sound.size), others)])
 
 
-def _measured(fit: Fit, window: Window, length: Length) -> Fit:
-    """With the step, the width and the pace that the window shows."""
+def _measured(fit: Fit, window: Window, length: Length, trusts_the_last: bool) -> Fit:
+    """With the step, the width and the pace that the window shows. A pace is noisy, and errs on
+    the quick side unless a tail was visited, so it falls only halfway from the last one."""
     points = window.points
     fit = fit._replace(step_size=window.step_size)
     steps_taken = min(move_length(fit), length.max_steps)
@@ -163,6 +164,8 @@ def _measured(fit: Fit, window: Window, length: Length) -> Fit:
     moves = length.thinning * max(map(mixing.draws_to_forget, (points.x, points.original.x)))
     # Longer trajectories need fewer moves, and a short window overrates them by chance.
     moves *= _MARGIN * min(steps_taken / move_length(fit), 1)
+    if trusts_the_last:
+        moves = max(moves, np.sqrt(moves * fit.moves_to_forget))
     most = max(points.energy.size * length.thinning / _MOVES_TO_TELL, 2)
     return fit._replace(moves_to_forget=float(np.clip(moves, 1, most)))
 

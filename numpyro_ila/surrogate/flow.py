@@ -185,6 +185,9 @@ class _Walk:
             operands[divisor] = operands[divisor].bent()
         left, right = operands
         flow = _joined(left, right)._replace(degree=min(left.degree + right.degree, CURVED))
+        if carriers := [each for each in operands if each.polynomial & self.inner]:
+            # Data inside a factor, such as a kernel's distances, are not compared with y.
+            flow = flow._replace(has_data=any(each.has_data for each in carriers))
         for value, factor in ((left, right), (right, left)):
             if (value.polynomial or value.has_data) and value.reads and factor.reads:
                 self.products.append(Product(value=value, factor=factor, size=size))
