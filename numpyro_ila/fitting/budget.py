@@ -28,7 +28,8 @@ _FEWEST_STEPS = 3
 #: Where draws are dear, they get this share of the moves that would make them independent. Half
 #: are then effective, and ``diagnose`` asks for a quarter.
 _DEAR_SHARE = 0.75
-_LEAST_TUNING = 150
+#: The draws that tune an exact step at the least, and an unadjusted one, whose bias they bound.
+_LEAST_EXACT_TUNING, _LEAST_UNADJUSTED_TUNING = 150, 300
 
 
 def step_price(fit: Fit, gradient_price: float) -> float:
@@ -80,9 +81,8 @@ class Budget:
         saving = sampling_price - self._num_draws * _FEWEST_STEPS * gradient_price
         return saving > self.for_trial(gradient_price)
 
-    def could_repay_a_window(self, sampling_price: float, step_price: float, price: float) -> bool:
-        """The same for more of a pilot, at that ``price``."""
-        saving = sampling_price - self._num_draws * _FEWEST_STEPS * step_price
+    def could_repay_a_window(self, saving: float, price: float) -> bool:
+        """A longer pilot also sees more of the tails, so one that nobody notices is always run."""
         return price < max(saving, _UNNOTICED)
 
     def paced(self, fit: Fit, gradient_price: float) -> Fit:
@@ -92,7 +92,8 @@ class Budget:
         cheap = _COMPILING / move_price
         needed = fit.moves_to_forget
         moves = np.clip(cheap / self._num_draws, _DEAR_SHARE * needed, needed)
-        num_tuning = max(cheap / 4 / _NUM_CHAINS, _LEAST_TUNING) if fit.adjusted else np.inf
+        least = _LEAST_EXACT_TUNING if fit.adjusted else _LEAST_UNADJUSTED_TUNING
+        num_tuning = max(cheap / 4 / _NUM_CHAINS, least)
         return fit._replace(
             moves_per_draw=max(min(moves, MAX_STEPS_PER_DRAW / move_length(fit)), 1),
             num_tuning=int(min(num_tuning, self.num_warmup)),

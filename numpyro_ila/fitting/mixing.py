@@ -6,6 +6,8 @@ from numpyro_ila.step.pace import CORRELATION
 
 #: Values are clipped at this many sds, so that one trip down a tail does not set the pace.
 _CLIP = 3.5
+#: The pace is measured on this many coordinates. Of thousands, the slowest would be mostly chance.
+_WATCHED = 200
 
 
 def _clipped(values: np.ndarray) -> np.ndarray:
@@ -24,6 +26,15 @@ def _chance(values: np.ndarray) -> float:
 def widest(xs: np.ndarray, scale: np.ndarray) -> float:
     """The largest sd of a coordinate, in units of the preconditioner's."""
     return float(np.fmax(np.max(_clipped(xs).std((0, 1)) / scale) / (1 + _chance(xs) / 2), 1))
+
+
+def to_watch(xs: np.ndarray, site_sizes: list[int]) -> np.ndarray:
+    """The coordinates to watch next: half from the smallest sites, where the hyperparameters are,
+    and the rest from those that were slowest in these draws."""
+    slowness = -np.mean(np.diff(xs, axis=0) ** 2, (0, 1)) / xs.var((0, 1))
+    smallest = np.argsort(np.repeat(site_sizes, site_sizes), kind="stable")[: _WATCHED // 2]
+    slowness[smallest] = np.inf
+    return np.sort(np.argsort(-np.nan_to_num(slowness))[:_WATCHED])
 
 
 def draws_to_forget(values: np.ndarray) -> float:

@@ -48,6 +48,8 @@ _STORED, _LEAST_STORED = 10**6, 96
 _WHITE = 0.05
 #: A pilot is far behind if sampling would cost this many times the price to beat.
 _FAR_BEHIND = 3
+#: A window that gained less than this share may just have been unlucky.
+_LEAST_GAIN = 0.1
 #: A draw gets this many times the moves that the pilot needed, for tails that it did not visit.
 _MARGIN = 1.3
 #: It takes this many of a window's moves to show that a draw needs one more.
@@ -67,22 +69,28 @@ def run_pilot(
     allowance = budget.for_pilot(target.price)
     fit = fit._replace(step_size=min(fit.max_step, 1 / fit.curvature.min()))
     point = _first_points(target, fit, _num_chains(task, target), rng)
+    watched = mixing.to_watch(point.x[:, None], task.coordinates.sizes)
     previous = None
+    best_score = np.inf
     for stage in _SCHEDULE:
         length = _length(task, target, fit, stage, len(point.x), allowance)
         spent_before = target.meter.spent
-        window = run_window(target, fit, point, length, confinement, rng)
+        window = run_window(target, fit, point, length, watched, confinement, rng)
         window_price = target.meter.spent - spent_before
         is_sound = sound_chains(target, window, rng)
         point = _next_points(window, is_sound, rng)
         if is_sound.any():
-            window = window._replace(points=take(window.points, np.s_[:, is_sound]))
+            window = window.of_chains(is_sound)
         fit = _measured(fit, window, length, previous is not None)
+        watched = mixing.to_watch(window.points.x, task.coordinates.sizes)
 
         is_drifting = _is_drifting(window.points.energy)
         stored = _stored(window, previous, is_drifting)
-        is_white = score.score_as_it_is(_pooled([window.points]), fit.preconditioner) < _WHITE
-        is_worthwhile = _is_worth_going_on(fit, target, budget, window_price, price_to_beat)
+        new_score = score.score_as_it_is(_pooled([window.points]), fit.preconditioner)
+        is_white = new_score < _WHITE
+        gain = 1 - score.draw_price(new_score, 0) / score.draw_price(best_score, 0)
+        best_score = min(best_score, new_score)
+        is_worthwhile = _is_worth_going_on(fit, target, budget, window_price, gain, price_to_beat)
         may_end = stage.may_end and not is_drifting
         is_last = stage is _SCHEDULE[-1] or (may_end and (is_white or not is_worthwhile))
 
@@ -103,14 +111,15 @@ def run_pilot(
 
 
 def _is_worth_going_on(
-    fit: Fit, target: HostTarget, budget: Budget, window_price: float, price_to_beat: float
+    fit: Fit, target: HostTarget, budget: Budget, window_price: float, gain: float, to_beat: float
 ) -> bool:
     """Not if the fit is far behind the incumbent, nor if the next window, which is longer than
-    this one, would cost more than it can save."""
+    this one, would cost more than it can save. It is expected to repeat this one's ``gain``: the
+    share that it took off the price."""
     price = budget.sampling_price(fit, target.price)
-    if price > _FAR_BEHIND * price_to_beat:
+    if price > _FAR_BEHIND * to_beat:
         return False
-    return budget.could_repay_a_window(price, step_price(fit, target.price), 2 * window_price)
+    return budget.could_repay_a_window(max(gain, _LEAST_GAIN) * price, 1.5 * window_price)
 
 
 def _num_chains(task: Task, target: HostTarget) -> int:
@@ -161,7 +170,7 @@ def _measured(fit: Fit, window: Window, length: Length, trusts_the_last: bool) -
     steps_taken = min(move_length(fit), length.max_steps)
     scale = np.sqrt(fit.preconditioner.variances(1 / fit.curvature))
     fit = fit._replace(width=mixing.widest(points.x, scale))
-    moves = length.thinning * max(map(mixing.draws_to_forget, (points.x, points.original.x)))
+    moves = mixing.draws_to_forget(window.traces)
     # Longer trajectories need fewer moves, and a short window overrates them by chance.
     moves *= _MARGIN * min(steps_taken / move_length(fit), 1)
     if trusts_the_last:

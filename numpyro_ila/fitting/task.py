@@ -119,7 +119,7 @@ class Fit(NamedTuple):
     #: The moves that make a draw nearly independent of the last, and those that a draw will take.
     moves_to_forget: float = 1.0
     moves_per_draw: float = 1.0
-    #: The draws of warm-up that tune the step. Any others take a single step.
+    #: The draws of warm-up that tune the step. In any others the chain rests.
     num_tuning: int = 0
     #: Draws for chains to start at. Without any, they start at Laplace draws.
     draws: np.ndarray | None = None

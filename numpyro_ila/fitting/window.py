@@ -43,9 +43,15 @@ class Length(NamedTuple):
 class Window(NamedTuple):
     #: With leading axes of draws and of chains.
     points: Point
+    #: The watched coordinates after every move, with and without the learnt transforms.
+    traces: np.ndarray
     step_size: float
     #: The share of moves that no step would have let pass, since a discontinuity stopped them.
     blocked: float
+
+    def of_chains(self, chosen: np.ndarray) -> "Window":
+        points, traces = take((self.points, self.traces), np.s_[:, chosen])
+        return self._replace(points=points, traces=traces)
 
 
 class _Proposals(NamedTuple):
@@ -97,6 +103,7 @@ def run_window(
     fit: Fit,
     point: Point,
     length: Length,
+    watched: np.ndarray,
     confinement: Confinement | None,
     rng: Generator,
 ) -> Window:
@@ -105,6 +112,7 @@ def run_window(
     tuning = Tuning(tolerable_step=np.float64(fit.step_size), max_step=fit.max_step, age=0)
     rejections_in_a_row = np.zeros(num_chains)
     points = []
+    traces = []
     blocked = []
     for number in range(1, length.num_draws * length.thinning + 1):
         wanted = steps_per_move(tuning.step_size, 0.5, fit.width, fit.curvature)
@@ -121,9 +129,15 @@ def run_window(
         point = _where(moved, end, point)
         rejections_in_a_row = np.where(moved, 0, rejections_in_a_row + 1)
         tuning = tuning.after_exact(strain.mean(), rate)
+        traces.append(np.hstack([point.x[:, watched], point.original.x[:, watched]]))
         if number % length.thinning == 0:
             points.append(point)
-    return Window(points=stack(points), step_size=tuning.step_size, blocked=float(np.mean(blocked)))
+    return Window(
+        points=stack(points),
+        traces=np.stack(traces),
+        step_size=tuning.step_size,
+        blocked=float(np.mean(blocked)),
+    )
 
 
 def sound_chains(target: HostTarget, window: Window, rng: Generator) -> np.ndarray:

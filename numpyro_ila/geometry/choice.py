@@ -100,10 +100,10 @@ def by_price(
     A dense matrix always can. A few directions can only if a map has left it ``is_nearly_white``.
     """
     may_be_dense = dim <= AUTO_DENSE_DIM
+    if is_nearly_white and dim**2 > _NEGLIGIBLE_PRICE:
+        return LowRank.identity(dim)
     if may_be_dense and dim**2 <= gradient_price + _NEGLIGIBLE_PRICE:
         return Dense.identity(dim)
-    if is_nearly_white:
-        return LowRank.identity(dim)
     # On an accelerator, each entry of a sparse solve would launch a kernel of its own.
     if jax.default_backend() == "cpu":
         limit = dim**2 / _SPARSE_ENTRY if may_be_dense else min(_MAX_FILL, _AUTO_FILL * dim)

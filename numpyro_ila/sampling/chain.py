@@ -111,8 +111,8 @@ def _pace(options: Options, adapt_state: AdaptState, i: Array) -> Pace:
     return Pace(
         step_size=h,
         exact=exact,
-        steps_per_move=jnp.where(is_warming_up & (i >= fitted.num_tuning), 1, steps),
-        moves_per_draw=jnp.where(is_warming_up, 1, moves),
+        steps_per_move=steps,
+        moves_per_draw=jnp.where(is_warming_up, i < fitted.num_tuning, moves),
     )
 
 

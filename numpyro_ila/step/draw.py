@@ -28,6 +28,7 @@ class Pace(NamedTuple):
     #: Whether moves are exact trajectories, and not θ-steps.
     exact: Array
     #: The mean number of steps in a trajectory, and of moves in a draw. Neither need be whole.
+    #: With no moves the chain rests, and otherwise it makes at least one.
     steps_per_move: Array
     moves_per_draw: Array
 
@@ -171,7 +172,7 @@ def take_draw(
         num_moves=jnp.zeros((), jnp.int32),
         num_steps=jnp.zeros((), jnp.int32),
         stale=stale,
-        finished=jnp.zeros((), bool),
+        finished=~stale & (pace.moves_per_draw == 0),
         key=key,
     )
     return jax.lax.while_loop(lambda draw: ~draw.finished, one_move, first)

@@ -28,18 +28,46 @@ class Block(NamedTuple):
     lag: int
     #: The later levels that its front has columns for. The root is among them if it is kept.
     ancestors: tuple[int, ...]
+    #: Whether each effect is one coordinate, scaled. Its A is then held as one column.
+    is_scaled_only: bool
 
     @property
     def uses_lapack(self) -> bool:
         return self.num_groups == 1 and self.width > WRITTEN_OUT
 
 
-def product(a: Array, b: Array) -> Array:
-    """The matrix product in each group. ``b`` may have one group for all."""
-    if b.shape[-1] == 1 and a.shape[1] > WRITTEN_OUT:
+def _product(a: Array, b: Array) -> Array:
+    if a.shape[1] <= WRITTEN_OUT:
+        terms = (a[:, k, None] * b[k] for k in range(a.shape[1]))
+        return sum(terms, jnp.zeros((len(a), b.shape[1], a.shape[2]), a.dtype))
+    if b.shape[-1] == 1:
         return jnp.einsum("ikn,kj->ijn", a, b[..., 0])
-    terms = (a[:, k, None] * b[k] for k in range(a.shape[1]))
-    return sum(terms, jnp.zeros((len(a), b.shape[1], a.shape[2]), a.dtype))
+    return jnp.stack([jnp.stack([(row * b[:, j]).sum(0) for j in range(b.shape[1])]) for row in a])
+
+
+def _summed_product(a: Array, b: Array) -> Array:
+    """Of aᵀ b, over all groups."""
+    return jnp.einsum("kin,kjn->ij", a, b)[..., None]
+
+
+@jax.custom_vjp
+def product(a: Array, b: Array) -> Array:
+    """The matrix product in each group. ``b`` may have one group for all.
+
+    Autodiff would sum over short leading axes, which XLA does ten times slower than this.
+    """
+    return _product(a, b)
+
+
+def _product_backwards(factors: tuple[Array, Array], cotangent: Array) -> tuple[Array, Array]:
+    a, b = factors
+    by_a = _product(cotangent, b.swapaxes(0, 1))
+    if b.shape[-1] < a.shape[-1]:
+        return by_a, _summed_product(a, cotangent)
+    return by_a, _product(a.swapaxes(0, 1), cotangent)
+
+
+product.defvjp(lambda a, b: (_product(a, b), (a, b)), _product_backwards)
 
 
 def of_ancestor(values: Array, groups: Array | None) -> Array:
@@ -220,7 +248,7 @@ class Factorisation(NamedTuple):
 def _schur_complement(rows: Array, columns: Array, groups: Array | None, count: int) -> Array:
     """What eliminating some groups takes from their ancestor's front."""
     if groups is None:
-        return jnp.einsum("kin,kjn->ij", rows, columns)[..., None]
+        return _summed_product(rows, columns)
     each = product(rows.swapaxes(0, 1), columns).transpose(2, 0, 1)
     return jax.ops.segment_sum(each, groups, count, mode="promise_in_bounds").transpose(1, 2, 0)
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from numpyro_ila.surrogate.coupling import Responds
 from numpyro_ila.surrogate.cut import Cut
 from numpyro_ila.surrogate.elimination import Block
 from numpyro_ila.surrogate.flow import as_mask
@@ -120,47 +121,75 @@ def _blocks(tree: Tree, effects: Effects, in_prior: np.ndarray) -> tuple[Block, 
             num_effects=len(effects.indices[number]),
             lag=level.lag or 0,
             ancestors=tuple(ancestors),
+            is_scaled_only=number == root and effects.root_is_diagonal,
         )
         blocks.append(block)
     return tuple(block for block in blocks if block.width)
 
 
-def _prior_passes(pattern: Pattern, in_prior: np.ndarray) -> tuple[np.ndarray, Selection]:
-    """Only the coordinates that p reads need a colour."""
+def _shared_passes(rows: np.ndarray) -> np.ndarray:
+    """A pass for each colour, given the ``rows`` that it moves. Those that share none share it."""
+    taken: list[np.ndarray] = []
+    passes = np.zeros(len(rows), int)
+    for colour, own in enumerate(rows):
+        free = (number for number, others in enumerate(taken) if not np.any(own & others))
+        passes[colour] = next(free, len(taken))
+        if passes[colour] == len(taken):
+            taken.append(np.zeros_like(own))
+        taken[passes[colour]] |= own
+    return passes
+
+
+def _prior_passes(
+    pattern: Pattern, in_prior: np.ndarray, responds: Responds | None
+) -> tuple[np.ndarray, Selection]:
+    """The pass that moves each coordinate, and where each entry is then found. P is far sparser
+    than G. If ∇p can be probed, as many passes will do as a group has coordinates."""
     dim = in_prior.size
     colours = np.full(dim, ABSENT)
     colours[in_prior] = np.unique(pattern.colours[in_prior], return_inverse=True)[1]
-    count = colours.max() + 1
-    passes = np.append(colours, [count, ABSENT])[pattern.columns]
-    index = np.where(passes == ABSENT, ABSENT, passes * dim + pattern.rows)
-    return colours, _selection(index, (count + 1) * dim)
+    moved = colours == np.arange(colours.max() + 1)[:, None]
+    rows = np.ones_like(moved) if responds is None else responds(moved) & in_prior
+    passes = np.append(_shared_passes(rows), ABSENT)
+    count = passes.max() + 1
+
+    colour = np.where(pattern.columns >= 0, colours[pattern.columns], ABSENT)
+    exists = np.vstack([rows, np.zeros(dim, bool)])[colour, pattern.rows]
+    index = np.where(exists, passes[colour] * dim + pattern.rows, ABSENT)
+    index = np.where(pattern.columns == SLOPE, count * dim + pattern.rows, index)
+    return passes[colours], _selection(index, (count + 1) * dim)
 
 
 def _effect_passes(
-    levels: Sequence[Level], effects: Effects, dim: int, size: int
+    levels: Sequence[Level], blocks: Sequence[Block], effects: Effects, dim: int, size: int
 ) -> tuple[np.ndarray, Selection]:
     """A couples no two groups, so a pass moves one coordinate of every group of every level."""
     colours, entries = np.full(dim, ABSENT), []
-    for level, own in zip(levels, effects.indices, strict=False):
-        passes = np.arange(len(level.indices))[:, None]
-        exists = own[:, None] != ABSENT
-        if level.indices.shape[1] == 1 and effects.root_is_diagonal:
-            passes, exists = 0 * passes, np.eye(len(own), dtype=bool)[..., None]
+    for level, block, own in zip(levels, blocks, effects.indices, strict=False):
+        passes = np.arange(1 if block.is_scaled_only else block.width)[:, None]
         if own.size:
             colours[level.indices] = passes
-        entries.append(np.where(exists, passes * size + own[:, None], ABSENT).ravel())
+        places = np.where(own[:, None] == ABSENT, ABSENT, passes * size + own[:, None])
+        entries.append(places.ravel())
     return colours, _selection(np.concatenate(entries), (colours.max() + 1) * size)
 
 
-def lay_out(cut: Cut, tree: Tree, effects: Effects, nuisance: np.ndarray, dim: int) -> Plan:
+def lay_out(
+    cut: Cut,
+    tree: Tree,
+    effects: Effects,
+    nuisance: np.ndarray,
+    prior_responds: Responds | None,
+    dim: int,
+) -> Plan:
     inner, size = cut.recipe.inner, cut.num_effects
     in_prior = as_mask(cut.flow_of(cut.prior_terms).reads & inner, dim)
     blocks = _blocks(tree, effects, in_prior)
     levels = tree.levels[: len(blocks)]
     of_coordinates = _pattern(levels, blocks, [level.indices for level in levels], dim)
     of_effects = _pattern(levels, blocks, effects.indices[: len(blocks)], size)
-    prior_colours, prior_entries = _prior_passes(of_coordinates, in_prior)
-    effect_colours, effect_entries = _effect_passes(levels, effects, dim, size)
+    prior_colours, prior_entries = _prior_passes(of_coordinates, in_prior, prior_responds)
+    effect_colours, effect_entries = _effect_passes(levels, blocks, effects, dim, size)
     indices = Indices(
         coordinates=_selection(np.concatenate([level.indices.ravel() for level in levels]), dim),
         lineage=tuple(

@@ -186,6 +186,10 @@ def _prior_fronts(cut: Cut, surrogate: Surrogate, a: Array) -> Array:
     return surrogate.prior_weight * _bounded(_select(indices.prior_entries, found), _LARGEST**2)
 
 
+def _times(columns: Array, block: Block, jacobian: Array) -> Array:
+    return columns * jacobian[:, 0] if block.is_scaled_only else product(columns, jacobian)
+
+
 def _likelihood_fronts(cut: Cut, surrogate: Surrogate, a: Array) -> list[Array]:
     """Those of Aᵀ G A, with the slope Aᵀ b."""
     structure, indices = surrogate.structure, surrogate.indices
@@ -197,19 +201,23 @@ def _likelihood_fronts(cut: Cut, surrogate: Surrogate, a: Array) -> list[Array]:
         logs = jnp.sum(offsets[:, None] * surrogate.rates, axis=0)
         weights = jnp.exp(jnp.clip(logs, -_LARGEST_LOG_WEIGHT, _LARGEST_LOG_WEIGHT))
         passes, weight = passes * weights[:-1], weights[-1]
-    shapes = [(block.num_effects, block.width, block.num_groups) for block in structure.blocks]
+    shapes = [
+        (block.num_effects, 1 if block.is_scaled_only else block.width, block.num_groups)
+        for block in structure.blocks
+    ]
     entries = _bounded(_select(indices.effect_entries, passes.ravel()), _LARGEST)
     jacobians = _split(entries, shapes)
 
     fronts = []
     for level, read in enumerate(_split(surrogate.likelihood, structure.effect_front_shapes)):
         block, own = structure.blocks[level], jacobians[level]
-        partners = [jnp.roll(own, -lag, axis=2) for lag in range(block.lag + 1)]
+        partners = [(block, jnp.roll(own, -lag, axis=2)) for lag in range(block.lag + 1)]
         for ancestor, groups in zip(block.ancestors, indices.lineage[level], strict=True):
-            partners.append(of_ancestor(jacobians[ancestor], groups))
-        *columns, slope = jax.lax.split(read, [*map(len, partners), 1], axis=1)
-        right = jnp.concatenate([*map(product, columns, partners), weight * slope], axis=1)
-        fronts.append(product(own.swapaxes(0, 1), right))
+            partners.append((structure.blocks[ancestor], of_ancestor(jacobians[ancestor], groups)))
+        *columns, slope = jax.lax.split(read, [*(b.num_effects for b, _ in partners), 1], axis=1)
+        parts = [_times(x, *partner) for x, partner in zip(columns, partners, strict=True)]
+        right = jnp.concatenate([*parts, weight * slope], axis=1)
+        fronts.append(own * right if block.is_scaled_only else product(own.swapaxes(0, 1), right))
     return fronts
 
 

@@ -26,13 +26,13 @@ _FLATTEST = 1e-8
 
 
 def gradients_of_parts(cut: Cut, forward_mode: bool, point: Array) -> Array:
-    """From z and e side by side to ∇c, ∇F and e(z), in one program, since each must be compiled."""
+    """From z and e side by side to ∇c, ∇p, ∇F and e(z). One program compiles sooner than four."""
     z, e = jnp.split(point, [point.size - cut.num_effects])
     inner = as_mask(cut.recipe.inner, z.size)
     a, y = jnp.where(inner, 0, z), jnp.where(inner, z, 0)
     gradient = jax.jacfwd if forward_mode else jax.grad
-    found = gradient(cut.fixed, 1)(a, y), gradient(cut.likelihood, 1)(a, e), cut.effects(a, y)
-    return jnp.concatenate(found)
+    in_y = [gradient(part, 1)(a, y) for part in (cut.fixed, cut.prior)]
+    return jnp.concatenate([*in_y, gradient(cut.likelihood, 1)(a, e), cut.effects(a, y)])
 
 
 class Parts(NamedTuple):
@@ -53,12 +53,15 @@ class Parts(NamedTuple):
         found = self._at(z, np.zeros(self.num_effects))[..., : self.dim]
         return found if self.unused is None else found + self.unused * z
 
+    def prior_gradient(self, z: np.ndarray) -> np.ndarray:
+        return self._at(z, np.zeros(self.num_effects))[..., self.dim : 2 * self.dim]
+
     def likelihood_gradient(self, z: np.ndarray, e: np.ndarray) -> np.ndarray:
         """Of z, only the hyperparameters count."""
-        return self._at(z, e)[..., self.dim : self.dim + self.num_effects]
+        return self._at(z, e)[..., 2 * self.dim : 2 * self.dim + self.num_effects]
 
     def effects(self, z: np.ndarray) -> np.ndarray:
-        return self._at(z, np.zeros(self.num_effects))[..., self.dim + self.num_effects :]
+        return self._at(z, np.zeros(self.num_effects))[..., 2 * self.dim + self.num_effects :]
 
 
 class _Part(NamedTuple):

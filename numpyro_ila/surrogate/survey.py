@@ -23,7 +23,7 @@ def _responses(
 ) -> Responds:
     def responds(masks: np.ndarray) -> np.ndarray:
         # A batch may round otherwise than a single point, so the base is part of each.
-        found = function(np.where(np.vstack([masks[:1] & False, masks]), moved, x))
+        found = function(np.where(np.vstack([np.zeros(x.size, bool), masks]), moved, x))
         return (found[1:] != found[0]) & np.isfinite(found[0])
 
     return responds
@@ -97,7 +97,8 @@ def survey(
         cut = cut_by(Recipe(inner=inner, exact_priors=False))
     parts, a = parts_of(cut), np.where(is_inner, 0, z)
     effects = _group_effects(cut, tree, _responses(parts.effects, a, a + steps), z.size)
-    return lay_out(cut, tree, effects, _nuisance(cut, parts, z), z.size)
+    prior_responds = _responses(parts.prior_gradient, z, z + steps)
+    return lay_out(cut, tree, effects, _nuisance(cut, parts, z), prior_responds, z.size)
 
 
 def plan_unseen(cut: Cut, dim: int, gradient_price: float) -> Plan | None:
@@ -107,4 +108,4 @@ def plan_unseen(cut: Cut, dim: int, gradient_price: float) -> Plan | None:
     if tree is None:
         return None
     effects = Effects(indices=[np.arange(cut.num_effects)[:, None]], root_is_diagonal=False)
-    return lay_out(cut, tree, effects, _read_by_likelihood(cut, dim)[:_MAX_NUISANCE], dim)
+    return lay_out(cut, tree, effects, _read_by_likelihood(cut, dim)[:_MAX_NUISANCE], None, dim)
