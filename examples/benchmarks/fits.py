@@ -104,7 +104,8 @@ def _applies(peer: str, name: str) -> bool:
         return name in CENTRED
     if peer == "laplace_hmc":
         return name in MIXED
-    return True
+    # One chain of the larger mixed models takes minutes, so NUTS stands for the others there.
+    return peer == "NUTS" or name not in MIXED
 
 
 def peer_rows(store: Store, setting: Setting, peers: Sequence[str]) -> dict[str, dict[str, Row]]:

@@ -162,3 +162,19 @@ def test_a_site_is_no_angle_for_its_name_alone():
 
     mcmc = fit(ILA(model), draws=500, init_params={"phase_unwrapped": 1.0})
     assert "missed_mode" in kinds(diagnose(mcmc))
+
+
+def test_draws_made_under_other_data_than_the_model_now_reads_are_not_ok():
+    centre = [0.0]
+    mcmc = fit(ILA(lambda: numpyro.sample("x", dist.Normal(centre[0]))), warmup=10, draws=1000)
+    assert diagnose(mcmc).ok
+    centre[0] = 4.0
+    assert [(p.kind, p.site) for p in diagnose(mcmc).problems] == [("stale_model", "x")]
+
+
+def test_an_empty_site_is_no_obstacle():
+    def model():
+        numpyro.sample("none", dist.Normal().expand([0]))
+        numpyro.sample("x", dist.Normal())
+
+    assert diagnose(fit(ILA(model), warmup=10, draws=1000)).ok

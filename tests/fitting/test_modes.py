@@ -132,3 +132,38 @@ def test_images_include_a_swap_of_a_hidden_markov_models_states():
 
     found = images(flat_values([0, 1, 2])[None], [(3,), (3,), (3, 2)], [False, False, True])
     assert any(np.allclose(image, flat_values([0, 2, 1]), atol=1e-4) for image in found)
+
+
+def gaussians(weights, means, sds):
+    return dist.MixtureSameFamily(dist.Categorical(np.array(weights)), dist.Normal(means, sds))
+
+
+def test_near_modes_beside_a_centred_hierarchy_get_their_weights():
+    def model():
+        sample("x", gaussians([0.25, 0.75], np.array([-0.3, 0.3]), 0.1))
+        effects = sample("effect", dist.Normal(0, sample("sd", dist.HalfNormal())).expand([10]))
+        sample("y", dist.Normal(effects, 0.5), obs=np.linspace(-2, 2, 10))
+
+    mcmc = fit(ILA(model), warmup=300, draws=3000)
+    assert_mean(mcmc.get_samples()["x"] > 0, 0.75, bias=0.001)
+    shares = re.findall(r"([\d.]+)%", diagnose(mcmc, num_searches=0).summary)
+    np.testing.assert_allclose(np.array(shares, float), [75, 25], atol=5)
+
+
+def test_a_border_between_modes_is_no_wall_once_new_data_join_them():
+    def model(means):
+        sample("x", gaussians([0.5, 0.5], means, 1))
+
+    mcmc = sampler(ILA(model), 100, 6000)
+    mcmc.warmup(jax.random.key(0), np.array([-5.0, 5]))
+    mcmc.run(jax.random.key(1), np.zeros(2))
+    assert_moments(mcmc.get_samples()["x"], 0, 1)
+
+
+def test_a_spike_is_weighed_against_the_slab_that_it_stands_on():
+    def model():
+        parts = dist.Normal(np.zeros((2, 6)), np.c_[[0.01, 1]]).to_event(1)
+        sample("x", dist.MixtureSameFamily(dist.Categorical(np.array([0.02, 0.98])), parts))
+
+    x = fit(ILA(model), warmup=200, draws=2000).get_samples()["x"]
+    assert_moments(x, 0, 0.98**0.5, bias=0.02)

@@ -1,5 +1,9 @@
 """NumPy code gets its answers from inside any trace."""
 
+import subprocess
+import sys
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -42,6 +46,38 @@ def test_an_error_on_the_host_ends_the_traced_run():
     with pytest.raises(Exception, match="no luck"):
         jax.block_until_ready(jax.jit(lambda y: logarithm(y, failing))(X))
     assert not host._SESSIONS
+
+
+INTERRUPTED = """
+import signal, threading, time
+import jax
+from tests.jax_tools.test_host import X, logarithm
+
+def endless(oracle, x):
+    global thread
+    thread = threading.current_thread()
+    time.sleep(0.2)
+    signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+    time.sleep(0.2)
+    while True:
+        oracle.query("slope", ())(x)
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+try:
+    jax.block_until_ready(jax.jit(lambda y: logarithm(y, endless))(X))
+    time.sleep(1)
+except KeyboardInterrupt:
+    thread.join(10)
+    print("interrupted", thread.is_alive())
+"""
+
+
+def test_an_interrupt_stays_an_interrupt_and_ends_the_thread():
+    root = Path(__file__).parents[2]
+    command = [sys.executable, "-c", INTERRUPTED]
+    assert (
+        subprocess.check_output(command, cwd=root, text=True, timeout=120) == "interrupted False\n"
+    )
 
 
 def test_the_price_counts_products_and_the_trips_of_a_loop():

@@ -13,6 +13,8 @@ from numpyro.distributions.transforms import AffineTransform
 
 from numpyro_ila import ILA
 from numpyro_ila.target import dimension
+from numpyro_ila.transforms import Transforms
+from numpyro_ila.transforms.mapped import Mapped
 
 MASK = np.array([True, False, True])
 
@@ -134,15 +136,21 @@ def problem_of(site):
     return ILA(model)._posterior.given((), {}, None)
 
 
+def non_centred(problem, mask):
+    transforms = Transforms(non_centred=mask)
+    return Mapped(problem.functions(transforms), transforms)
+
+
 def check_bijection(site, examples=25):
     problem = problem_of(site)
-    sites, dim = problem.non_centring(), dimension(problem.like)
-    mask, target = problem.sites.mask(sites.names), problem.functions(None, False).evaluate
+    sites, dim = problem.non_centring, dimension(problem.like)
+    mask = problem.sites.mask(sites.names)
+    target = non_centred(problem, mask)
     assert mask.sum() >= 3
 
     @jax.jit
     def evaluate(y):
-        point, jacobian = sites.evaluate(target, mask, y), jax.jacfwd(sites.place, 1)(mask, y)
+        point, jacobian = target(y), jax.jacfwd(sites.place, 1)(mask, y)
         return point, sites.locate(mask, point.original.x), jacobian
 
     for y in np.random.default_rng(0).uniform(-1, 1, (examples, dim)):
@@ -180,7 +188,7 @@ def test_a_gaussian_prior_becomes_a_standard_normal(float64, name):
         problem.sites.mask({"x"}),
         np.random.default_rng(0).normal(size=dimension(problem.like)),
     )
-    grad = jax.jit(lambda y: problem.functions(None, True).non_centred(mask, y).grad)(y)
+    grad = jax.jit(lambda y: non_centred(problem, mask)(y).grad)(y)
     np.testing.assert_allclose(grad[mask], y[mask], atol=1e-8)
 
 
@@ -209,4 +217,4 @@ def branched(scale, loc):
     ],
 )
 def test_other_sites_are_left_as_they_are_at_no_cost(site):
-    assert not problem_of(site).non_centring().names
+    assert not problem_of(site).non_centring.names

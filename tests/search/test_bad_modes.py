@@ -122,3 +122,17 @@ def test_kinks_do_not_cost_the_whitening_of_the_rest():
     scale = ILA(model).init(jax.random.key(0), 100).fitted.scale
     assert scale[-1] == pytest.approx(100 / 60**0.5, rel=0.5)
     assert 0.01 < scale[:6].min() < scale[:6].max() < 0.5
+
+
+def test_a_pit_that_rounding_digs_at_a_huge_concentration_is_no_mode():
+    y = np.random.default_rng(0).poisson(30, 80)
+
+    def model():
+        dispersion = numpyro.sample("dispersion", dist.HalfNormal())
+        numpyro.sample("y", dist.NegativeBinomial2(30.0, dispersion**-2), obs=y)
+
+    mcmc = fit(ILA(model), warmup=300, draws=1000, extra_fields=["num_grad_evals"])
+    assert mcmc.get_extra_fields()["num_grad_evals"].mean() < 300
+    assert np.median(mcmc.get_samples()["dispersion"]) > 0.001
+    problems = diagnose(mcmc).problems
+    assert not problems or (problems[0].site == "dispersion" and "float64" in problems[0])

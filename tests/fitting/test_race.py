@@ -1,0 +1,138 @@
+"""What the budget and the race choose, on fits whose prices are known."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpyro import sample
+
+from examples.benchmarks import traps
+from numpyro_ila import ILA, diagnose
+from numpyro_ila.fitting import race
+from numpyro_ila.fitting.budget import Budget, move_length
+from numpyro_ila.fitting.race import Trial
+from numpyro_ila.fitting.task import Fit
+from numpyro_ila.geometry.choice import by_price
+from numpyro_ila.geometry.dense import Dense
+from numpyro_ila.geometry.low_rank import LowRank
+from numpyro_ila.initialization import fitter
+from numpyro_ila.jax_tools.oracle import Meter
+from tests.helpers import assert_moments, fit, quadrature_moments
+from tests.surrogate import generated
+
+
+def fit_with(**fields):
+    return Fit.invalid(Dense.identity(3), np.zeros(3))._replace(adjusted=True, **fields)
+
+
+@given(st.floats(-6, 0), st.floats(1, 300), st.floats(2, 8))
+def test_a_dearer_gradient_never_gets_more_moves_and_no_pace_is_over_the_cap(
+    log_h, moves, log_price
+):
+    budget, slow = Budget(Meter(), 1000), fit_with(step_size=10**log_h, moves_to_forget=moves)
+    cheap, dear = (budget.paced(slow, 10**log_price * factor) for factor in (1, 10))
+    assert 1 <= dear.moves_per_draw <= cheap.moves_per_draw <= moves
+    assert cheap.moves_per_draw * move_length(cheap) <= 1023
+    assert dear.num_tuning <= cheap.num_tuning <= 1000
+
+
+def test_no_price_lets_an_unsound_trial_win():
+    sound, neck = (
+        Trial(fit_with(), price, is_sound) for price, is_sound in [(1e12, True), (1, False)]
+    )
+    assert sound.beats(neck)
+    assert not neck.beats(sound)
+
+
+def test_a_dense_preconditioner_is_kept_only_while_it_is_cheap_beside_the_gradient():
+    assert isinstance(by_price(None, 100, 1e3, is_nearly_white=True), Dense)
+    assert isinstance(by_price(None, 600, 1e4, is_nearly_white=True), LowRank)
+    assert isinstance(by_price(None, 600, 1e7, is_nearly_white=False), Dense)
+
+
+def test_a_cheap_sound_incumbent_is_not_challenged(monkeypatch):
+    trials, run_trial = [], race._run_trial
+    monkeypatch.setattr(race, "_run_trial", lambda *x: trials.append(x) or run_trial(*x))
+    state = ILA(traps.funnel).init(jax.random.key(0), 100)
+    assert len(trials) == 1
+    assert state.fitted.transforms.surrogate is not None
+
+
+def test_no_draw_takes_more_gradients_than_the_deepest_tree_of_nuts():
+    kernel = ILA(potential_fn=lambda x: x @ x / 2, adjusted=True, step_size=1e-6)
+    mcmc = fit(
+        kernel, warmup=20, draws=20, init_params=jnp.ones(2), extra_fields=["num_grad_evals"]
+    )
+    assert 200 < mcmc.get_extra_fields()["num_grad_evals"].max() <= 1023
+
+
+def test_chains_of_a_potential_share_one_fit_and_start_where_they_were_put(monkeypatch):
+    fits, fit_posterior = [], fitter.fit_posterior
+    monkeypatch.setattr(fitter, "fit_posterior", lambda *x: fits.append(x) or fit_posterior(*x))
+
+    def potential(z):
+        return z["a"] ** 2 / 2 + jnp.sum((z["x"] * jnp.exp(-z["a"])) ** 2 / 2 + z["a"])
+
+    kernel, rng = ILA(potential_fn=potential), np.random.default_rng(0)
+    for seed in range(4):
+        start = {"a": rng.normal(), "x": rng.normal(size=12)}
+        state = kernel.init(jax.random.key(seed), 100, start)
+        np.testing.assert_allclose(state.z["x"], start["x"], rtol=1e-6)
+        assert state.fitted.transforms.surrogate is not None
+    assert len(fits) == 1
+
+
+def test_the_line_of_progress_names_the_stage_and_the_budget(capsys):
+    ILA(lambda: sample("x", dist.Normal()), progress_bar=True).init(jax.random.key(0), 10)
+    assert "set-up: reading the model, 0% of its budget spent" in capsys.readouterr().err
+
+
+def test_a_nested_model_with_correlated_slopes_is_cheap_and_its_structure_is_named():
+    model = generated.Mixed("nested", generated.centred, "normal").model()
+    mcmc = fit(ILA(model), warmup=300, draws=1500, extra_fields=["num_grad_evals"])
+    report = diagnose(mcmc, num_searches=2)
+    assert report.ok
+    assert mcmc.get_extra_fields()["num_grad_evals"].mean() < 15
+    assert "child (30 groups, nested in school) given child_corr and child_sd" in report.summary
+
+
+def test_a_gaussian_process_gets_its_length_scale(precision):
+    x = np.linspace(0, 5, 15)
+    y, gaps = np.sin(x) + np.random.default_rng(0).normal(0, 0.1, 15), (x[:, None] - x) ** 2
+
+    def model():
+        kernel = jnp.exp(-gaps / sample("length", dist.Gamma(4, 1)) ** 2) + 1e-3 * np.eye(15)
+        f = jnp.linalg.cholesky(kernel) @ sample("z", dist.Normal().expand([15]))
+        sample("y", dist.Normal(f, 0.1), obs=y)
+
+    def log_density(length):
+        cov = np.exp(-gaps / length[:, None, None] ** 2) + 0.011 * np.eye(15)
+        squares = np.linalg.solve(cov, y[:, None])[..., 0] @ y
+        return 3 * np.log(length) - length - (squares + np.linalg.slogdet(cov)[1]) / 2
+
+    mcmc = fit(ILA(model), warmup=300, draws=2000, extra_fields=["num_grad_evals"])
+    exact = quadrature_moments(log_density, np.linspace(0.1, 8, 1000))
+    assert_moments(mcmc.get_samples()["length"], *exact, bias=0.05)
+    assert mcmc.get_extra_fields()["num_grad_evals"].mean() < 8
+
+
+def test_effects_with_two_modes_of_their_own_end_in_the_heavier(monkeypatch):
+    """A surrogate that is read in one holds the effects there."""
+    y = np.random.default_rng(0).normal(4, 0.3, (12, 3))
+
+    def model():
+        mean, sd = sample("mean", dist.Normal(2, 0.7)), sample("sd", dist.HalfNormal(0.2))
+        effect = mean + sd * sample("z", dist.Normal().expand([12, 1]))
+        sample("y", dist.Normal(effect**2, 0.3), obs=y)
+
+    begin_race = race.begin_race
+    in_the_lighter = np.r_[-2.0, -2.0, np.zeros(12)]
+    monkeypatch.setattr(
+        race, "begin_race", lambda *x: begin_race(*x)._replace(guess=in_the_lighter)
+    )
+    state = ILA(model).init(jax.random.key(0), 100)
+    assert state.z["mean"] == pytest.approx(2, abs=0.2)
+    assert state.fitted.transforms.surrogate.centre[0] == pytest.approx(2, abs=0.2)
