@@ -105,7 +105,7 @@ def _with_causes(
     """Add the checks that evaluate the model. Each cause ends the search for further ones, whose
     signs would be its artefacts."""
     if num_searches <= 0 or chains.is_migrated:
-        return [*checks, _failed_search(checks, chains)]
+        return [*checks, _failed_search(checks, chains, fitter)]
     model = HostTarget(fitter.oracle, stride=fitter.bound.rough_stride)
     if fitter.bound.plate is not None:
         checks = [*checks, batches.stale_expansion(chains, fitter.bound, HostTarget(fitter.oracle))]
@@ -117,16 +117,16 @@ def _with_causes(
             checks.append(potential.swamped(chains, model))
     if "rounding" not in _failed(checks):
         checks = _with_continuity(checks, chains, fitter, model)
-    checks.append(_failed_search(checks, chains))
+    checks.append(_failed_search(checks, chains, fitter))
     # Modes are told apart by the spread of the draws, which a stuck or drifting chain lacks.
     if _failed(checks) & {"rounding", "stuck", "map_search"}:
         return checks
     return [*checks, *modes.other_modes(chains, fitter.coordinates, model, num_searches)]
 
 
-def _failed_search(checks: list[Check], chains: Chains) -> Check:
+def _failed_search(checks: list[Check], chains: Chains, fitter: Fitter) -> Check:
     is_troubled = any(check.severity > _TROUBLED for check in checks if check.kind in SYMPTOMS)
-    return modes.failed_search(chains, is_troubled)
+    return modes.failed_search(chains, fitter.coordinates.is_log, is_troubled)
 
 
 def diagnose(mcmc: MCMC, *, num_searches: int = 16) -> Report:

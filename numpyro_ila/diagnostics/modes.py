@@ -33,13 +33,13 @@ _USUAL_SEARCHES = 16
 _NO_WAY = "No setting will reach it: identify the model, or use a tempered sampler."
 
 
-def failed_search(chains: Chains, troubled: bool) -> Check:
+def failed_search(chains: Chains, is_log: np.ndarray, troubled: bool) -> Check:
     """Set-up recovers from most failed searches, so one is named only where it explains a run's
     trouble: a chain that runs off, or one that may not recentre."""
     found, sd = chains.state.search, chains.moments()[1]
-    gone = np.maximum(
-        sd, np.abs(chains.positions - found.guess) * (found.outcome == Outcome.NO_MODE)[:, None]
-    )
+    # A log that falls without end comes to rest where its exponential underflows.
+    has_no_peak = (found.outcome == Outcome.NO_MODE)[:, None] | is_log
+    gone = np.maximum(sd, np.abs(chains.positions - found.guess) * has_no_peak)
     adrift = troubled & (gone > _ADRIFT) & (found.outcome != Outcome.FOUND)[:, None]
     as_written = (found.outcome > Outcome.UNFINISHED) & (not chains.options.recenter)
     as_written &= troubled | ~chains.adjusted

@@ -10,7 +10,7 @@ from numpyro_ila.fitting.task import Task
 from numpyro_ila.geometry.curvature import conditional_sds
 from numpyro_ila.geometry.interface import Preconditioner
 from numpyro_ila.geometry.low_rank import LowRank
-from numpyro_ila.search.basin import Basin, at_mode, on_the_way_down
+from numpyro_ila.search.basin import Basin, Outcome, at_mode, on_the_way_down
 from numpyro_ila.search.descent import descend, is_finite
 from numpyro_ila.search.laplace import LEAST_DESCENT, fit_laplace
 from numpyro_ila.surrogate.flow import as_mask
@@ -132,10 +132,11 @@ def _descend_on_a_leash(
     return end, bool(np.abs(distances).max() < _SETTLED)
 
 
-def _read_at_the_mode(
-    target: HostTarget, plan: Plan, z: np.ndarray, rng: Generator
-) -> tuple[HostTarget, np.ndarray] | None:
-    """Alternate reading the surrogate with a descent in its coordinates. Return the last two."""
+def _recentred(
+    target: HostTarget, plan: Plan, unit: Preconditioner, z: np.ndarray, rng: Generator
+) -> Entry | None:
+    """Alternate reading the surrogate with a descent in its coordinates. None if that neither
+    settles nor leads to a mode, as where effects multiply each other."""
     structure = plan.blank.structure
     parts = Parts(
         evaluate=target.oracle.query("parts", structure.recipe),
@@ -143,7 +144,8 @@ def _read_at_the_mode(
         num_effects=structure.num_effects,
         unused=target.transforms.unused,
     )
-    found = None
+    last = None
+    is_settled = False
     height = target(z).energy
     for _ in range(_MAX_READINGS):
         surrogate = read_surrogate(plan, parts, z, target.dtype, rng)
@@ -153,21 +155,15 @@ def _read_at_the_mode(
         end, is_settled = _descend_on_a_leash(mapped, z, plan.inner, height, rng)
         if not is_finite(end):
             break
-        found = mapped, end.x
+        last = mapped, end.x
         if is_settled:
             break
         z, height, _, _ = mapped.model_point(end.x)
-    return found
-
-
-def _recentred(
-    target: HostTarget, plan: Plan, unit: Preconditioner, z: np.ndarray, rng: Generator
-) -> Entry | None:
-    found = _read_at_the_mode(target, plan, z, rng)
-    if found is None:
+    if last is None:
         return None
-    mapped, start = found
-    return Entry.searched(mapped, unit, start, rng)._replace(plan=plan)
+    mapped, start = last
+    entry = Entry.searched(mapped, unit, start, rng)._replace(plan=plan)
+    return entry if is_settled or entry.basin.outcome == Outcome.FOUND else None
 
 
 def by_surrogate(task: Task, target: HostTarget, guess: np.ndarray, rng: Generator) -> Entry | None:

@@ -67,6 +67,7 @@ def run_pilot(
 ) -> Fit:
     """The fit with its transforms, preconditioner, step and pace, and with draws to start at."""
     allowance = budget.for_pilot(target.price)
+    limit = target.meter.spent + allowance
     fit = fit._replace(step_size=min(fit.max_step, 1 / fit.curvature.min()))
     point = _first_points(target, fit, _num_chains(task, target), rng)
     watched = mixing.to_watch(point.x[:, None], task.coordinates.sizes)
@@ -92,7 +93,8 @@ def run_pilot(
         best_score = min(best_score, new_score)
         is_worthwhile = _is_worth_going_on(fit, target, budget, window_price, gain, price_to_beat)
         may_end = stage.may_end and not is_drifting
-        is_last = stage is _SCHEDULE[-1] or (may_end and (is_white or not is_worthwhile))
+        has_no_more = stage is _SCHEDULE[-1] or (stage.may_end and target.meter.spent > limit)
+        is_last = has_no_more or (may_end and (is_white or not is_worthwhile))
 
         if task.options.refits:
             if not is_last:

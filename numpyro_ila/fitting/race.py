@@ -93,8 +93,14 @@ def entries(race: Race) -> Iterator[Entry]:
     """
     roles = race.task.forms.roles
     if roles is not None and roles.is_hierarchy:
-        for candidate in (SURROGATE, NON_CENTRED, AS_WRITTEN):
-            yield from _entered(race, candidate)
+        recentred = list(_entered(race, SURROGATE))
+        if any(_leaves_a_prior(race.task, entry) for entry in recentred):
+            yield from _entered(race, NON_CENTRED)
+            yield from recentred
+        else:
+            yield from recentred
+            yield from _entered(race, NON_CENTRED)
+        yield from _entered(race, AS_WRITTEN)
         return
     (written,) = _entered(race, AS_WRITTEN)
     if single.is_gaussian(race.task, written.target, written.basin, race.rng):
@@ -104,6 +110,14 @@ def entries(race: Race) -> Iterator[Entry]:
     yield written
     # All that it can take out here is the mild funnel of a noise.
     yield from _entered(race, SURROGATE)
+
+
+def _leaves_a_prior(task: Task, entry: Entry) -> bool:
+    """Whether the non-centred form would standardise a prior that this surrogate only
+    approximates, as it does a bounded or heavy-tailed one. A neck may be left in it."""
+    assert entry.plan is not None
+    movable = task.forms.movable
+    return movable is not None and bool(np.any(movable & ~entry.plan.in_prior))
 
 
 def _entered(race: Race, candidate: Candidate) -> Iterator[Entry]:

@@ -97,9 +97,16 @@ def _pace(options: Options, adapt_state: AdaptState, i: Array) -> Pace:
     """The chain starts in the bulk, so warm-up needs only enough moves to tune the step."""
     h, exact, _ = adapt_state
     fitted = adapt_state.fitted
+    no_retries = jnp.zeros((), jnp.int32)
     if not options.adapt_step_size:
         steps = jnp.full_like(h, options.steps_per_draw or 1)
-        return Pace(h, exact, steps_per_move=steps, moves_per_draw=fitted.moves_per_draw)
+        return Pace(
+            step_size=h,
+            exact=exact,
+            steps_per_move=steps,
+            moves_per_draw=fitted.moves_per_draw,
+            retries=no_retries,
+        )
     is_warming_up = i < fitted.num_warmup
     steps = pace.steps_per_move(h, options.theta, fitted.width, fitted.curvature)
     extremes = fitted.extremes / jnp.stack([fitted.width**2, jnp.ones_like(h)])
@@ -108,11 +115,13 @@ def _pace(options: Options, adapt_state: AdaptState, i: Array) -> Pace:
         fitted.moves_per_draw * jnp.where(exact, 1, theta_steps),
         pace.MAX_STEPS_PER_DRAW / jnp.where(exact, steps, 1),
     )
+    may_retry = exact & (options.steps_per_draw is None)
     return Pace(
         step_size=h,
         exact=exact,
         steps_per_move=steps,
         moves_per_draw=jnp.where(is_warming_up, i < fitted.num_tuning, moves),
+        retries=jnp.where(may_retry, pace.affordable_retries(moves * steps), no_retries),
     )
 
 

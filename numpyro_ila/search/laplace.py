@@ -20,6 +20,8 @@ LEAST_DESCENT = 100
 _USABLE_CHANGE, _FINAL_CHANGE = 5, 1.5
 #: A search is at its mode within this RMS distance in sds, and stalled below this fall in energy.
 _NEAR, _STALLED = 0.1, 1e-3
+#: A coordinate is on a kink if only this share of its curvature is left one sd away.
+_KINKED = 0.15
 
 
 class Laplace(NamedTuple):
@@ -35,6 +37,11 @@ class Laplace(NamedTuple):
         return float(found) if self.at_rest and np.isfinite(found) else -np.inf
 
 
+def _has_kinks(target: Density, x: np.ndarray, whitening: Preconditioner, rng: Generator) -> bool:
+    product = curvature.hessian_product(target, x, whitening.push, whitening.pull, 1)
+    return bool(curvature.row_norms(product, x.size, rng, 4).min() < _KINKED)
+
+
 def fit_laplace(
     target: Density,
     x: np.ndarray,
@@ -45,7 +52,8 @@ def fit_laplace(
     """Alternate L-BFGS with whitening until neither changes much, or the allowance is spent.
 
     Each round searches and takes differences in the coordinates that the last one whitened. So a
-    round opens with a Newton step, and float32 never meets the raw condition number.
+    round opens with a Newton step, and float32 never meets the raw condition number. Across a
+    kink, short differences find a curvature as large as they are short, so there they reach an sd.
     """
     # A search shorter than a Hessian would spend most gradients on curvature far from the mode.
     length = max(LEAST_DESCENT, preconditioner.whitening_cost)
@@ -66,7 +74,15 @@ def fit_laplace(
         at_rest = converged or num_stalled >= (1 if is_positive else _PATIENCE)
         # Rounding can hold the search a little short of its tolerance for good.
         has_arrived = distance < 10 * tolerance(target) or (converged and fall < _STALLED)
-        if (has_arrived and change < _FINAL_CHANGE) or num_stalled > _PATIENCE:
+        is_final = has_arrived and change < _FINAL_CHANGE
+        if (
+            (is_final or num_stalled > 1)
+            and width < 1
+            and _has_kinks(target, x, preconditioner, rng)
+        ):
+            width = 1
+            num_stalled = 0
+        elif is_final or num_stalled > _PATIENCE:
             break
         if number >= _LEAST_ROUNDS - 1 and target.meter.spent > limit:
             break

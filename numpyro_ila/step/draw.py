@@ -31,6 +31,7 @@ class Pace(NamedTuple):
     #: With no moves the chain rests, and otherwise it makes at least one.
     steps_per_move: Array
     moves_per_draw: Array
+    retries: Array
 
 
 class Draw(NamedTuple):
@@ -71,15 +72,16 @@ def _random_numbers(key: Array, like: Array, num_uniforms: int) -> tuple[Array, 
     return normals[1 : like.size + 1], 0.5 + jax.lax.erf(others / 2**0.5) / 2
 
 
-def _steps_left(options: Options, draw: Draw) -> Array:
+def _steps_left(options: Options, pace: Pace, draw: Draw) -> Array:
     if options.steps_per_draw is not None:
         return options.steps_per_draw - draw.num_steps
     # The idle move takes a gradient, and each other may take one for a jump.
-    return MAX_GRADS_PER_DRAW - 2 - draw.num_moves - draw.num_steps
+    for_steps = MAX_GRADS_PER_DRAW - 2 - draw.num_moves
+    return for_steps // (1 + 2 * pace.retries) - draw.num_steps
 
 
 def _is_finished(options: Options, pace: Pace, draw: Draw, uniform: Array) -> Array:
-    finished = _steps_left(options, draw) <= 0
+    finished = _steps_left(options, pace, draw) <= 0
     if options.steps_per_draw is None:
         finished |= ~pace.exact & (draw.move.num_grads >= _MAX_SOLVER_GRADS)
         # Written so that a pace of NaN ends the loop.
@@ -131,14 +133,16 @@ def take_draw(
             step_size *= 1 + _STEP_JITTER * (2 * for_step - 1)
             length *= 1 + _LENGTH_JITTER * (2 * for_length - 1)
         length = jnp.where(pace.exact & ~idle, jnp.fmax(jnp.round(length), 1), 1).astype(jnp.int32)
-        length = jnp.minimum(length, _steps_left(options, draw))
+        length = jnp.minimum(length, _steps_left(options, pace, draw))
 
         def unadjusted(_: Move) -> Move:
             return _theta_move(options, here, step_size, noise, last.carry, idle)
 
         def exact(_: Move) -> Move:
             uniform = jnp.where(idle, -1, test)
-            return exact_move(here, ~idle * step_size, options.theta, length, noise, uniform)
+            return exact_move(
+                here, ~idle * step_size, options.theta, length, noise, uniform, pace.retries
+            )
 
         move = Move.staying(here.origin)
         if options.adjusted == "auto":

@@ -10,6 +10,8 @@ CORRELATION = 0.2
 #: No draw takes more gradients than NUTS at its greatest tree depth. The means stay below that.
 MAX_GRADS_PER_DRAW = 1023
 MAX_STEPS_PER_MOVE, MAX_STEPS_PER_DRAW = 256, 512
+#: An unstable trajectory is run again up to this often.
+MAX_RETRIES = 2
 #: The relative error of a variance that θ ≠ ½ may cause.
 _THETA_BIAS = 0.05
 
@@ -21,6 +23,12 @@ def steps_per_move(
     xp, h = namespace(curvature), step_size * curvature.min()
     angle = 2 * xp.arcsin(xp.minimum(xp.sqrt(h / (4 + 2 * h * theta)), 1))
     return xp.clip(math.pi / 2 * width / angle, 1, MAX_STEPS_PER_MOVE)
+
+
+def affordable_retries(steps_per_draw: AnyArray) -> AnyArray:
+    """As many as a draw could make in every move, there and back, with room for its jitter."""
+    room = MAX_STEPS_PER_DRAW / steps_per_draw
+    return ((room - 1) // 2).clip(0, MAX_RETRIES).astype("int32")
 
 
 def theta_steps_per_draw(step_size: AnyArray, theta: float, extremes: AnyArray) -> AnyArray:

@@ -18,10 +18,12 @@ from numpyro_ila.jax_tools.arrays import AnyArray, namespace
 from numpyro_ila.jax_tools.control_flow import select
 from numpyro_ila.step.frame import Frame, Iterate, Move, finite_or_zero, trapezoid_work
 
-#: A trajectory whose energy error spans more than this ends as a divergence. The limit is NUTS's.
-_DIVERGENT = 1000.0
-#: One whose error spans less than this is calm.
+#: A trajectory whose energy error spans more than this is run again with a shorter step.
 _CALM = 3.0
+#: At the shortest step, this span ends it as a divergence. The limit is NUTS's.
+_DIVERGENT = 1000.0
+#: How much shorter each retry's step is.
+_REFINEMENT = 4
 
 
 def drift(epsilon: AnyArray, theta: float, curvature: AnyArray) -> AnyArray:
@@ -53,13 +55,24 @@ class _Path(NamedTuple):
         second also holds terms that cancel, so it is allowed twice as much."""
         return jnp.minimum(2 * (self.high[0] - self.low[0]), self.high[1] - self.low[1])
 
-    @property
-    def is_stable(self) -> Array:
-        return self.finite & (self.span <= _DIVERGENT)
+    def is_within(self, limit: Array) -> Array:
+        return self.finite & (self.span <= limit)
+
+    @classmethod
+    def starting(cls, start: Iterate, momentum: Array) -> "_Path":
+        return cls(
+            end=start,
+            momentum=momentum,
+            work=jnp.zeros((), momentum.dtype),
+            low=jnp.zeros(2, momentum.dtype),
+            high=jnp.zeros(2, momentum.dtype),
+            num_grads=jnp.zeros((), jnp.int32),
+            finite=jnp.ones((), bool),
+        )
 
 
 def _integrate(
-    frame: Frame, momentum: Array, epsilon: Array, theta: float, num_steps: Array
+    frame: Frame, first: _Path, epsilon: Array, theta: float, num_steps: Array, limit: Array
 ) -> _Path:
     speed = drift(epsilon, theta, frame.curvature)
 
@@ -68,8 +81,8 @@ def _integrate(
         end = frame.evaluate(path.end.delta + speed * half)
         final = half - epsilon / 2 * end.pulled
         work = path.work + trapezoid_work(path.end, end)
-        kinetic = (final - momentum) @ (final + momentum) / 2
-        errors = jnp.stack([end.point.energy - frame.origin.point.energy, work]) + kinetic
+        kinetic = (final - first.momentum) @ (final + first.momentum) / 2
+        errors = jnp.stack([end.point.energy - first.end.point.energy, work]) + kinetic
         return _Path(
             end=end,
             momentum=final,
@@ -80,40 +93,97 @@ def _integrate(
             finite=jnp.isfinite(errors[1]),
         )
 
-    first = _Path(
-        end=frame.origin,
-        momentum=momentum,
-        work=jnp.zeros((), momentum.dtype),
-        low=jnp.zeros(2, momentum.dtype),
-        high=jnp.zeros(2, momentum.dtype),
-        num_grads=jnp.zeros((), jnp.int32),
-        finite=jnp.ones((), bool),
+    def is_going(path: _Path) -> Array:
+        return (path.num_grads < num_steps) & path.is_within(limit)
+
+    return jax.lax.while_loop(is_going, step, first)
+
+
+class _Attempts(NamedTuple):
+    proposal: _Path
+    #: How often the proposal's step was shortened, and the same for the next attempt.
+    level: Array
+    next_level: Array
+    #: Whether the proposal is stable, so that attempts now run backwards from it.
+    is_found: Array
+    is_reversible: Array
+    is_done: Array
+    num_grads: Array
+
+
+def _propose(
+    frame: Frame, momentum: Array, epsilon: Array, theta: float, num_steps: Array, retries: Array
+) -> _Attempts:
+    """Shorten the step until the trajectory is stable. Detailed balance needs the way back to
+    choose the same step, so every longer one must then fail from the proposal too."""
+    outset = _Path.starting(frame.origin, momentum)
+
+    def attempt(state: _Attempts) -> _Attempts:
+        level = state.next_level
+        is_back = state.is_found
+        way_back = _Path.starting(state.proposal.end, -state.proposal.momentum)
+        limit = jnp.where(level == retries, _DIVERGENT, _CALM)
+        first = select(is_back, way_back, outset)
+        path = _integrate(frame, first, epsilon / _REFINEMENT**level, theta, num_steps, limit)
+        is_stable = path.is_within(limit)
+        is_done_back = is_stable | (level + 1 == state.level)
+        is_done_forth = jnp.where(is_stable, level == 0, level == retries)
+        return _Attempts(
+            proposal=select(is_back, state.proposal, path),
+            level=jnp.where(is_back, state.level, level),
+            next_level=jnp.where(is_stable, 0, level + 1),
+            is_found=is_back | is_stable,
+            is_reversible=~(is_back & is_stable),
+            is_done=jnp.where(is_back, is_done_back, is_done_forth),
+            num_grads=state.num_grads + path.num_grads,
+        )
+
+    zero = jnp.zeros((), jnp.int32)
+    no = jnp.zeros((), bool)
+    none = _Attempts(
+        proposal=outset,
+        level=zero,
+        next_level=zero,
+        is_found=no,
+        is_reversible=no,
+        is_done=no,
+        num_grads=zero,
     )
-    return jax.lax.while_loop(lambda p: (p.num_grads < num_steps) & p.is_stable, step, first)
+    return jax.lax.while_loop(lambda state: ~state.is_done, attempt, none)
 
 
 def exact_move(
-    frame: Frame, step_size: Array, theta: float, num_steps: Array, momentum: Array, uniform: Array
+    frame: Frame,
+    step_size: Array,
+    theta: float,
+    num_steps: Array,
+    momentum: Array,
+    uniform: Array,
+    retries: Array,
 ) -> Move:
     """A trajectory of ``num_steps`` steps and a Metropolis test. The span of its error is the same
-    on the way back, so ending it early keeps detailed balance."""
+    on the way back, so ending it early keeps detailed balance. It takes at most 1 + 2 ``retries``
+    gradients for each step."""
     start = frame.origin
-    path = _integrate(frame, momentum, jnp.sqrt(step_size), theta, num_steps)
+    tried = _propose(frame, momentum, jnp.sqrt(step_size), theta, num_steps, retries)
+    path = tried.proposal
     rise = path.end.point.energy - start.point.energy
     error = rise + (path.momentum - momentum) @ (path.momentum + momentum) / 2
-    accept_prob = jnp.where(path.is_stable & jnp.isfinite(error), jnp.exp(-error.clip(0)), 0)
+    is_valid = tried.is_found & tried.is_reversible & jnp.isfinite(error)
+    accept_prob = jnp.where(is_valid, jnp.exp(-error.clip(0)), 0)
     accepted = uniform < accept_prob
 
     # A NaN that comes out of a calm path is the edge of the support, not an instability.
-    first_kick = step_size * (start.pulled @ start.pulled) / 8 / start.pulled.size
+    shortest = step_size / _REFINEMENT ** (2 * retries)
+    first_kick = shortest * (start.pulled @ start.pulled) / 8 / start.pulled.size
     is_walled = ~path.finite & (jnp.maximum(path.span, first_kick) <= _CALM)
-    diverging = ~path.is_stable & ~is_walled
+    was_unstable = ((tried.level > 0) | ~tried.is_found) & ~is_walled
     return Move.staying(start)._replace(
         end=select(accepted, path.end, start),
-        diverging=diverging,
-        num_grads=path.num_grads,
+        diverging=~tried.is_found & ~is_walled,
+        num_grads=tried.num_grads,
         energy_error=finite_or_zero(rise - path.work),
         accept_prob=accept_prob,
         hamiltonian=start.point.energy + momentum @ momentum / 2 + jnp.where(accepted, error, 0),
-        strain=jnp.where(diverging, 1, strain(accept_prob, (path.high - path.low)[1])),
+        strain=jnp.where(was_unstable, 1, strain(accept_prob, (path.high - path.low)[1])),
     )

@@ -48,6 +48,11 @@ class Plan(NamedTuple):
         return self.blank.inner
 
     @property
+    def in_prior(self) -> np.ndarray:
+        """The coordinates that p reads."""
+        return self.blank.indices.prior_colours != ABSENT
+
+    @property
     def is_tangled(self) -> bool:
         """Whether groups of one level meet each other in a way that the map leaves out."""
         return any(level.lag is None for level in self.tree.levels)

@@ -160,7 +160,7 @@ def test_a_site_is_no_angle_for_its_name_alone():
         phase = numpyro.sample("phase_unwrapped", dist.Normal(0, 5))
         numpyro.sample("y", dist.VonMises(phase, 100), obs=1.0)
 
-    mcmc = fit(ILA(model), draws=500, init_params={"phase_unwrapped": 1.0})
+    mcmc = fit(ILA(model, adjusted=False), draws=500, init_params={"phase_unwrapped": 1.0})
     assert "missed_mode" in kinds(diagnose(mcmc))
 
 

@@ -67,7 +67,7 @@ def test_vectorized_chains_batch_no_lapack_call(method):
     def whole_fit(key):
         kernel = ILA(potential_fn=lambda x: x @ x + x[1:] @ x[1:] * jnp.exp(x[0]))
         mcmc = sampler(kernel, 50, 50, num_chains=2, chain_method=method)
-        mcmc.run(key, init_params=jnp.ones((2, 3)))
+        mcmc.run(key, init_params=jnp.ones((2, 12)))
         return mcmc.last_state
 
     text = jax.jit(whole_fit).lower(jax.random.key(0)).as_text()

@@ -138,16 +138,14 @@ def test_num_grad_evals_matches_an_independent_count(name, capfd):
     )
     kernel = ILA(potential_fn=potential, **SOLVERS[name])
     first = kernel.init(jax.random.key(0), 100, jnp.ones(3))
-    # The gradients that read a sparsity pattern belong to no chain.
-    reading = len(calls) - int(first.num_grad_evals)
-    assert (reading > 0) if name == "sparse" else (reading == 0)
+    assert first.num_grad_evals == len(calls)
 
     def step(state, _):
         state = kernel.sample(state, (), {})
         return state, (state.num_grad_evals, state.diverging)
 
     counts, failed = jax.lax.scan(step, first, length=200)[1]
-    assert int(first.num_grad_evals + counts.sum()) == len(calls) - reading
+    assert int(first.num_grad_evals + counts.sum()) == len(calls)
     assert not failed[100:].any()
     assert capfd.readouterr() == ("", "")
 
