@@ -114,7 +114,7 @@ def _with_causes(
         if "stale_model" in _failed(checks):
             return checks
         if "rounding" not in _failed(checks):
-            checks.append(potential.swamped(chains, model))
+            checks.append(potential.swamped(chains, model, "failed_solves" in _failed(checks)))
     if "rounding" not in _failed(checks):
         checks = _with_continuity(checks, chains, fitter, model)
     checks.append(_failed_search(checks, chains, fitter))

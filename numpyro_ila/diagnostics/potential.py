@@ -10,6 +10,8 @@ from numpyro_ila.transforms.target import HostTarget
 
 #: Two compilations of one model agree within this, and so many times its rounding.
 _SAME, _ROUNDINGS = 0.02, 50
+#: In sds.
+_TAILS = np.outer([-1, 1], np.linspace(2.5, 4.5, 9)).reshape(-1, 1)
 
 
 def stale_model(chains: Chains, model: HostTarget) -> Check:
@@ -29,10 +31,20 @@ def stale_model(chains: Chains, model: HostTarget) -> Check:
     return Check("stale_model", site, np.max(np.nan_to_num(gaps / slack, nan=np.inf)), message)
 
 
-def swamped(chains: Chains, model: HostTarget) -> Check:
-    """A chain lingers in a pit that rounding has dug, so its recent draws show one."""
+def _where_steps_failed(chains: Chains) -> np.ndarray:
+    """Down both tails of the roughest coordinate, where the first chain's proposals reach."""
+    means, sds = (each[0] for each in chains.moments())
+    roughness = np.nan_to_num(chains.state.monitor.roughness.by_coordinate).sum(0)
+    return means + _TAILS * sds * (np.arange(means.size) == roughness.argmax())
+
+
+def swamped(chains: Chains, model: HostTarget, has_failed_steps: bool) -> Check:
+    """A chain lingers in a pit that rounding has dug, so its recent draws show one. Or else its
+    steps fail at the edge."""
     rng = np.random.default_rng(0)
-    kept = chains.state.monitor.kept.astype(float)
+    kept = list(chains.state.monitor.kept.astype(float))
+    if has_failed_steps:
+        kept[0] = np.vstack([kept[0], _where_steps_failed(chains)])
     zs = np.vstack([chains.target(model, k).to_model(xs) for k, xs in enumerate(kept)])
     noises = np.nan_to_num(rounding.noise(model, model.in_model(zs), rng))
     site = ""

@@ -144,9 +144,12 @@ def around(target: Density, mode: Basin, rng: Generator) -> Basin | None:
     radii = np.linalg.norm(mode.preconditioner.solve(offsets), axis=1, keepdims=True)
     offsets *= dim**0.5 / radii
     sizes = []
-    bounds = []
+    bounds: list[float] = []
     for size in 2 ** np.arange(0, np.log2(_WIDEST), 0.5):
         energy = _typical_energy(target, mode.centre, size * offsets)
+        # A slab lies above its spike. What is lower is another mode, or a pit of rounding.
+        if energy < mode.lowest.energy:
+            break
         sizes.append(size)
         bounds.append(dim * np.log(size) - energy)
         # The energy only rises from here on, so no volume can make up for it.

@@ -81,7 +81,7 @@ def fit_laplace(
             and _has_kinks(target, x, preconditioner, rng)
         ):
             width = 1
-            num_stalled = 0
+            num_stalled = 0 if is_final else num_stalled
         elif is_final or num_stalled > _PATIENCE:
             break
         if number >= _LEAST_ROUNDS - 1 and target.meter.spent > limit:

@@ -13,6 +13,7 @@ from numpyro_ila.search.basin import Basin, Outcome, around, at_mode
 from numpyro_ila.search.descent import descend, is_finite
 from numpyro_ila.search.laplace import LEAST_DESCENT, fit_laplace
 from numpyro_ila.search.mirrors import mirrored
+from numpyro_ila.search.rounding import is_rougher
 from numpyro_ila.target import Point
 
 #: A descent has reached a known point once it is this many sds from it, in every direction.
@@ -112,6 +113,8 @@ class ModeSearch:
         laplace = fit_laplace(self.target, end.x, self._whitening, self.rng, allowance)
         self._ends.append(laplace.mode if laplace.converged else end)
         if not (laplace.converged and all(self._is_apart(laplace.mode.x, b) for b in self.basins)):
+            return None
+        if is_rougher(self.target, laplace.mode, self.basins[0].lowest, self.rng):
             return None
         basin = at_mode(self.target, laplace, self.rng)
         # Laplace's estimate overrates a neck, which is far from Gaussian.

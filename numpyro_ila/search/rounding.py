@@ -18,6 +18,8 @@ _NUM_NUDGES, _NUDGE = 4, 64
 TOLERABLE = 0.5
 #: Nor can a chain move where the last digit of a coordinate is worth this much energy.
 _COARSE = 0.1
+#: A point is rougher than another if its noise is so many times as large, and over this much.
+_ROUGHER, _SLIGHT = 10, 0.02
 
 
 def last_digits(target: Density, energy: np.ndarray) -> np.ndarray:
@@ -40,3 +42,8 @@ def noise(target: Density, point: Point, rng: Generator, along: Any = True) -> n
 def is_swamped(target: Density, point: Point, rng: Generator) -> np.ndarray:
     digits = np.finfo(target.dtype).eps * np.abs(point.x * point.grad)
     return (digits.max(-1) > _COARSE) | (noise(target, point, rng) > TOLERABLE)
+
+
+def is_rougher(target: Density, point: Point, other: Point, rng: Generator) -> bool:
+    """Shallow pits lie at the edge of a swamp, and show only beside a true mode."""
+    return bool(noise(target, point, rng) > _SLIGHT + _ROUGHER * noise(target, other, rng))

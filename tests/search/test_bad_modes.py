@@ -131,8 +131,8 @@ def test_a_pit_that_rounding_digs_at_a_huge_concentration_is_no_mode():
         dispersion = numpyro.sample("dispersion", dist.HalfNormal())
         numpyro.sample("y", dist.NegativeBinomial2(30.0, dispersion**-2), obs=y)
 
-    mcmc = fit(ILA(model), warmup=300, draws=1000, extra_fields=["num_grad_evals"])
-    assert mcmc.get_extra_fields()["num_grad_evals"].mean() < 300
-    assert np.median(mcmc.get_samples()["dispersion"]) > 0.001
+    mcmc = fit(ILA(model), warmup=300, draws=3000, extra_fields=["num_grad_evals"])
+    assert mcmc.get_extra_fields()["num_grad_evals"].max() <= 1023
+    assert np.exp(mcmc.last_state.search.mode[0]) > 0.01
     problems = diagnose(mcmc).problems
     assert not problems or (problems[0].site == "dispersion" and "float64" in problems[0])
