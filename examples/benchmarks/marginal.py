@@ -130,7 +130,7 @@ def _constrainer(priors: Mapping[str, Any]) -> tuple[Callable[[np.ndarray], Any]
     start, unravel = ravel_pytree(zeros)
 
     @jax.jit
-    def constrain(point: np.ndarray) -> tuple[Draws, Any]:
+    def constrain(point: jax.Array) -> tuple[Draws, Any]:
         values = {}
         log_prior = 0.0
         for site, free in unravel(point).items():

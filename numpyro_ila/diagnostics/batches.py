@@ -52,7 +52,8 @@ def stale_expansion(chains: Chains, bound: BoundPosterior, model: HostTarget) ->
     def rows(z: np.ndarray) -> np.ndarray:
         return model(z).grad - np.asarray(run_briefly(prior, z.astype(model.dtype)))
 
-    above, below = rows(expansion.centre + offsets), rows(expansion.centre - offsets)
+    centre = np.asarray(expansion.centre)
+    above, below = rows(centre + offsets), rows(centre - offsets)
     gaps = np.vstack([above[0] - expansion.grad, (above - below) / 2 - offsets @ expansion.hessian])
     gaps[1:] *= sds.size**0.25 / _REACH
     # A row that was weightless may have gained a slope, where there is no sd to measure it in.

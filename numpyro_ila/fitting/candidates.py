@@ -71,7 +71,7 @@ class Entry(NamedTuple):
         if self.plan is not None and basin is not self.basin:
             plain = self.target.under(surrogate=None)
             z = self.target.to_model(basin.centre)
-            entry = _recentred(plain, self.plan, self.unit, z, rng)
+            entry = _surrogate_entry(plain, self.plan, self.unit, z, rng)
             if entry is not None and not basin.outweighs(entry.basin):
                 return entry
         return self._replace(basin=basin)
@@ -132,7 +132,7 @@ def _descend_on_a_leash(
     return end, bool(np.abs(distances).max() < _SETTLED)
 
 
-def _recentred(
+def _surrogate_entry(
     target: HostTarget, plan: Plan, unit: Preconditioner, z: np.ndarray, rng: Generator
 ) -> Entry | None:
     """Alternate reading the surrogate with a descent in its coordinates. None if that neither
@@ -174,7 +174,7 @@ def by_surrogate(task: Task, target: HostTarget, guess: np.ndarray, rng: Generat
     plan = task.forms.plan(target, z, rng)
     if plan is None:
         return None
-    return _recentred(target, plan, task.forms.unit(plan), z, rng)
+    return _surrogate_entry(target, plan, task.forms.unit(plan), z, rng)
 
 
 AS_WRITTEN = Candidate(name="the model as written", enter=as_written)

@@ -35,7 +35,7 @@ def find_centre(
     entry = next(entries(race))
     kept, _ = mixture.choose_modes(task, entry, race.more_guesses, race.is_given, rng)
     entry = entry._replace(basin=kept[0])
-    if not single.is_gaussian(task, entry.target, entry.basin, rng):
+    if not single.is_straight_without_pilot(task, entry.target, entry.basin, rng):
         entry = entry.with_typical_basin(rng)
 
     exact = replace(entry.target, stride=1)

@@ -37,8 +37,8 @@ def to_watch(xs: np.ndarray, site_sizes: list[int]) -> np.ndarray:
     return np.sort(np.argsort(-np.nan_to_num(slowness))[:_WATCHED])
 
 
-def draws_to_forget(values: np.ndarray) -> float:
-    """The draws after which every coordinate, and its size, has forgotten where it was. It comes
+def moves_to_forget(values: np.ndarray) -> float:
+    """The moves after which every coordinate, and its size, has forgotten where it was. It comes
     from the longest integrated autocorrelation time, as if correlations fell geometrically."""
     centred = _clipped(values)
     series = np.concatenate([centred, np.abs(centred)], axis=-1)

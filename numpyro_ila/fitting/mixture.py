@@ -10,6 +10,7 @@ from numpyro_ila.fitting import single
 from numpyro_ila.fitting.budget import Budget, for_modes
 from numpyro_ila.fitting.candidates import Entry
 from numpyro_ila.fitting.task import Fit, Task
+from numpyro_ila.fitting.window import Terms
 from numpyro_ila.geometry.dense import Dense
 from numpyro_ila.search.basin import Basin, Outcome
 from numpyro_ila.search.modes import ModeSearch, mirrored_coordinates, shares
@@ -52,7 +53,8 @@ def choose_modes(
     heavy = _heaviest(search.basins)
     # Draws from mirror images must not be mixed. The first to be found is in the user's labelling.
     images = [b for b in search.basins if b is heavy[0] or mirrored_coordinates(heavy[0], b).any()]
-    if len(images) == 1 and _may_jump(task, entry):
+    has_mirrors = len(images) > 1
+    if not has_mirrors and _may_jump(task, entry):
         kept = heavy[:_MAX_MODES]
         if is_given and not _is_among(home, kept):
             kept = [*kept[: _MAX_MODES - 1], home]
@@ -79,7 +81,7 @@ def _heaviest(basins: list[Basin]) -> list[Basin]:
     """In order, and without those that are negligible all together."""
     ordered = sorted(basins, key=lambda basin: -basin.log_mass)
     from_here_on = np.cumsum(shares(ordered)[::-1])[::-1]
-    return ordered[: max(np.sum(from_here_on >= _NEGLIGIBLE), 1)]
+    return ordered[: max(int(np.sum(from_here_on >= _NEGLIGIBLE)), 1)]
 
 
 def _may_jump(task: Task, entry: Entry) -> bool:
@@ -126,12 +128,13 @@ def fit_with_jumps(
     draws = []
     for number, basin in enumerate(basins):
         fit = single.laplace_fit(task, target, basin, rng)
-        fit = fit._replace(is_straight=single.is_gaussian(task, target, basin, rng))
+        fit = fit._replace(is_straight=single.is_straight_without_pilot(task, target, basin, rng))
 
         def confinement(x: np.ndarray, number: int = number) -> np.ndarray:
             return rough.log_responsibilities(x)[..., number]
 
-        fit = single.completed(task, target, basin, fit, budget, rng, confinement=confinement)
+        terms = Terms(share=1 / len(basins), confinement=confinement)
+        fit = single.completed(task, target, basin, fit, budget, rng, terms)
         fits.append(fit)
         if fit.draws is None:
             draws.append(basin.draws(_NUM_DRAWS, rng))
@@ -142,6 +145,7 @@ def fit_with_jumps(
     jumps = _jumps_to_forget(target, modes, np.stack(draws))
     starting_modes = rng.choice(len(fits), _NUM_DRAWS, p=modes.proposal)
     return fits[0]._replace(
+        max_step=min(fit.max_step for fit in fits),
         step_size=min(fit.step_size for fit in fits),
         width=max(fit.width for fit in fits),
         moves_to_forget=max(jumps, *(fit.moves_to_forget for fit in fits)),

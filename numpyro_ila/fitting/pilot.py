@@ -11,7 +11,7 @@ from numpy.random import Generator
 from numpyro_ila.fitting import learning, mixing, score
 from numpyro_ila.fitting.budget import Budget, move_length, step_price
 from numpyro_ila.fitting.task import Fit, Task
-from numpyro_ila.fitting.window import Confinement, Length, Window, run_window, sound_chains
+from numpyro_ila.fitting.window import Length, Terms, Window, healthy_chains, run_window
 from numpyro_ila.jax_tools.arrays import take
 from numpyro_ila.jax_tools.oracle import CALL_PRICE, NUMBER_PRICE
 from numpyro_ila.search.descent import is_finite
@@ -56,19 +56,28 @@ _MARGIN = 1.3
 _MOVES_TO_TELL = 32
 
 
+class _Review(NamedTuple):
+    """What a window showed."""
+
+    score: float
+    #: The share that it took off the price of a draw, against the best window before it.
+    gain: float
+    is_drifting: bool
+    #: Of the window itself.
+    price: float
+
+    @property
+    def has_nothing_to_learn(self) -> bool:
+        return self.score < _WHITE
+
+
 def run_pilot(
-    task: Task,
-    target: HostTarget,
-    fit: Fit,
-    budget: Budget,
-    rng: Generator,
-    price_to_beat: float,
-    confinement: Confinement | None,
+    task: Task, target: HostTarget, fit: Fit, budget: Budget, terms: Terms, rng: Generator
 ) -> Fit:
     """The fit with its transforms, preconditioner, step and pace, and with draws to start at."""
-    allowance = budget.for_pilot(target.price)
+    allowance = terms.share * budget.for_pilot(target.price)
     limit = target.meter.spent + allowance
-    fit = fit._replace(step_size=min(fit.max_step, 1 / fit.curvature.min()))
+    fit = fit._replace(step_size=min(terms.max_step, 1 / fit.curvature.min()))
     point = _first_points(target, fit, _num_chains(task, target), rng)
     watched = mixing.to_watch(point.x[:, None], task.coordinates.sizes)
     previous = None
@@ -76,27 +85,18 @@ def run_pilot(
     for stage in _SCHEDULE:
         length = _length(task, target, fit, stage, len(point.x), allowance)
         spent_before = target.meter.spent
-        window = run_window(target, fit, point, length, watched, confinement, rng)
-        window_price = target.meter.spent - spent_before
-        is_sound = sound_chains(target, window, rng)
-        point = _next_points(window, is_sound, rng)
-        if is_sound.any():
-            window = window.of_chains(is_sound)
-        fit = _measured(fit, window, length, previous is not None)
-        watched = mixing.to_watch(window.points.x, task.coordinates.sizes)
+        window = run_window(target, fit, point, length, watched, terms, rng)
+        window, point = _without_sick_chains(target, window, rng)
 
-        is_drifting = _is_drifting(window.points.energy)
-        stored = _stored(window, previous, is_drifting)
-        new_score = score.score_as_it_is(_pooled([window.points]), fit.preconditioner)
-        is_white = new_score < _WHITE
-        gain = 1 - score.draw_price(new_score, 0) / score.draw_price(best_score, 0)
-        best_score = min(best_score, new_score)
-        is_worthwhile = _is_worth_going_on(fit, target, budget, window_price, gain, price_to_beat)
-        may_end = stage.may_end and not is_drifting
-        has_no_more = stage is _SCHEDULE[-1] or (stage.may_end and target.meter.spent > limit)
-        is_last = has_no_more or (may_end and (is_white or not is_worthwhile))
+        fit = _measured(fit, window, length, trusts_the_last=previous is not None)
+        review = _reviewed(fit, window, best_score, price=target.meter.spent - spent_before)
+        is_last = stage is _SCHEDULE[-1]
+        if stage.may_end and not is_last:
+            is_last = target.meter.spent > limit or _is_enough(fit, review, target, budget, terms)
 
+        stored = _stored(window, previous, review.is_drifting)
         if task.options.refits:
+            # The last window's step and pace hold only under the transforms that it ran with.
             if not is_last:
                 transforms = learning.learn_transforms(task, target, fit.preconditioner, stored)
                 target = replace(target, transforms=transforms)
@@ -104,24 +104,36 @@ def run_pilot(
             fit = _preconditioned(target, fit, stored, window, rng)
         if is_last:
             break
+        watched = mixing.to_watch(window.points.x, task.coordinates.sizes)
         previous = None if stage.is_burn_in else window
+        best_score = min(best_score, review.score)
 
-    if is_white:
+    if review.has_nothing_to_learn:
         # Among many coordinates, the worst one's correlation and width would be mostly chance.
         fit = fit._replace(width=1.0, moves_to_forget=_MARGIN)
     return _with_starts(task, target, fit._replace(transforms=target.transforms), window, rng)
 
 
-def _is_worth_going_on(
-    fit: Fit, target: HostTarget, budget: Budget, window_price: float, gain: float, to_beat: float
-) -> bool:
-    """Not if the fit is far behind the incumbent, nor if the next window, which is longer than
-    this one, would cost more than it can save. It is expected to repeat this one's ``gain``: the
-    share that it took off the price."""
-    price = budget.sampling_price(fit, target.price)
-    if price > _FAR_BEHIND * to_beat:
+def _reviewed(fit: Fit, window: Window, best_score: float, price: float) -> _Review:
+    found = score.score_as_it_is(_pooled([window.points]), fit.preconditioner)
+    return _Review(
+        score=found,
+        gain=1 - score.draw_price(found, 0) / score.draw_price(best_score, 0),
+        is_drifting=_is_drifting(window.points.energy),
+        price=price,
+    )
+
+
+def _is_enough(fit: Fit, review: _Review, target: HostTarget, budget: Budget, terms: Terms) -> bool:
+    """Whether the pilot should end before its allowance does."""
+    if review.is_drifting:
         return False
-    return budget.could_repay_a_window(max(gain, _LEAST_GAIN) * price, 1.5 * window_price)
+    price = budget.sampling_price(fit, target.price)
+    if review.has_nothing_to_learn or price > _FAR_BEHIND * terms.price_to_beat:
+        return True
+    # The next window is about half as long again, and is expected to repeat this one's gain.
+    saving = max(review.gain, _LEAST_GAIN) * price
+    return not budget.could_repay_a_window(saving, 1.5 * review.price)
 
 
 def _num_chains(task: Task, target: HostTarget) -> int:
@@ -155,13 +167,17 @@ def _length(
     )
 
 
-def _next_points(window: Window, is_sound: np.ndarray, rng: Generator) -> Point:
-    """Each chain goes on from its last point, or from a sound chain's. If none is sound, they all
-    go back to where they began."""
-    if not is_sound.any():
-        return take(window.points, 0)
-    others = rng.choice(np.flatnonzero(is_sound), is_sound.size)
-    return take(window.points, np.s_[-1, np.where(is_sound, np.arange(is_sound.size), others)])
+def _without_sick_chains(
+    target: HostTarget, window: Window, rng: Generator
+) -> tuple[Window, Point]:
+    """The healthy chains' draws, and a point for each chain to go on from: its last, or a healthy
+    chain's. If none is healthy, all are kept, and go back to their first draws."""
+    is_healthy = healthy_chains(target, window, rng)
+    if not is_healthy.any():
+        return window, take(window.points, 0)
+    others = rng.choice(np.flatnonzero(is_healthy), is_healthy.size)
+    sources = np.where(is_healthy, np.arange(is_healthy.size), others)
+    return window.of_chains(is_healthy), take(window.points, np.s_[-1, sources])
 
 
 def _measured(fit: Fit, window: Window, length: Length, trusts_the_last: bool) -> Fit:
@@ -172,7 +188,7 @@ def _measured(fit: Fit, window: Window, length: Length, trusts_the_last: bool) -
     steps_taken = min(move_length(fit), length.max_steps)
     scale = np.sqrt(fit.preconditioner.variances(1 / fit.curvature))
     fit = fit._replace(width=mixing.widest(points.x, scale))
-    moves = mixing.draws_to_forget(window.traces)
+    moves = mixing.moves_to_forget(window.traces)
     # Longer trajectories need fewer moves, and a short window overrates them by chance.
     moves *= _MARGIN * min(steps_taken / move_length(fit), 1)
     if trusts_the_last:

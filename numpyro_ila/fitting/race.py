@@ -23,13 +23,21 @@ class Trial(NamedTuple):
     fit: Fit
     #: The predicted price of sampling with it.
     price: float
-    #: Whether the draws can be trusted. A pilot cannot tell that it misses a neck, so a form with
-    #: no mode is never sound, however cheap it looks. Nor is an unadjusted step with a bias.
-    is_sound: bool
+    #: A pilot cannot tell that it misses a neck, so a form with no mode is never sound, however
+    #: cheap it looks.
+    has_mode: bool
+    #: Whether its step is exact, or unadjusted on a target that is nearly Gaussian.
+    is_unbiased: bool
+
+    @property
+    def is_sound(self) -> bool:
+        return self.has_mode and self.is_unbiased
 
     def beats(self, other: "Trial") -> bool:
-        if self.is_sound != other.is_sound:
-            return self.is_sound
+        if self.has_mode != other.has_mode:
+            return self.has_mode
+        if self.is_unbiased != other.is_unbiased:
+            return self.is_unbiased
         return self.price < _CLEARLY_CHEAPER * other.price
 
 
@@ -93,17 +101,17 @@ def entries(race: Race) -> Iterator[Entry]:
     """
     roles = race.task.forms.roles
     if roles is not None and roles.is_hierarchy:
-        recentred = list(_entered(race, SURROGATE))
-        if any(_leaves_a_prior(race.task, entry) for entry in recentred):
+        surrogates = list(_entered(race, SURROGATE))
+        if any(_leaves_a_prior(race.task, entry) for entry in surrogates):
             yield from _entered(race, NON_CENTRED)
-            yield from recentred
+            yield from surrogates
         else:
-            yield from recentred
+            yield from surrogates
             yield from _entered(race, NON_CENTRED)
         yield from _entered(race, AS_WRITTEN)
         return
     (written,) = _entered(race, AS_WRITTEN)
-    if single.is_gaussian(race.task, written.target, written.basin, race.rng):
+    if single.is_straight_without_pilot(race.task, written.target, written.basin, race.rng):
         yield written
         return
     yield from _entered(race, NON_CENTRED)
@@ -135,12 +143,15 @@ def _is_worth_challenging(race: Race, best: Trial) -> bool:
 
 
 def _may_challenge(entry: Entry, best: Trial) -> bool:
-    """A centred hierarchy as it is written may have a mode, and still hide a neck."""
-    if entry.basin.outcome == Outcome.NO_MODE and best.is_sound:
+    if not best.has_mode:
+        return True
+    if entry.basin.outcome == Outcome.NO_MODE:
         return False
+    # A centred hierarchy as it is written may have a mode, and still hide a neck.
     surrogate = best.fit.transforms.surrogate
-    took_out_a_prior = best.is_sound and surrogate is not None and surrogate.structure.is_centred
-    return entry.target.transforms.recentres or not took_out_a_prior
+    if surrogate is not None and surrogate.structure.is_centred:
+        return entry.target.transforms.recentres
+    return True
 
 
 def _run_trial(race: Race, entry: Entry, incumbent: Trial | None) -> Trial:
@@ -166,5 +177,6 @@ def _run_trial(race: Race, entry: Entry, incumbent: Trial | None) -> Trial:
     return Trial(
         fit=budget.paced(fit, gradient_price)._replace(search=search),
         price=budget.sampling_price(fit, gradient_price),
-        is_sound=search.outcome != Outcome.NO_MODE and (fit.adjusted or fit.is_straight),
+        has_mode=search.outcome != Outcome.NO_MODE,
+        is_unbiased=fit.adjusted or fit.is_straight,
     )

@@ -11,7 +11,8 @@ from numpyro_ila.search.rounding import last_digits
 from numpyro_ila.target import Point
 from numpyro_ila.transforms import SMALL_DIM
 
-#: What a step costs beside its gradient and its transforms.
+#: Added to a step's price where transforms are compared. It is more than a step's own overhead,
+#: because a cheap model's time goes mostly to NumPyro's call for each draw.
 _OVERHEAD = 20_000
 #: The paper's step runs if the worst coordinate's share of the score is below this. Its bias is
 #: then under about 0.05 sd. A regression on 60 rows with a few features just passes.

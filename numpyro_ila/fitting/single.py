@@ -10,7 +10,7 @@ from numpyro_ila.fitting.budget import Budget
 from numpyro_ila.fitting.candidates import Entry
 from numpyro_ila.fitting.pilot import run_pilot
 from numpyro_ila.fitting.task import Fit, Task
-from numpyro_ila.fitting.window import Confinement
+from numpyro_ila.fitting.window import Terms
 from numpyro_ila.geometry.choice import pruned, unit_like
 from numpyro_ila.geometry.interface import Imposed
 from numpyro_ila.search.basin import Basin, Outcome
@@ -24,14 +24,14 @@ _FEW_MOVES = 6
 #: sticks in any tail that is heavier than a Gaussian's.
 _TWO_STEPS = 0.7
 #: The Laplace approximation needs no pilot if its curvatures are within this ratio.
-_WHITE = 4
+_WELL_CONDITIONED = 4
 
 
-def is_gaussian(task: Task, target: HostTarget, basin: Basin, rng: Generator) -> bool:
-    """Whether the paper's step would be right, judged at Laplace draws."""
+def is_straight_without_pilot(task: Task, target: HostTarget, basin: Basin, rng: Generator) -> bool:
+    """Whether Laplace draws show that the paper's step would be right. They do not reach the tail
+    that a scale has towards zero, so under a surrogate the verdict is left to the pilot."""
     if basin.outcome != Outcome.FOUND:
         return False
-    # Those do not reach the tail that a scale has towards zero.
     if target.transforms.surrogate is not None and task.has_pilot:
         return False
     draws = basin.draws(score.num_probes(target.price, task.dim), rng)
@@ -42,12 +42,13 @@ def fit_entry(
     task: Task, entry: Entry, budget: Budget, price_to_beat: float, rng: Generator
 ) -> tuple[Fit, Basin]:
     """Also return the basin that was fitted, which is not the mode's if the mass lies elsewhere."""
-    is_straight = is_gaussian(task, entry.target, entry.basin, rng)
+    is_straight = is_straight_without_pilot(task, entry.target, entry.basin, rng)
     keeps_its_mode = not task.options.adapts and np.isfinite(entry.basin.evidence)
     if not (is_straight or keeps_its_mode):
         entry = entry.with_typical_basin(rng)
     fit = laplace_fit(task, entry.target, entry.basin, rng)._replace(is_straight=is_straight)
-    return completed(task, entry.target, entry.basin, fit, budget, rng, price_to_beat), entry.basin
+    terms = Terms(price_to_beat=price_to_beat)
+    return completed(task, entry.target, entry.basin, fit, budget, rng, terms), entry.basin
 
 
 def _geometry(task: Task, target: HostTarget, basin: Basin, rng: Generator) -> Imposed:
@@ -94,17 +95,17 @@ def completed(
     fit: Fit,
     budget: Budget,
     rng: Generator,
-    price_to_beat: float = np.inf,
-    confinement: Confinement | None = None,
+    terms: Terms,
 ) -> Fit:
     """A Laplace fit, after a pilot if it needs one, and with its step."""
     options = task.options
-    is_white = not options.refits or fit.extremes[1] < _WHITE * fit.extremes[0]
-    if task.has_pilot and not (fit.is_straight and is_white):
+    is_well_conditioned = (
+        not options.refits or fit.extremes[1] < _WELL_CONDITIONED * fit.extremes[0]
+    )
+    if task.has_pilot and not (fit.is_straight and is_well_conditioned):
         longest = _TWO_STEPS if options.fits_preconditioner else fit.max_step
-        first = fit._replace(max_step=longest)
-        piloted = run_pilot(task, target, first, budget, rng, price_to_beat, confinement)
-        fit = _judged_anew(task, target, basin, piloted._replace(max_step=fit.max_step), rng)
+        piloted = run_pilot(task, target, fit, budget, terms._replace(max_step=longest), rng)
+        fit = _judged_anew(task, target, basin, piloted, rng)
     if options.kind == "auto" and task.template is None:
         fit = fit._replace(preconditioner=pruned(fit.preconditioner))
     return _with_step(task, fit)

@@ -108,7 +108,8 @@ class Fit(NamedTuple):
     curvature: np.ndarray
     extremes: np.ndarray
     centre: np.ndarray
-    #: The longest step that is worth taking, and the one to begin with.
+    #: The longest step that is worth taking, and the one to begin with. The first is ĥ until the
+    #: kind of step is chosen.
     max_step: float
     step_size: float
     adjusted: bool = False

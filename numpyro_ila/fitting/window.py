@@ -31,6 +31,17 @@ _UNSTABLE = 20
 _FAST_RATE, _SLOW_RATE = 0.7, 0.2
 
 
+class Terms(NamedTuple):
+    """What a pilot must keep to."""
+
+    max_step: float = np.inf
+    #: Of the pilot's allowance. Several modes share it.
+    share: float = 1.0
+    #: The incumbent's price of sampling.
+    price_to_beat: float = np.inf
+    confinement: Confinement | None = None
+
+
 class Length(NamedTuple):
     #: The draws that each chain keeps, and the moves behind each.
     num_draws: int
@@ -61,19 +72,24 @@ class _Proposals(NamedTuple):
 
 
 def _propose(
-    target: HostTarget, fit: Fit, start: Point, steps: np.ndarray, length: int, rng: Generator
+    target: HostTarget,
+    fit: Fit,
+    start: Point,
+    step_sizes: np.ndarray,
+    num_steps: int,
+    rng: Generator,
 ) -> _Proposals:
     """A trajectory for each chain, with its own step size."""
     push, pull = fit.preconditioner.push, fit.preconditioner.pull
-    epsilon = np.sqrt(steps)[:, None]
+    epsilon = np.sqrt(step_sizes)[:, None]
     speed = trajectory.drift(epsilon, 0.5, fit.curvature)
     first_momentum = rng.standard_normal(start.x.shape)
     momentum = first_momentum.copy()
     end = jax.tree.map(np.array, start)
     pulled = pull(start.grad)
-    work = np.zeros(len(steps))
-    going = np.arange(len(steps))
-    for _ in range(length):
+    work = np.zeros(len(step_sizes))
+    going = np.arange(len(step_sizes))
+    for _ in range(num_steps):
         half = momentum[going] - epsilon[going] / 2 * pulled[going]
         move = speed[going] * half
         new = target(end.x[going] + push(move))
@@ -104,12 +120,13 @@ def run_window(
     point: Point,
     length: Length,
     watched: np.ndarray,
-    confinement: Confinement | None,
+    terms: Terms,
     rng: Generator,
 ) -> Window:
     num_chains = len(point.x)
+    confinement = terms.confinement
     rate = _FAST_RATE if length.is_burn_in else min(0.05 * num_chains**0.5, _SLOW_RATE)
-    tuning = Tuning(tolerable_step=np.float64(fit.step_size), max_step=fit.max_step, age=0)
+    tuning = Tuning(tolerable_step=np.float64(fit.step_size), max_step=terms.max_step, age=0)
     rejections_in_a_row = np.zeros(num_chains)
     points = []
     traces = []
@@ -117,9 +134,9 @@ def run_window(
     for number in range(1, length.num_draws * length.thinning + 1):
         wanted = steps_per_move(tuning.step_size, 0.5, fit.width, fit.curvature)
         num_steps = min(round(wanted * rng.uniform(0.7, 1.3)), length.max_steps)
-        steps = tuning.step_size * rng.uniform(0.7, 1.3, num_chains)
-        steps /= 4.0 ** np.clip(rejections_in_a_row - 1, 0, 10)
-        end, accept_prob, strain = _propose(target, fit, point, steps, num_steps, rng)
+        step_sizes = tuning.step_size * rng.uniform(0.7, 1.3, num_chains)
+        step_sizes /= 4.0 ** np.clip(rejections_in_a_row - 1, 0, 10)
+        end, accept_prob, strain = _propose(target, fit, point, step_sizes, num_steps, rng)
         blocked.append(np.mean(1 - accept_prob - strain))
         if confinement is not None:
             accept_prob = accept_prob * np.exp(
@@ -140,7 +157,7 @@ def run_window(
     )
 
 
-def sound_chains(target: HostTarget, window: Window, rng: Generator) -> np.ndarray:
+def healthy_chains(target: HostTarget, window: Window, rng: Generator) -> np.ndarray:
     """Which chains moved, are not far above the others, and are in no pit of rounding."""
     first, last = take(window.points, 0), take(window.points, -1)
     has_moved = np.any(first.x != last.x, axis=1)

@@ -90,7 +90,9 @@ def row_norms(product: LinearMap, dim: int, rng: Generator, num_probes: int) -> 
     return np.sqrt(sum(np.sum(image**2, 0) for image in images) / num_probes)
 
 
-def conditional_sds(target: Density, x: np.ndarray, rng: Generator) -> np.ndarray:
+def conditional_sds(
+    target: Callable[[np.ndarray], Point], x: np.ndarray, rng: Generator
+) -> np.ndarray:
     """Roughly each coordinate's sd given all others, by evening out the Hessian's rows."""
     sds = np.ones(x.size)
     for _ in range(3):

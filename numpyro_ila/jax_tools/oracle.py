@@ -1,6 +1,7 @@
 """How NumPy code evaluates a model: it hands rows of points to a compiled program."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -82,7 +83,8 @@ class Meter:
         self.on_change()
 
 
-class Query(NamedTuple):
+@dataclass(frozen=True)
+class Query:
     """Evaluates a connection at the rows of an array of any shape, and returns float64."""
 
     connection: Connection

@@ -73,7 +73,7 @@ def advance(options: Options, model: ModelFunctions, state: ILAState) -> ILAStat
         point=move.end.point._replace(original=None),
         stale=has_new_batch,
         key_mark=key_mark(draw.key),
-        draws_in_place=jnp.where(moved, 0, cursor.draws_in_place + 1),
+        draws_in_place=jnp.where(moved, 0, cursor.draws_in_place + draw.num_moves.clip(max=1)),
         carry=move.carry,
         error_slope=error_slope,
     )

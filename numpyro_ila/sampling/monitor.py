@@ -36,7 +36,7 @@ class Monitor(NamedTuple):
     kept: Array
     #: With a subsampled plate, the summed variance that batches add to each coordinate's force,
     #: in squared sds. Otherwise None.
-    batch_noise: Array | None
+    batch_noise: AnyArray
     #: With jumps between modes, the draws in each. Otherwise None.
     visits: Array | None
 

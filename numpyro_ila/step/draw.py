@@ -127,6 +127,9 @@ def take_draw(
         if modes is not None:
             jump = modes.jump(here, ~idle, uniforms[_NUM_UNIFORMS:-1])
             here = jump.frame
+        # What a stale point held may not even be finite.
+        pulled = jnp.where(idle, 0, here.origin.pulled)
+        here = here._replace(origin=here.origin._replace(pulled=pulled))
         step_size = pace.step_size
         length = pace.steps_per_move
         if options.adapt_step_size:
@@ -167,8 +170,7 @@ def take_draw(
         )
         return draw._replace(finished=~idle & _is_finished(options, pace, draw, for_count))
 
-    # What a stale point held may not even be finite.
-    origin = frame.origin._replace(pulled=jnp.where(stale, 0, frame.origin.pulled))
+    origin = frame.origin
     first = Draw(
         move=Move.staying(origin)._replace(carry=carry),
         start=origin,

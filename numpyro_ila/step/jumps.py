@@ -84,8 +84,10 @@ class Modes(NamedTuple):
         origin = jump.frame.origin
         logs = jax.vmap(self.log_responsibilities)(jnp.stack([origin.point.x, move.end.point.x]))
         chance = jnp.exp(jnp.fmin(logs[1, jump.mode] - logs[0, jump.mode], 0))
+        end = select(uniform <= chance, move.end, origin)
         return move._replace(
-            end=select(uniform <= chance, move.end, origin),
+            end=end,
+            hamiltonian=move.hamiltonian + end.point.energy - move.end.point.energy,
             accept_prob=chance * move.accept_prob,
             num_grads=move.num_grads + jump.took_gradient,
         )

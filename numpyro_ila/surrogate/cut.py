@@ -127,7 +127,7 @@ class Cut:
                 by_kind["y"].append(view)
             else:
                 by_kind["both"].append(view)
-        inputs = {}
+        inputs: dict[int, Any] = {}
         for views, z in zip(by_kind.values(), (a, y, a + y), strict=True):
             values = self.graph.run(views, {self.graph.inputs[0]: z})
             inputs.update(zip(views, values, strict=True))

@@ -93,7 +93,9 @@ class _Groups(NamedTuple):
 
     @classmethod
     def of(cls, front: Array, diagonal: Array) -> tuple["_Groups", Array]:
-        width, rows, scales = len(front), [], []
+        width = len(front)
+        rows: list[Array] = []
+        scales = []
         for i in range(width):
             row = front[i, i:]
             for k, above in enumerate(rows):

@@ -126,7 +126,8 @@ class Surrogate(NamedTuple):
     @classmethod
     def identity(cls, structure: Structure) -> "Surrogate":
         fronts = [
-            np.eye(*shape[:2])[..., None] + np.zeros(shape) for shape in structure.front_shapes
+            np.eye(shape[0], shape[1])[..., None] + np.zeros(shape)
+            for shape in structure.front_shapes
         ]
         return cls(
             structure=structure,

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -64,7 +65,8 @@ class Parts(NamedTuple):
         return self._at(z, np.zeros(self.num_effects))[..., 2 * self.dim + self.num_effects :]
 
 
-class _Part(NamedTuple):
+@dataclass(frozen=True)
+class _Part:
     """c or F, as a function of what its pattern covers."""
 
     gradient: Callable[[np.ndarray], np.ndarray]

@@ -42,7 +42,8 @@ class Transforms(NamedTuple):
 
     @property
     def learnt(self) -> list[Transform]:
-        return [part for part in self[: len(LEARNT)] if part is not None]
+        parts = (getattr(self, name) for name in LEARNT)
+        return [part for part in parts if part is not None]
 
     @property
     def without_learnt(self) -> "Transforms":

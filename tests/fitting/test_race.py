@@ -39,9 +39,10 @@ def test_a_dearer_gradient_never_gets_more_moves_and_no_pace_is_over_the_cap(
     assert dear.num_tuning <= cheap.num_tuning <= 1000
 
 
-def test_no_price_lets_an_unsound_trial_win():
+def test_no_price_lets_a_form_with_no_mode_win():
     sound, neck = (
-        Trial(fit_with(), price, is_sound) for price, is_sound in [(1e12, True), (1, False)]
+        Trial(fit_with(), price, has_mode, is_unbiased=False)
+        for price, has_mode in [(1e12, True), (1, False)]
     )
     assert sound.beats(neck)
     assert not neck.beats(sound)

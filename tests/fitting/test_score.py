@@ -63,7 +63,7 @@ def test_the_pace_of_an_autoregression(correlation):
     series = np.random.default_rng(0).normal(size=(2000, 8, 2))
     for t in range(1, 2000):
         series[t] += correlation * series[t - 1]
-    assert mixing.draws_to_forget(series) == pytest.approx(
+    assert mixing.moves_to_forget(series) == pytest.approx(
         np.log(0.2) / np.log(correlation), rel=0.25
     )
 
