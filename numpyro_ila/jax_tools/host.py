@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_batching import sequential_vmap
 
 from numpyro_ila.jax_tools.arrays import AnyArray, with_precision
 from numpyro_ila.jax_tools.internals import buffer_callback
@@ -112,12 +113,13 @@ def _callback(function: Callable[..., Any], like: Any, *args: Any) -> Any:
     def in_place(_: Any, results: Any, *args: Any) -> None:
         values = function(*jax.tree.map(np.asarray, args))
         if values is None:
-            _interrupt = _Interrupt()
+            # The list is discarded only with the frame of JAX's own wrapper.
+            results.append(_Interrupt())
             return
         for buffer, value in zip(*map(jax.tree.leaves, (results, values)), strict=True):
             np.asarray(buffer)[...] = value
 
-    return buffer_callback(in_place, shapes, vmap_method="sequential")(*args)
+    return buffer_callback(in_place, [shapes], vmap_method="sequential")(*args)[0]
 
 
 def _filled(setting: Any, declared: Any) -> Any:
@@ -192,7 +194,9 @@ def run_through_callbacks(
 
     def answer_by(place: int, program: Staged, question: _Question) -> Array:
         points = question.points[:, : widths(program)[0]]
-        found = evaluate_rows(program, question.settings[place], points, question.count)
+        # Batched calls of LAPACK can wait for each other for ever, so mapped fits take turns.
+        evaluate = sequential_vmap(evaluate_rows)
+        found = evaluate(program, question.settings[place], points, question.count)
         return jnp.pad(found, ((0, 0), (0, answer_width - found.shape[1])))
 
     def exchange(question: _Question) -> _Question:

@@ -28,7 +28,7 @@ def test_a_start_on_one_of_many_narrow_peaks_is_fitted_there():
         return x**2 / 2 - 200 * jnp.cos(2e4 * x)
 
     state = ILA(potential_fn=potential).init(KEY, 0, 0.0)
-    assert abs(state.search.mode[0]) < 1e-6
+    assert np.abs(state.fitted.modes.centres).min() < 1e-6
     assert state.fitted.scale[0] == pytest.approx(1 / (2e4 * 200**0.5), rel=0.1)
 
 
