@@ -45,6 +45,12 @@ def _is_variable(atom: Any) -> bool:
     return not isinstance(atom, Literal)
 
 
+def _arguments(closed: Any) -> list[Any]:
+    """Its constants and then its inputs. JAX's versions differ on where the first end."""
+    jaxpr = getattr(closed, "jaxpr", closed)
+    return [*jaxpr.constvars, *jaxpr.invars]
+
+
 #: Given a node's number, an operand's place and its value, what the node gets instead.
 Intercept = Callable[[int, int, Any], Any]
 
@@ -57,7 +63,8 @@ class Graph:
         self.avals: list[Any] = []
         self.constants: dict[int, Any] = {}
         self._exponents: dict[int, int] = {}
-        self.inputs = [self._new_value(v.aval) for v in getattr(jaxpr, "jaxpr", jaxpr).invars]
+        consts = consts or getattr(jaxpr, "consts", ())
+        self.inputs = [self._new_value(v.aval) for v in _arguments(jaxpr)[len(consts) :]]
         self.outputs = self._inline(jaxpr, consts, self.inputs)
 
     def _new_value(self, aval: Any) -> int:
@@ -71,11 +78,9 @@ class Graph:
 
     def _inline(self, closed: Any, consts: Sequence[Any], inputs: Sequence[int]) -> list[int]:
         jaxpr = getattr(closed, "jaxpr", closed)
-        numbers = dict(zip(jaxpr.invars, inputs, strict=True))
-        for variable, value in zip(
-            jaxpr.constvars, consts or getattr(closed, "consts", ()), strict=True
-        ):
-            numbers[variable] = self._new_constant(variable.aval, value)
+        variables = _arguments(closed)
+        known = [self._new_constant(v.aval, x) for v, x in zip(variables, consts, strict=False)]
+        numbers = dict(zip(variables, [*known, *inputs], strict=True))
 
         def read(atom: Any) -> int:
             if isinstance(atom, Literal):
@@ -90,7 +95,8 @@ class Graph:
     def _add(self, eqn: Any, owner: Any, inputs: tuple[int, ...]) -> Sequence[int]:
         name = eqn.primitive.name
         if name in _CALLS:
-            return self._inline(eqn.params.get("jaxpr", eqn.params.get("call_jaxpr")), (), inputs)
+            called = eqn.params.get("jaxpr", eqn.params.get("call_jaxpr"))
+            return self._inline(called, getattr(called, "consts", ()), inputs)
         if name == "log" and inputs[0] in self._exponents:
             # A log-normal site is normal in its unconstrained value.
             return [self._exponents[inputs[0]]]

@@ -27,6 +27,16 @@ def edited(jaxpr: Any, **parts: Any) -> Any:
     return jaxpr.replace(**parts, debug_info=debug_info)
 
 
+def carried_operands(scan: Any) -> slice:
+    """Which operands of a ``scan`` equation are its carry."""
+    params = scan.params
+    if "num_carry" in params:
+        num_consts, num_carry = params["num_consts"], params["num_carry"]
+    else:
+        num_consts, num_carry, _ = map(len, params["ft_in"].unpack())
+    return slice(num_consts, num_consts + num_carry)
+
+
 def embeds_constants() -> bool:
     """Whether JAX copies the arrays that a function closes over into its compiled code."""
     return not jax.config.values.get("jax_use_simplified_jaxpr_constants", True)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_ila.jax_tools.graph import Graph, Node
+from numpyro_ila.jax_tools.internals import carried_operands
 
 
 def _names(words: str) -> frozenset[str]:
@@ -198,10 +199,8 @@ class _Walk:
     def _of_scan(self, node: Node, operands: list[Flow], trips: int) -> list[Flow]:
         """The body is walked until what it carries no longer changes."""
         params = node.eqn.params
-        if "num_carry" not in params:
-            return [reduce(_joined, operands, Flow()).bent()] * len(node.outputs)
         body = Graph(params["jaxpr"])
-        carried = slice(params["num_consts"], params["num_consts"] + params["num_carry"])
+        carried = carried_operands(node.eqn)
         while True:
             flows = self.over(body, operands, {}, trips * params["length"])
             results = [flows[value] for value in body.outputs]
