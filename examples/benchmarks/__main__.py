@@ -7,6 +7,7 @@ from pathlib import Path
 
 from examples.benchmarks import (
     accuracy,
+    designs,
     forms,
     latent_fields,
     mixed_table,
@@ -26,6 +27,7 @@ PAGE = Path(__file__).parents[2] / "docs" / "performance.md"
 PARTS = {
     "speed": speed.tables,
     "mixed": mixed_table.tables,
+    "designs": designs.tables,
     "accuracy": accuracy.tables,
     "refit": refit.tables,
     "sweep": sweep.tables,

@@ -63,11 +63,11 @@ def usual_mcmc(kernel: Any, num_chains: int = 4, num_samples: int = 1000, **opti
     return mcmc
 
 
-def run(mcmc: MCMC, key: Array, *args: Any) -> tuple[Draws, float]:
+def run(mcmc: MCMC, key: Array, *args: Any, **options: Any) -> tuple[Draws, float]:
     """The draws by chain, and the gradients behind them. The bar is drawn, but not shown."""
     field = "num_grad_evals" if isinstance(mcmc.sampler, ILA) else "num_steps"
     with contextlib.redirect_stderr(io.StringIO()):
-        mcmc.run(key, *args, extra_fields=(field,))
+        mcmc.run(key, *args, extra_fields=(field,), **options)
     return jax.device_get(mcmc.get_samples(True)), float(mcmc.get_extra_fields()[field].sum())
 
 
