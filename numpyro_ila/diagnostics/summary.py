@@ -49,7 +49,9 @@ def _effects(chains: Chains, structure: Structure, roles: Roles) -> list[str]:
     governors: dict[str, list[str]] = {}
     for scaling in roles.scalings:
         if not (scaling.is_noise and roles.is_hierarchy):
-            for site in chains.sites_of(as_mask(scaling.effects, dim)):
+            sizes = {k: x.sum() for k, x in chains.by_site(as_mask(scaling.effects, dim)).items()}
+            # The effects' mean is scaled along with them, and is smaller.
+            for site in (k for k, size in sizes.items() if size == max(sizes.values())):
                 governors.setdefault(site, []).extend(
                     chains.sites_of(as_mask(scaling.hyperparameters, dim))
                 )

@@ -25,9 +25,10 @@ _LEVEL = 0.05
 #: No search strays further than this from a mode on a log scale. A model may take without end at
 #: an absurd value, as a stiff differential equation does.
 _LOG_REACH = 5
-#: Mirror images have the same energy and log mass within this, and the same values within this
-#: many sds.
+#: Mirror images have the same log mass within this, and the same values within this many sds.
 _MIRROR_SLACK = 0.25
+#: Their energies agree within this, and this share of their size for float32's rounding.
+_SAME_ENERGY, _SAME_SHARE = 0.02, 1e-6
 
 
 class Coordinates(NamedTuple):
@@ -51,9 +52,10 @@ def shares(basins: list[Basin]) -> np.ndarray:
 
 def mirrored_coordinates(a: Basin, b: Basin) -> np.ndarray:
     """Which coordinates differ, if b is a with some labels swapped or signs flipped."""
-    gaps = a.lowest.energy - b.lowest.energy, a.log_mass - b.log_mass
+    is_level = np.isclose(a.lowest.energy, b.lowest.energy, rtol=_SAME_SHARE, atol=_SAME_ENERGY)
+    is_as_heavy = abs(a.log_mass - b.log_mass) < _MIRROR_SLACK
     sds = np.sqrt(a.preconditioner.variances())
-    return mirrored(a.centre, b.centre, sds, _MIRROR_SLACK) & (np.abs(gaps).max() < _MIRROR_SLACK)
+    return mirrored(a.centre, b.centre, sds, _MIRROR_SLACK) & is_level & is_as_heavy
 
 
 class ModeSearch:

@@ -167,3 +167,12 @@ def test_a_spike_is_weighed_against_the_slab_that_it_stands_on():
 
     x = fit(ILA(model), warmup=200, draws=2000).get_samples()["x"]
     assert_moments(x, 0, 0.98**0.5, bias=0.02)
+
+
+def test_modes_that_are_only_nearly_mirror_images_get_jumps():
+    def model():
+        x = sample("x", gaussians([0.53, 0.47], np.array([1.9, -1.6]), 0.05))
+        sample("followers", dist.Normal(x / 2).expand([6]))
+
+    modes = ILA(model).init(jax.random.key(0), 0).fitted.modes
+    np.testing.assert_allclose(modes.shares, [0.53, 0.47], atol=0.01)
