@@ -126,10 +126,12 @@ def _reviewed(fit: Fit, window: Window, best_score: float, price: float) -> _Rev
 
 def _is_enough(fit: Fit, review: _Review, target: HostTarget, budget: Budget, terms: Terms) -> bool:
     """Whether the pilot should end before its allowance does."""
+    price = budget.sampling_price(fit, target.price)
+    if price > _FAR_BEHIND * terms.price_to_beat:
+        return True
     if review.is_drifting:
         return False
-    price = budget.sampling_price(fit, target.price)
-    if review.has_nothing_to_learn or price > _FAR_BEHIND * terms.price_to_beat:
+    if review.has_nothing_to_learn:
         return True
     # The next window is about half as long again, and is expected to repeat this one's gain.
     saving = max(review.gain, _LEAST_GAIN) * price

@@ -61,6 +61,16 @@ def _can_be_parent(couplings: Couplings, members: list[int], tops: list[int], ne
     return all(top in met and couplings.factors[top].lag == 0 for top in (tops[k] for k in met))
 
 
+def _forest_to_root(couplings: Couplings, forests: list[list[int]], count: int) -> list[int]:
+    """Of crossed forests, only one can keep its coupling with the root. A small factor's scale
+    matters most to the groups that are nested in it, so those come first."""
+    small = range(count, len(couplings.factors))
+    for forest in forests:
+        if any(couplings.is_nested(member, factor) for member in forest for factor in small):
+            return forest
+    return forests[0]
+
+
 def _tree(couplings: Couplings, count: int) -> Tree:
     """With the ``count`` largest factors as levels, and the others in the root."""
     factors = couplings.factors[:count]
@@ -83,8 +93,9 @@ def _tree(couplings: Couplings, count: int) -> Tree:
                 tops[member] = new
         members.append(new)
 
+    rooted = _forest_to_root(couplings, forests, count)
     levels = [
-        Level(indices=f.indices, lag=f.lag, ancestors=ancestors[k], is_rooted=k in forests[0])
+        Level(indices=f.indices, lag=f.lag, ancestors=ancestors[k], is_rooted=k in rooted)
         for k, f in enumerate(factors)
     ]
     small = (factor.indices.ravel() for factor in couplings.factors[count:])
