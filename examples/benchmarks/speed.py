@@ -14,6 +14,7 @@ from examples.benchmarks.fits import (
     speed,
 )
 from examples.benchmarks.metrics import figure, table
+from examples.benchmarks.posteriors import MIXED_TARGETS
 from examples.benchmarks.samplers import PEERS
 from examples.benchmarks.store import Row, Setting, Store
 
@@ -93,5 +94,10 @@ def tables(store: Store, setting: Setting) -> dict[str, str]:
     samplers = [sampler for sampler in _MARKERS if any(sampler in f for f in results.values())]
     _plot(results, samplers, setting.figures / "seconds.png")
     times = ["ILA's fit, s", "compiling", "`diagnose`", "NUTS's fit, s", "ILA's s / NUTS's"]
-    titles = ["posterior", *times, *samplers, "ILA / NUTS", "ILA / best peer"]
-    return {"speed": table(titles, (_cells(*item, samplers) for item in results.items()))}
+    shown = [sampler for sampler in samplers if sampler != "laplace_hmc"]
+    titles = ["posterior", *times, *shown, "ILA / NUTS", "ILA / best peer"]
+    # The mixed models and the peer that only they have are in tables of their own.
+    rows = (
+        _cells(name, fits, shown) for name, fits in results.items() if name not in MIXED_TARGETS
+    )
+    return {"speed": table(titles, rows)}
