@@ -197,6 +197,7 @@ def run_sharded(*option_lists):
     return [json.loads(output[output.index("{") :].splitlines()[0]) for output in outputs]
 
 
+@pytest.mark.slow
 def test_sharded_rows_give_the_single_device_posterior():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

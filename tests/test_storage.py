@@ -50,6 +50,7 @@ def test_format_1_opens_and_resumes(preconditioner):
     resume(mcmc)
 
 
+@pytest.mark.slow
 def test_parallel_chains_resume_in_a_new_process(tmp_path):
     mcmc = sampler(ILA(regression), 100, 1000, num_chains=2, chain_method="parallel")
     mcmc.run(jax.random.key(0), *DATA)

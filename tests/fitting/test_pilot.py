@@ -48,6 +48,7 @@ def test_lowers_the_step_alike_on_every_seed_and_then_stops():
     assert_moments(mcmc.get_samples(), *LOG_GAMMA, bias=BIAS)
 
 
+@pytest.mark.slow
 def test_one_skewed_coordinate_is_not_hidden_by_many_gaussian_ones():
     def potential(z):
         return z["gaussian"] @ z["gaussian"] / 2 + log_gamma_potential(z["skewed"])

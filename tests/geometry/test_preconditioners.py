@@ -25,6 +25,7 @@ def test_low_rank_operations_match_its_matrix(seed):
     assert form.log_det() == pytest.approx(np.linalg.slogdet(matrix)[1], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_low_rank_samples_scales_with_stiff_and_wide_directions(precision):
     dim = 1200
     scale, stretch = np.geomspace(0.01, 100, dim), np.array([0.02, 0.05, 10])

@@ -103,6 +103,7 @@ def long_walk():
 
 
 @pytest.mark.parametrize("method", ["parallel", "vectorized"])
+@pytest.mark.slow
 def test_auto_takes_it_for_a_long_walk_which_pickles_and_resumes(method):
     mcmc = sampler(ILA(long_walk), 20, 500, num_chains=2, chain_method=method)
     mcmc.warmup(jax.random.key(0))

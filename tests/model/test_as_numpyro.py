@@ -66,6 +66,7 @@ def test_trial_values_outside_a_support_provoke_no_warning():
 
 
 @pytest.mark.parametrize("aid", [jax.checking_leaks, lambda: jax.debug_nans(True)])
+@pytest.mark.slow
 def test_a_healthy_hierarchy_runs_under_jaxs_debugging_aids(aid):
     def model():
         x = sample("x", dist.StudentT(5, 0, sample("sd", dist.HalfNormal())).expand([3]))

@@ -38,6 +38,7 @@ def assert_rates(mcmc):
     assert_moments(mcmc.get_samples()["log_rate"], *exact, bias=0.02)
 
 
+@pytest.mark.slow
 def test_a_rare_level_comes_out_right(precision):
     # JAX remembers the precision at which it first saw an array, hence the copies.
     data = LEVEL.copy(), COUNTS.copy()
@@ -68,6 +69,7 @@ def test_the_estimate_is_unbiased_far_from_the_centre(float64):
     assert_mean(estimates.energy + expansion.energy, -stats.poisson.logpmf(COUNTS, rates).sum())
 
 
+@pytest.mark.slow
 def test_parallel_chains_resume_on_their_data_and_are_flagged_on_others():
     kernel = ILA(poisson)
     mcmc = sampler(kernel, 100, 1000, num_chains=2, chain_method="parallel")
@@ -149,6 +151,7 @@ def test_large_data_in_the_compiled_step_are_warned_of(monkeypatch):
         jax.eval_shape(lambda state: kernel.sample(state, data, {}), state)
 
 
+@pytest.mark.slow
 def test_a_flat_prior_on_a_level_that_the_rough_search_misses_stays_flat():
     level = np.isin(np.arange(SIZE), [2600, 2601]).astype(int)
     y = np.where(level, -4.0, np.random.default_rng(0).normal(size=SIZE))
@@ -165,6 +168,7 @@ def test_a_flat_prior_on_a_level_that_the_rough_search_misses_stays_flat():
     assert diagnose(mcmc).ok
 
 
+@pytest.mark.slow
 def test_new_weights_that_leave_the_mode_where_it_was_are_flagged():
     y = np.random.default_rng(0).normal(size=2000)
 

@@ -121,6 +121,7 @@ SOLVERS = {
 
 
 @pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.slow
 def test_num_grad_evals_matches_an_independent_count(name, capfd):
     calls = []
 
@@ -171,6 +172,7 @@ def kinked_potential(x):
         (kinked_potential, 0.5, 1.25, 1 - 2 / 3 / np.e),
     ],
 )
+@pytest.mark.slow
 def test_adjusted_is_exact_where_unadjusted_is_biased(potential, mean, variance, below_one):
     def draws(adjusted, count):
         options = {"step_size": 3.0, "adjusted": adjusted, **PAPER}

@@ -65,6 +65,7 @@ def test_a_rescaling_finds_the_rate_of_a_mild_funnel():
     [("float32", 1, False), ("float64", 1, True), ("float32", 0, False)],
     indirect=["precision"],
 )
+@pytest.mark.slow
 def test_a_scale_hidden_in_the_likelihood_mixes_in_a_few_steps(precision, true_scale, centred_too):
     rng = np.random.default_rng(0)
     noise = np.geomspace(0.1, 2, 1100)
