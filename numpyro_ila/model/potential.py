@@ -5,17 +5,23 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpyro
 from jax import Array
 from numpyro import handlers
-from numpyro.infer.util import constrain_fn, potential_energy
+from numpyro.infer.util import potential_energy
 
+from numpyro_ila.model import internals
 from numpyro_ila.model.fixed_values import with_fixed_values
 from numpyro_ila.model.sites import (
     Args,
     Kwargs,
     Model,
+    Site,
     Sites,
     in_order_of_steps,
+    site_shape,
+    site_transform,
     unconstrained_values,
     with_placeholders,
 )
@@ -26,6 +32,24 @@ def bind(model: Model, args: Args, kwargs: Kwargs, fixed: dict[str, Any]) -> Mod
     return with_fixed_values(partial(model, *args, **(kwargs or {})), fixed)
 
 
+def _constrained(z: dict[str, Array], site: Site) -> Array | None:
+    if site["type"] != "sample" or site["name"] not in z:
+        return None
+    return site_transform(site)(z[site["name"]])
+
+
+def _simplex_with_jacobian(z: dict[str, Array], site: Site) -> Array | None:
+    if site["type"] != "sample" or site["name"] not in z:
+        return None
+    x, transform = z[site["name"]], site_transform(site)
+    step = internals.scan_step(site)
+    if step is not None and jnp.ndim(x) > len(site_shape(site)):
+        x = jnp.asarray(x)[step]
+    value = transform(x)
+    numpyro.factor(f"_{site['name']}_log_det", transform.log_abs_det_jacobian(x, value))
+    return value
+
+
 def model_potential(model: Model, sites: Sites) -> Callable[[Any], Array]:
     """The potential of unconstrained values, with discrete sites summed out."""
     if sites.discrete:
@@ -33,12 +57,23 @@ def model_potential(model: Model, sites: Sites) -> Callable[[Any], Array]:
         from numpyro.contrib.funsor import config_enumerate, enum
 
         model = enum(config_enumerate(model), -sites.plate_depth - 1)
-    return partial(potential_energy, model, (), {}, enum=bool(sites.discrete))
+
+    def potential(z: dict[str, Array]) -> Array:
+        # NumPyro would clip the simplices, so it is left only the other sites.
+        simplices = {name: z[name] for name in sites.simplices}
+        others = {name: x for name, x in z.items() if name not in simplices}
+        substitute = partial(_simplex_with_jacobian, simplices)
+        given = handlers.substitute(model, substitute_fn=substitute)
+        return potential_energy(given, (), {}, others, enum=bool(sites.discrete))
+
+    return potential
 
 
 def constrain(model: Model, z: dict[str, Array]) -> dict[str, Array]:
     """Constrained values and deterministic sites. Replaying allows value-dependent supports."""
-    return constrain_fn(with_placeholders(model, z), (), {}, z, return_deterministic=True)
+    given = handlers.substitute(with_placeholders(model, z), substitute_fn=partial(_constrained, z))
+    trace = handlers.trace(given).get_trace()
+    return {k: s["value"] for k, s in trace.items() if k in z or s["type"] == "deterministic"}
 
 
 def constrain_batch(model: Model, sites: Sites, z: dict[str, Array]) -> dict[str, Array]:

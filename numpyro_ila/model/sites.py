@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array
 from numpyro import handlers
 from numpyro.distributions import ImproperUniform, constraints
-from numpyro.distributions.transforms import Transform, biject_to
+from numpyro.distributions.transforms import IndependentTransform, Transform, biject_to
 from numpyro.infer.util import helpful_support_errors
 from numpyro.primitives import Messenger
 
 from numpyro_ila.model import internals
+from numpyro_ila.model.simplex import LogStickBreaking
 
 Model = Callable[..., Any]
 Site = dict[str, Any]
@@ -48,6 +49,7 @@ class Sites(NamedTuple):
     masked: frozenset[str]
     #: Those that ``CircularReparam`` added.
     angles: frozenset[str]
+    simplices: frozenset[str]
 
     @property
     def sizes(self) -> list[int]:
@@ -71,9 +73,26 @@ def site_shape(site: Site) -> tuple[int, ...]:
     return site["fn"].shape(site["kwargs"].get("sample_shape") or ())
 
 
+def _base_constraint(support: Any) -> Any:
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    return support
+
+
+def is_real(support: Any) -> bool:
+    return isinstance(_base_constraint(support), type(constraints.real))
+
+
+def _is_simplex(support: Any) -> bool:
+    return isinstance(_base_constraint(support), type(constraints.simplex))
+
+
 def site_transform(site: Site) -> Transform:
+    support = site["fn"].support
+    if _is_simplex(support):
+        return IndependentTransform(LogStickBreaking(), support.event_dim - 1)
     with helpful_support_errors(site):
-        return biject_to(site["fn"].support)
+        return biject_to(support)
 
 
 def _origin_of_support(given: Container[str], site: Site) -> Array | None:
@@ -106,12 +125,6 @@ def unconstrained_values(
 def subsampled_plates(trace: dict[str, Site]) -> list[Plate]:
     """Those whose rows ``subsample.with_rows`` chose."""
     return [Plate(name, *site["args"]) for name, site in trace.items() if site.get("drawn")]
-
-
-def is_real(support: Any) -> bool:
-    while isinstance(support, constraints.independent):
-        support = support.base_constraint
-    return isinstance(support, type(constraints.real))
 
 
 def _is_angle(site: Site) -> bool:
@@ -154,6 +167,7 @@ def read_sites(model: Model) -> Sites:
             backwards=those(lambda site: site.get("backwards")),
             masked=those(lambda site: internals.unwrapped(site["fn"])[1] is not None),
             angles=those(_is_angle),
+            simplices=those(lambda site: _is_simplex(site["fn"].support)),
         )
         return z, {k: site["value"] for k, site in trace.items() if is_latent(site) and k not in z}
 

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from numpyro import handlers
-from numpyro.infer.util import compute_log_probs, potential_energy
+from numpyro.infer.util import compute_log_probs
 from numpyro.primitives import Messenger
 
 from numpyro_ila.geometry.choice import MAX_DENSE_DIM
 from numpyro_ila.jax_tools.staging import dependencies
 from numpyro_ila.model import internals
 from numpyro_ila.model.expansion import RowSum
-from numpyro_ila.model.potential import constrain, constrain_batch
+from numpyro_ila.model.potential import constrain, constrain_batch, model_potential
 from numpyro_ila.model.sites import (
     Model,
     Plate,
@@ -127,7 +127,7 @@ def row_sum(model: Model, sites: Sites) -> RowSum:
         outside = handlers.block(
             with_rows(model), lambda site: site["type"] == "sample" and _frame(site, plate)
         )
-        return jnp.asarray(potential_energy(outside, (), {}, unflatten(z)), z.dtype)
+        return jnp.asarray(model_potential(outside, sites)(unflatten(z)), z.dtype)
 
     def rows(z: Array, indices: Array) -> Array:
         values = constrain_batch(with_rows(model), sites, unflatten(z))
