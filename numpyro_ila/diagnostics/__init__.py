@@ -14,6 +14,7 @@ from numpyro_ila.diagnostics import (
     mixing,
     modes,
     potential,
+    saturation,
     summary,
 )
 from numpyro_ila.diagnostics.chains import Chains
@@ -164,4 +165,6 @@ def diagnose(mcmc: MCMC, *, num_searches: int = 16) -> Report:
         # Probes may end at infinity, and are then simply not evidence.
         with np.errstate(all="ignore"):
             checks = _with_causes(checks, chains, fitter, num_searches)
+            if bound.sites is not None and "rounding" not in _failed(checks):
+                checks.append(saturation.clipped(mcmc.get_samples(), bound.sites))
     return Report.of("\n".join(lines), checks)

@@ -72,3 +72,12 @@ def test_cancellation_in_float32_is_told_from_a_jump(precision):
         exact = stats.beta(1.5e7 + 1, 2.5e7 + 1)
         assert_moments(mcmc.get_samples()["p"], exact.mean(), exact.std())
         assert report.ok
+
+
+@pytest.mark.parametrize(
+    "prior", [lambda: dist.Beta(2.0, 0.15), lambda: dist.Dirichlet(np.array([3, 2, 0.015]))]
+)
+def test_a_tail_that_float32_clips_off_a_probability_is_named(prior, precision):
+    report = diagnose(fit(ILA(lambda: numpyro.sample("p", prior())), draws=3000), num_searches=0)
+    named = [(p.site, "float64" in p) for p in report.problems if p.kind == "rounding"]
+    assert named == ([("p", True)] if precision == "float32" else [])
