@@ -12,6 +12,7 @@ from numpy.random import Generator
 
 from numpyro_ila.fitting import score
 from numpyro_ila.fitting.task import Task
+from numpyro_ila.geometry.choice import compressed
 from numpyro_ila.geometry.curvature import blocks
 from numpyro_ila.geometry.interface import Preconditioner
 from numpyro_ila.jax_tools.arrays import take
@@ -23,7 +24,7 @@ from numpyro_ila.transforms.shear import fit_shear
 from numpyro_ila.transforms.target import HostTarget
 from numpyro_ila.transforms.warp import fit_warp
 
-#: A transform is kept only if it brings the price of a draw below this share.
+#: A transform or a compression is kept only if it brings the price of a draw below this share.
 _KEPT = 0.93
 #: Walls are taken to set some scales once they stop this share of moves.
 _BLOCKED = 0.1
@@ -94,6 +95,20 @@ def learn_transforms(
             if attempt.price < _KEPT * best.price:
                 best = attempt
     return best.transforms
+
+
+def compress_if_it_pays(target: HostTarget, old: Preconditioner, fresh: Point) -> Preconditioner:
+    """Where the target's bends set the step, a full matrix may not be worth its price. ``fresh``
+    are draws that it was not fitted to."""
+
+    def price(preconditioner: Preconditioner) -> float:
+        found = score.score_as_it_is(fresh, preconditioner)
+        return score.draw_price(found, target.price + preconditioner.price)
+
+    new = compressed(old)
+    if new is not None and price(new) < _KEPT * price(old):
+        return new
+    return old
 
 
 def learn_preconditioner(

@@ -98,6 +98,10 @@ def run_pilot(
         if task.options.refits:
             # The last window's step and pace hold only under the transforms that it ran with.
             if not is_last:
+                if stage.may_end and task.chooses_preconditioner:
+                    fresh = _pooled([window.points])
+                    cheaper = learning.compress_if_it_pays(target, fit.preconditioner, fresh)
+                    fit = fit._replace(preconditioner=cheaper)
                 transforms = learning.learn_transforms(task, target, fit.preconditioner, stored)
                 target = replace(target, transforms=transforms)
                 point = target.pulled_back(point.original)

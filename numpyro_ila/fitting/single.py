@@ -106,7 +106,7 @@ def completed(
         longest = _TWO_STEPS if options.fits_preconditioner else fit.max_step
         piloted = run_pilot(task, target, fit, budget, terms._replace(max_step=longest), rng)
         fit = _judged_anew(task, target, basin, piloted, rng)
-    if options.kind == "auto" and task.template is None:
+    if task.chooses_preconditioner:
         fit = fit._replace(preconditioner=pruned(fit.preconditioner))
     return _with_step(task, fit)
 

@@ -76,6 +76,11 @@ class Task(NamedTuple):
     def has_pilot(self) -> bool:
         return self.options.adapts and self.num_warmup >= _LEAST_WARMUP
 
+    @property
+    def chooses_preconditioner(self) -> bool:
+        """Whether its kind and shape are left to the fit."""
+        return self.options.kind == "auto" and self.template is None
+
     def may_learn(self, name: str) -> bool:
         has_room = self.template is None or getattr(self.template, name) is not None
         return self.options.refits and not self.is_block and has_room

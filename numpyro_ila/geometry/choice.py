@@ -7,7 +7,7 @@ import numpy as np
 
 from numpyro_ila.geometry.dense import Dense
 from numpyro_ila.geometry.interface import Density, Preconditioner
-from numpyro_ila.geometry.low_rank import LowRank
+from numpyro_ila.geometry.low_rank import MAX_RANK, LowRank
 from numpyro_ila.geometry.sparse import RANK, Sparse, Triangle
 from numpyro_ila.geometry.sparsity.pattern import NotSparse
 from numpyro_ila.geometry.sparsity.survey import read_layout
@@ -46,6 +46,17 @@ def pruned(fitted: Preconditioner) -> Preconditioner:
         return fitted
     kept = np.abs(np.log(fitted.stretch)) > _IDLE_STRETCH
     return fitted._replace(directions=fitted.directions[kept], stretch=fitted.stretch[kept])
+
+
+def compressed(fitted: Preconditioner) -> Preconditioner | None:
+    """A dense matrix as its diagonal and its worst few directions, if that is far cheaper."""
+    if not isinstance(fitted, Dense) or fitted.price < _NEGLIGIBLE_PRICE:
+        return None
+    precisions = np.sum(np.linalg.inv(fitted.factor) ** 2, axis=0)
+    scale = (fitted.variances() / precisions) ** 0.25
+    directions, stretch, _ = np.linalg.svd(fitted.factor / scale[:, None])
+    worst = np.argsort(-np.abs(np.log(stretch)))[:MAX_RANK]
+    return LowRank(scale=scale, directions=directions.T[worst], stretch=stretch[worst])
 
 
 def on_host(stored: Preconditioner) -> Preconditioner:

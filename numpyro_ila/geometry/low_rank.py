@@ -123,7 +123,7 @@ class LowRank(NamedTuple):
         along = Moves(moves.u @ self.directions.T, moves.grad @ self.directions.T).log_scales()
         logs = moves.log_scales()
         new = self._replace(stretch=self.stretch * np.exp(along)).widened(np.exp(logs))
-        if np.abs(logs).max() < _OUTDATED:
+        if not self.stretch.size or np.abs(logs).max() < _OUTDATED:
             return new
         # One point's Hessian can be flat by chance, so it may not widen much beyond what is known.
         flattest = min(0.1, self.stretch.max() ** -2)
