@@ -5,7 +5,7 @@ it over in a callback. So the data never leave their devices, and no callback ca
 could wait for ever.
 """
 
-import _thread
+import ctypes
 import itertools
 import threading
 from collections.abc import Callable, Mapping
@@ -94,9 +94,16 @@ class _Session:
 
 class _Interrupt:
     """XLA turns what a callback raises into an error of its own. This raises KeyboardInterrupt
-    as it is discarded, so late that the callback has returned before Python looks."""
+    as it is discarded, so late that the callback has returned before Python looks.
+    ``_thread.interrupt_main`` would do nothing in a process that ignores SIGINT."""
 
-    __del__ = staticmethod(_thread.interrupt_main)
+    __del__ = staticmethod(
+        partial(
+            ctypes.pythonapi.PyThreadState_SetAsyncExc,
+            ctypes.c_ulong(threading.main_thread().ident or 0),
+            ctypes.py_object(KeyboardInterrupt),
+        )
+    )
 
 
 _SESSIONS: dict[int, _Session] = {}

@@ -57,12 +57,14 @@ def endless(oracle, x):
     global thread
     thread = threading.current_thread()
     time.sleep(0.2)
-    signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+    signal.pthread_kill(threading.main_thread().ident, signal.SIGTERM)
     time.sleep(0.2)
     while True:
         oracle.query("slope", ())(x)
 
-signal.signal(signal.SIGINT, signal.default_int_handler)
+# As in a job that runs in the background.
+signal.signal(signal.SIGINT, signal.SIG_IGN)
+signal.signal(signal.SIGTERM, signal.default_int_handler)
 try:
     jax.block_until_ready(jax.jit(lambda y: logarithm(y, endless))(X))
     time.sleep(1)
