@@ -148,7 +148,7 @@ def _surrogate_entry(
     is_settled = False
     height = target(z).energy
     for _ in range(_MAX_READINGS):
-        surrogate = read_surrogate(plan, parts, z, target.dtype, rng)
+        surrogate = read_surrogate(plan, parts, target, z, rng)
         if surrogate is None:
             break
         mapped = target.under(surrogate=surrogate)

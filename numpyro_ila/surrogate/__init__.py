@@ -15,6 +15,7 @@ The chain runs in (a, x), where y = y₀ - H(a)⁻¹ g(a) + H(a)^(-½) x. Whatev
 bijection with a known Jacobian, so the posterior stays exact.
 
 ``flow`` and ``roles`` find a in the jaxpr, and ``cut`` makes the three parts. ``coupling`` and
-``levels`` find which groups nest in which, ``layout`` indexes their blocks, ``reading`` measures C
-and G, and ``map`` applies it all by ``elimination``.
+``levels`` find which groups nest in which, ``rotation`` untangles those that share a scale,
+``layout`` indexes their blocks, ``reading`` measures C and G, and ``map`` applies it all by
+``elimination``.
 """

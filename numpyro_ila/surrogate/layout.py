@@ -42,6 +42,8 @@ class Plan(NamedTuple):
     of_effects: Pattern
     #: The coordinates that are expanded about zero, since hyperparameters scale them.
     scaled: np.ndarray
+    #: For each level, the indices into e, with a column for each group.
+    effects: list[np.ndarray]
 
     @property
     def inner(self) -> np.ndarray:
@@ -55,7 +57,7 @@ class Plan(NamedTuple):
     @property
     def is_tangled(self) -> bool:
         """Whether groups of one level meet each other in a way that the map leaves out."""
-        return any(level.lag is None for level in self.tree.levels)
+        return any(level.lag is None and not level.is_rotated for level in self.tree.levels)
 
 
 class Effects(NamedTuple):
@@ -214,6 +216,7 @@ def lay_out(
         effect_colours=int(effect_colours.max() + 1),
         prior_colours=int(prior_colours.max() + 1),
         indices=indices,
+        rotated=next((number for number, level in enumerate(levels) if level.is_rotated), None),
     )
     return Plan(
         blank=Surrogate.identity(structure),
@@ -221,4 +224,5 @@ def lay_out(
         of_coordinates=of_coordinates,
         of_effects=of_effects,
         scaled=as_mask(cut.flow_of(cut.likelihood_terms).scaled, dim),
+        effects=effects.indices,
     )

@@ -29,6 +29,8 @@ class Level(NamedTuple):
     ancestors: dict[int, np.ndarray]
     #: Whether its coupling with the root is kept.
     is_rooted: bool
+    #: Whether its groups meet, but not once they are turned to a fixed basis.
+    is_rotated: bool = False
 
 
 class Tree(NamedTuple):
@@ -51,6 +53,13 @@ class Tree(NamedTuple):
             if level.lag:
                 total += _STEP * count * width * columns
         return total
+
+    def rotated(self, number: int) -> "Tree":
+        """With that level untangled. It keeps its coupling with the root, if no other does."""
+        levels = list(self.levels)
+        is_rooted = not any(level.is_rooted for level in levels)
+        levels[number] = levels[number]._replace(is_rotated=True, is_rooted=is_rooted)
+        return self._replace(levels=levels)
 
 
 def _can_be_parent(couplings: Couplings, members: list[int], tops: list[int], new: int) -> bool:

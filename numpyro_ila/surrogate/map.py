@@ -79,11 +79,13 @@ class Structure:
     effect_colours: int
     prior_colours: int
     indices: Indices
+    #: The level whose blocks are in a basis of their own, if any.
+    rotated: int | None = None
 
     @cached_property
     def _key(self) -> Hashable:
         sizes = self.num_effects, self.effect_colours, self.prior_colours
-        return self.recipe, self.blocks, sizes, content_key(self.indices)
+        return self.recipe, self.blocks, sizes, self.rotated, content_key(self.indices)
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -122,6 +124,8 @@ class Surrogate(NamedTuple):
     rates: AnyArray
     #: 1, or 0 to leave P out, as the identity must.
     prior_weight: AnyArray
+    #: Of the rotated level. It is orthogonal.
+    basis: AnyArray | None = None
 
     @classmethod
     def identity(cls, structure: Structure) -> "Surrogate":
@@ -129,6 +133,9 @@ class Surrogate(NamedTuple):
             np.eye(shape[0], shape[1])[..., None] + np.zeros(shape)
             for shape in structure.front_shapes
         ]
+        basis = None
+        if structure.rotated is not None:
+            basis = np.eye(structure.blocks[structure.rotated].num_groups)
         return cls(
             structure=structure,
             centre=np.zeros(structure.indices.coordinates.inverse.size),
@@ -136,6 +143,7 @@ class Surrogate(NamedTuple):
             likelihood=np.zeros(sum(map(math.prod, structure.effect_front_shapes))),
             rates=np.zeros((structure.indices.nuisance.size, structure.num_effects + 1)),
             prior_weight=np.zeros(()),
+            basis=basis,
         )
 
     def blank(self) -> "Surrogate":
@@ -168,6 +176,14 @@ def _blocks(surrogate: Surrogate, vector: Array) -> list[Array]:
 def _flat(surrogate: Surrogate, blocks: Sequence[Array]) -> Array:
     joined = jnp.concatenate([block.ravel() for block in blocks])
     return _select(surrogate.indices.coordinates.transposed, joined)
+
+
+def _rotated(surrogate: Surrogate, blocks: Sequence[Array], inverse: bool) -> list[Array]:
+    blocks, level = list(blocks), surrogate.structure.rotated
+    if level is not None:
+        assert surrogate.basis is not None
+        blocks[level] = blocks[level] @ (surrogate.basis if inverse else surrogate.basis.T)
+    return blocks
 
 
 def _seeds(colours: Array, count: int, like: Array) -> Array:
@@ -239,11 +255,13 @@ def _factorisation(cut: Cut, surrogate: Surrogate, point: Array) -> Factorisatio
 def place(cut: Cut, surrogate: Surrogate, x: Array) -> tuple[Array, Array]:
     """The model's position, and the log Jacobian."""
     factorisation = _factorisation(cut, surrogate, x)
-    offsets = _flat(surrogate, factorisation.place(_blocks(surrogate, x)))
+    blocks = factorisation.place(_blocks(surrogate, x))
+    offsets = _flat(surrogate, _rotated(surrogate, blocks, inverse=False))
     y = jnp.where(surrogate.inner, surrogate.centre + offsets, x)
     return y, -factorisation.log_det()
 
 
 def locate(cut: Cut, surrogate: Surrogate, y: Array) -> Array:
-    blocks = _factorisation(cut, surrogate, y).locate(_blocks(surrogate, y - surrogate.centre))
+    offsets = _rotated(surrogate, _blocks(surrogate, y - surrogate.centre), inverse=True)
+    blocks = _factorisation(cut, surrogate, y).locate(offsets)
     return jnp.where(surrogate.inner, _flat(surrogate, blocks), y)

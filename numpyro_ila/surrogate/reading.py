@@ -12,10 +12,12 @@ from jax import Array
 from numpy.random import Generator
 
 from numpyro_ila.geometry import curvature
+from numpyro_ila.geometry.interface import Density
 from numpyro_ila.surrogate.cut import Cut
 from numpyro_ila.surrogate.flow import as_mask
 from numpyro_ila.surrogate.layout import SLOPE, Pattern, Plan
 from numpyro_ila.surrogate.map import Surrogate
+from numpyro_ila.surrogate.rotation import Rotation, eigenvectors
 from numpyro_ila.target import Point
 
 #: Differences reach this many conditional sds. A nuisance is moved by the second number.
@@ -48,11 +50,31 @@ class Parts(NamedTuple):
     def _at(self, z: np.ndarray, e: np.ndarray) -> np.ndarray:
         rows = np.broadcast_shapes(z.shape[:-1], e.shape[:-1])
         both = [np.broadcast_to(x, (*rows, x.shape[-1])) for x in (z, e)]
-        return self.evaluate(np.concatenate(both, axis=-1))
+        found = np.array(self.evaluate(np.concatenate(both, axis=-1)))
+        if self.unused is not None:
+            found[..., : self.dim] += self.unused * z
+        return found
+
+    def rotated(self, rotation: Rotation) -> "Parts":
+        """In the coordinates y′ and e′. No Gaussian prior that is kept exact reads them."""
+
+        def evaluate(points: np.ndarray) -> np.ndarray:
+            z, e = np.split(points, [self.dim], axis=-1)
+            found = self._at(rotation.of_coordinates(z), rotation.of_effects(e))
+            ends = np.cumsum([self.dim, self.dim, self.num_effects])
+            fixed, prior, likelihood, effects = np.split(found, ends, axis=-1)
+            fixed = rotation.of_coordinates(fixed, inverse=True)
+            effects = rotation.of_effects(effects, inverse=True)
+            return np.concatenate([fixed, prior, rotation.pull_back(likelihood), effects], axis=-1)
+
+        return Parts(evaluate=evaluate, dim=self.dim, num_effects=self.num_effects)
+
+    def scales(self, a: np.ndarray, coordinates: np.ndarray, effects: np.ndarray) -> np.ndarray:
+        """A's entries, for a level whose groups are single coordinates."""
+        return self.effects(np.where(np.isin(np.arange(a.size), coordinates), 1, a))[effects]
 
     def fixed_gradient(self, z: np.ndarray) -> np.ndarray:
-        found = self._at(z, np.zeros(self.num_effects))[..., : self.dim]
-        return found if self.unused is None else found + self.unused * z
+        return self._at(z, np.zeros(self.num_effects))[..., : self.dim]
 
     def prior_gradient(self, z: np.ndarray) -> np.ndarray:
         return self._at(z, np.zeros(self.num_effects))[..., self.dim : 2 * self.dim]
@@ -153,12 +175,10 @@ def _rates(below: _Part, above: _Part, origin: np.ndarray, offsets: np.ndarray) 
     return np.append(rates, _as_rate(ratio ** (1 / (2 * SHIFT))))
 
 
-def read_surrogate(
-    plan: Plan, parts: Parts, z: np.ndarray, dtype: np.dtype, rng: Generator
-) -> Surrogate | None:
-    """The surrogate that fits at z. None if the gradients there are not finite."""
+def _read(
+    plan: Plan, parts: Parts, z: np.ndarray, centre: np.ndarray, dtype: np.dtype, rng: Generator
+) -> Surrogate:
     structure, inner = plan.blank.structure, plan.inner
-    centre = np.where(plan.scaled, 0, z).astype(dtype).astype(float)
     fixed = _Part(lambda y: parts.fixed_gradient(np.where(inner, y, z)), plan.of_coordinates, dtype)
     found = plan.blank._replace(
         centre=centre,
@@ -178,6 +198,34 @@ def read_surrogate(
             likelihood=_fronts(likelihood(z), structure.effect_front_shapes, e, origin, offsets),
             rates=np.reshape(rates, found.rates.shape),
         )
+    return found
+
+
+def _rotation(
+    plan: Plan, level: int, parts: Parts, target: Density, z: np.ndarray, rng: Generator
+) -> Rotation:
+    (coordinates,), effects = plan.tree.levels[level].indices, plan.effects[level]
+    return Rotation(
+        coordinates=coordinates,
+        effects=effects,
+        basis=eigenvectors(target, z, coordinates, rng),
+        scales=parts.scales(z, coordinates, effects),
+    )
+
+
+def read_surrogate(
+    plan: Plan, parts: Parts, target: Density, z: np.ndarray, rng: Generator
+) -> Surrogate | None:
+    """The surrogate that fits at z. None if the gradients there are not finite."""
+    centre = np.where(plan.scaled, 0, z).astype(target.dtype).astype(float)
+    level = plan.blank.structure.rotated
+    if level is None:
+        found = _read(plan, parts, z, centre, target.dtype, rng)
+    else:
+        rotation = _rotation(plan, level, parts, target, z, rng)
+        turned = rotation.of_coordinates(np.stack([z, centre]), inverse=True)
+        found = _read(plan, parts.rotated(rotation), turned[0], turned[1], target.dtype, rng)
+        found = found._replace(centre=centre, basis=rotation.basis)
     if np.isfinite(found.fixed).all() and np.isfinite(found.likelihood).all():
         return found
     return None

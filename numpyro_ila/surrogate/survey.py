@@ -13,6 +13,7 @@ from numpyro_ila.surrogate.flow import as_mask
 from numpyro_ila.surrogate.layout import ABSENT, Effects, Plan, lay_out
 from numpyro_ila.surrogate.levels import Tree, choose_tree
 from numpyro_ila.surrogate.reading import SHIFT, Parts
+from numpyro_ila.surrogate.rotation import MAX_ROTATED, has_fixed_eigenvectors
 
 #: Each nuisance takes a reading of its own, so only the strongest so many are followed.
 _MAX_NUISANCE = 24
@@ -75,6 +76,36 @@ def _nuisance(cut: Cut, parts: Parts, z: np.ndarray) -> np.ndarray:
     return np.sort(suspects[strongest[changes[strongest] > 0]])
 
 
+def _untangled(
+    tree: Tree,
+    effects: Effects,
+    parts: Parts,
+    target: Density,
+    z: np.ndarray,
+    steps: np.ndarray,
+    rng: Generator,
+) -> Tree:
+    """With its one tangled level rotated, if the hyperparameters scale all its groups alike."""
+    tangled = [number for number, level in enumerate(tree.levels) if level.lag is None]
+    if len(tangled) != 1:
+        return tree
+    indices, own = tree.levels[tangled[0]].indices, effects.indices[tangled[0]]
+    if len(indices) != 1 or indices.size > MAX_ROTATED or np.any(own == ABSENT):
+        return tree
+    coordinates = indices[0]
+    moved = z + rng.uniform(0, SHIFT, z.size)
+    for level in tree.levels:
+        moved[level.indices] = z[level.indices]
+    growth = parts.scales(moved, coordinates, own) / parts.scales(z, coordinates, own)
+    if not np.allclose(growth / growth[:, :1], 1, rtol=1e-3):
+        return tree
+    if not has_fixed_eigenvectors(
+        target, z, moved, coordinates, np.median(steps[coordinates]), rng
+    ):
+        return tree
+    return tree.rotated(tangled[0])
+
+
 def survey(
     cut_by: Callable[[Recipe], Cut],
     parts_of: Callable[[Cut], Parts],
@@ -97,6 +128,7 @@ def survey(
         cut = cut_by(Recipe(inner=inner, exact_priors=False))
     parts, a = parts_of(cut), np.where(is_inner, 0, z)
     effects = _group_effects(cut, tree, _responses(parts.effects, a, a + steps), z.size)
+    tree = _untangled(tree, effects, parts, target, z, steps, rng)
     prior_responds = _responses(parts.prior_gradient, z, z + steps)
     return lay_out(cut, tree, effects, _nuisance(cut, parts, z), prior_responds, z.size)
 

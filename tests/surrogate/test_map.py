@@ -1,5 +1,7 @@
 """The surrogate is an exact change of coordinates, and whitens what it should."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,12 +10,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpyro import factor, sample
+from scipy import special
 
 from examples.benchmarks.forms import Hierarchy
 from numpyro_ila import ILA
 from numpyro_ila.fitting.candidates import by_surrogate
 from numpyro_ila.surrogate.flow import as_mask
 from numpyro_ila.transforms.target import HostTarget
+from tests.helpers import BIAS, assert_moments, fit
 from tests.surrogate import generated
 from tests.surrogate.generated import Mixed
 
@@ -105,7 +109,64 @@ def test_so_do_a_walk_and_other_ways_of_writing(form, is_walk, float64):
     assert assert_white(Hierarchy(is_walk, 1.0, False).written(form), float64) == {"sd", "noise"}
 
 
-def test_so_do_effects_with_local_scales(float64):
+ROWS = np.random.default_rng(0).normal(size=(150, 201))
+SERIES = 0.3 * ROWS[0, 1:].cumsum() + ROWS[1, 1:]
+
+
+def cumulated():
+    steps = sample("steps", dist.Normal().expand([200])) * np.linspace(0.5, 1, 200)
+    level = sample("start", dist.Normal()) + sample("sd", dist.HalfNormal()) * jnp.cumsum(steps)
+    sample("y", dist.Normal(level, sample("noise", dist.HalfNormal())), obs=SERIES)
+
+
+def ridge(num_scales=1):
+    sd = sample("sd", dist.LogNormal(-2, 0.5).expand([num_scales]))[np.arange(200) % num_scales]
+    beta = sample("beta", dist.Normal(0, sd))
+    sample("y", dist.Normal(ROWS[:, 1:] @ beta, sample("noise", dist.LogNormal())), obs=ROWS[:, 0])
+
+
+@pytest.mark.parametrize(
+    ("model", "precision"), [(cumulated, "float64"), (ridge, "float32")], indirect=["precision"]
+)
+def test_so_do_many_effects_that_share_a_scale_and_meet_in_a_matrix(model, precision):
+    assert assert_white(model, precision) == {"sd", "noise"}
+
+
+def test_a_rotated_level_has_the_right_inverse_and_jacobian(float64):
+    target, names = recentred(cumulated)
+    x = np.random.default_rng(0).uniform(-1, 1, names.size)
+    shown = target.model_point(x)
+    np.testing.assert_allclose(target.from_model(shown.x), x, atol=1e-6)
+    log_det = np.linalg.slogdet(differences(target.to_model, x, 1e-5))[1]
+    np.testing.assert_allclose(shown.energy - target(x).energy, log_det, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_cumulated_walk_is_sampled_cheaply_also_after_pickling(precision):
+    mcmc = pickle.loads(pickle.dumps(fit(ILA(cumulated), warmup=1000, draws=10)))
+    mcmc.post_warmup_state = mcmc.last_state
+    mcmc.num_samples = 3000
+    mcmc.run(mcmc.last_state.rng_key, extra_fields=("num_grad_evals",))
+    assert mcmc.get_extra_fields()["num_grad_evals"].mean() < 6
+
+    variances = np.cumsum(np.linspace(0.5, 1, 200) ** 2)
+    walk = np.minimum.outer(variances, variances)
+    grid = np.mgrid[0.05:1.2:24j, 0.7:1.4:15j].reshape(2, -1)
+    covariances = (1 + sd**2 * walk + noise**2 * np.eye(200) for sd, noise in grid.T)
+    logs = [
+        -(np.linalg.slogdet(c)[1] + SERIES @ np.linalg.solve(c, SERIES)) / 2 for c in covariances
+    ]
+    weights = special.softmax(logs - np.sum(grid**2, 0) / 2)
+    mean = weights @ grid[0]
+    exact_sd = np.sqrt(weights @ (grid[0] - mean) ** 2)
+    assert_moments(mcmc.get_samples()["sd"], mean, exact_sd, bias=BIAS)
+
+
+def test_effects_with_several_scales_are_not_rotated():
+    assert recentred(lambda: ridge(num_scales=3))[0].transforms.surrogate.basis is None
+
+
+def test_a_few_effects_with_local_scales_become_standard_normal(float64):
     def horseshoe():
         scale = sample("overall", dist.HalfCauchy()) * sample("own", dist.HalfCauchy().expand([3]))
         sample("y", dist.Normal(sample("beta", dist.Normal(0, scale))), obs=np.arange(3.0))
