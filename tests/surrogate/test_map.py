@@ -116,7 +116,7 @@ SERIES = 0.3 * ROWS[0, 1:].cumsum() + ROWS[1, 1:]
 def cumulated():
     steps = sample("steps", dist.Normal().expand([200])) * np.linspace(0.5, 1, 200)
     level = sample("start", dist.Normal()) + sample("sd", dist.HalfNormal()) * jnp.cumsum(steps)
-    sample("y", dist.Normal(level, sample("noise", dist.HalfNormal())), obs=SERIES)
+    sample("y", dist.Normal(level, sample("noise", dist.HalfNormal())), obs=SERIES.copy())
 
 
 def ridge(num_scales=1):
