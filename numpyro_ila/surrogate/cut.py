@@ -24,6 +24,8 @@ class Recipe:
     inner: int
     #: If not, Gaussian priors are part of F, and p is empty.
     exact_priors: bool
+    #: Coordinates of y that are each a group of their own, so that any matrix would mix them.
+    ungrouped: int = 0
 
 
 class Effect(NamedTuple):
@@ -69,7 +71,8 @@ class Cut:
         if self.graph.size(node.outputs[0]) > self.graph.size(operand):
             return False
         if node.name in ("dot_general", "triangular_solve"):
-            return all(self.flows[value].reads for value in node.inputs)
+            mixes_groups = self.flows[operand].reads & self.recipe.ungrouped
+            return not mixes_groups and all(self.flows[value].reads for value in node.inputs)
         return node.name in LOCAL or node.name in ("mul", "div")
 
     def _follow_effects(self) -> tuple[set[tuple[int, int]], list[Effect]]:

@@ -9,7 +9,7 @@ from numpyro_ila.geometry.curvature import conditional_sds
 from numpyro_ila.geometry.interface import Density
 from numpyro_ila.surrogate.coupling import Couplings, Responds, find_couplings, group_read
 from numpyro_ila.surrogate.cut import Cut, Recipe
-from numpyro_ila.surrogate.flow import as_mask
+from numpyro_ila.surrogate.flow import as_mask, as_set
 from numpyro_ila.surrogate.layout import ABSENT, Effects, Plan, lay_out
 from numpyro_ila.surrogate.levels import Tree, choose_tree
 from numpyro_ila.surrogate.reading import SHIFT, Parts
@@ -76,6 +76,18 @@ def _nuisance(cut: Cut, parts: Parts, z: np.ndarray) -> np.ndarray:
     return np.sort(suspects[strongest[changes[strongest] > 0]])
 
 
+def _recipe_for(tree: Tree, cut: Cut, dim: int) -> Recipe:
+    """In a tangled level, no few passes would give the blocks of P, or of a matrix in A."""
+    tangled = [level.indices for level in tree.levels if level.lag is None]
+    in_prior = as_mask(cut.flow_of(cut.prior_terms).reads, dim)
+    singles = [indices[0] for indices in tangled if len(indices) == 1]
+    return Recipe(
+        inner=cut.recipe.inner,
+        exact_priors=not any(in_prior[indices].any() for indices in tangled),
+        ungrouped=as_set(np.concatenate([np.zeros(0, int), *singles])),
+    )
+
+
 def _untangled(
     tree: Tree,
     effects: Effects,
@@ -122,10 +134,7 @@ def survey(
     tree = choose_tree(find_couplings(responds, cut.arrays, is_inner), gradient_price)
     if tree is None:
         return None
-    in_prior = as_mask(cut.flow_of(cut.prior_terms).reads, z.size)
-    if any(level.lag is None and in_prior[level.indices].any() for level in tree.levels):
-        # No few passes would give the blocks of P.
-        cut = cut_by(Recipe(inner=inner, exact_priors=False))
+    cut = cut_by(_recipe_for(tree, cut, z.size))
     parts, a = parts_of(cut), np.where(is_inner, 0, z)
     effects = _group_effects(cut, tree, _responses(parts.effects, a, a + steps), z.size)
     tree = _untangled(tree, effects, parts, target, z, steps, rng)

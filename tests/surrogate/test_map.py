@@ -132,6 +132,16 @@ def test_so_do_many_effects_that_share_a_scale_and_meet_in_a_matrix(model, preci
     assert assert_white(model, precision) == {"sd", "noise"}
 
 
+def test_so_does_a_centred_kinship(float64):
+    root = np.linalg.cholesky(ROWS @ ROWS.T / 200)
+
+    def model():
+        prior = dist.MultivariateNormal(0, scale_tril=sample("sd", dist.HalfNormal()) * root)
+        sample("y", dist.Normal(sample("merit", prior), 0.5), obs=ROWS[:, 0])
+
+    assert assert_white(model, float64) == {"sd"}
+
+
 def test_a_rotated_level_has_the_right_inverse_and_jacobian(float64):
     target, names = recentred(cumulated)
     x = np.random.default_rng(0).uniform(-1, 1, names.size)
