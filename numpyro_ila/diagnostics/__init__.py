@@ -166,5 +166,5 @@ def diagnose(mcmc: MCMC, *, num_searches: int = 16) -> Report:
         with np.errstate(all="ignore"):
             checks = _with_causes(checks, chains, fitter, num_searches)
             if bound.sites is not None and "rounding" not in _failed(checks):
-                checks.append(saturation.clipped(mcmc.get_samples(), bound.sites))
+                checks += saturation.clipped(mcmc.get_samples(), bound.sites)
     return Report.of("\n".join(lines), checks)

@@ -29,12 +29,12 @@ def _share_near_clip(draws: np.ndarray, is_simplex: bool) -> float:
     return float(is_near.mean(0).max())
 
 
-def clipped(samples: dict[str, Any], sites: Sites) -> Check:
+def clipped(samples: dict[str, Any], sites: Sites) -> list[Check]:
     """``samples`` have one leading axis of draws."""
     draws = {site: np.asarray(samples[site]) for site in sorted(sites.transformed & samples.keys())}
     shares = {site: _share_near_clip(x, site in sites.simplices) for site, x in draws.items()}
     if not shares:
-        return Check("rounding", "", 0.0, "")
+        return []
     site = max(shares, key=lambda name: shares[name])
     dtype = draws[site].dtype
     remedy = "Give it a firmer prior." if dtype == np.float64 else more_digits(dtype)
@@ -42,4 +42,4 @@ def clipped(samples: dict[str, Any], sites: Sites) -> Check:
         f"{dtype} is too coarse for {site}: {shares[site]:.0%} of its draws are about as near to "
         f"the edge of its support as it can go, so a tail is cut off. {remedy}"
     )
-    return Check("rounding", site, shares[site] / _MAX_SHARE, message)
+    return [Check("rounding", site, shares[site] / _MAX_SHARE, message)]
