@@ -147,6 +147,7 @@ def test_resuming_on_new_data_does_not_stick_on_the_old_energy(same_key):
     assert_regression(mcmc.get_samples()["beta"][30:], X, shifted)
 
 
+@pytest.mark.slow
 def test_a_whole_fit_under_jit_and_vmap():
     def whole_fit(key, X, y):
         mcmc = sampler(ILA(regression), 100, 2000)

@@ -40,6 +40,7 @@ EXACT = {
         (stiff, traps.PAPER),
     ],
 )
+@pytest.mark.slow
 def test_following_the_first_advice_gives_a_right_run(model, options):
     problem = diagnose(fit(ILA(model, **options), draws=2000)).problems[0]
     assert advised(problem)

@@ -65,6 +65,7 @@ def test_neals_funnel_becomes_a_standard_normal():
 
 
 @pytest.mark.parametrize("method", ["parallel", "vectorized"])
+@pytest.mark.slow
 def test_chains_are_pickled_and_resume_on_new_data(method):
     kernel = ILA(traps.centred_schools)
     mcmc = sampler(kernel, 500, 2500, num_chains=2, chain_method=method, jit_model_args=True)
@@ -74,6 +75,7 @@ def test_chains_are_pickled_and_resume_on_new_data(method):
     assert_schools(mcmc.get_samples(), SDS / 1.2, Y + 1)
 
 
+@pytest.mark.slow
 def test_in_a_block_of_gibbs():
     blocks = [(ILA(traps.centred_schools), ["tau", "theta"]), (NUTS(traps.centred_schools), None)]
     assert_schools(fit(Gibbs(blocks), SDS, Y, draws=6000).get_samples())

@@ -83,6 +83,7 @@ def mixture(ordered):
     sample("y", dist.MixtureSameFamily(weights, dist.Normal(sample("means", prior), 0.7)), obs=Y)
 
 
+@pytest.mark.slow
 def test_swapped_labels_are_named_first_and_the_advice_mends_them():
     mcmc = sampler(ILA(mixture), 200, 500, num_chains=6, chain_method="vectorized")
     mcmc.run(jax.random.key(0), False)

@@ -91,6 +91,7 @@ def test_the_line_of_progress_names_the_stage_and_the_budget(capsys):
     assert "set-up: reading the model, 0% of its budget spent" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_nested_model_with_correlated_slopes_is_cheap_and_its_structure_is_named():
     model = generated.Mixed("nested", generated.centred, "normal").model()
     mcmc = fit(ILA(model), warmup=300, draws=1500, extra_fields=["num_grad_evals"])
@@ -100,6 +101,7 @@ def test_a_nested_model_with_correlated_slopes_is_cheap_and_its_structure_is_nam
     assert "child (30 groups, nested in school) given child_corr and child_sd" in report.summary
 
 
+@pytest.mark.slow
 def test_a_gaussian_process_gets_its_length_scale(precision):
     x = np.linspace(0, 5, 15)
     y, gaps = np.sin(x) + np.random.default_rng(0).normal(0, 0.1, 15), (x[:, None] - x) ** 2

@@ -73,6 +73,7 @@ def offset_model():
     numpyro.sample("y", dist.Normal(fitted, 0.1), obs=np.zeros(6))
 
 
+@pytest.mark.slow
 def test_values_are_fixed_across_chains_resuming_and_pickling():
     mcmc = sampler(ILA(offset_model), 50, 500, num_chains=2, chain_method="parallel")
     mcmc.run(jax.random.key(0))

@@ -17,6 +17,7 @@ def chained():
 
 
 @pytest.mark.parametrize("ila_first", [True, False])
+@pytest.mark.slow
 def test_beside_nuts(ila_first):
     blocks = [(ILA(chained), ["scale"]), (NUTS(chained), ["centre"])]
     mcmc = fit(Gibbs(blocks if ila_first else blocks[::-1]), draws=10_000)

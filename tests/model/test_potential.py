@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pytest
 from jax.experimental.ode import odeint
 from numpyro.contrib.control_flow import scan
 from numpyro.distributions import constraints, transforms
@@ -25,6 +26,7 @@ def assert_follows(draws, exact):
     assert_moments(draws, exact.mean(), exact.std(), bias=BIAS)
 
 
+@pytest.mark.slow
 def test_constrained_supports(precision):
     def model():
         weights = numpyro.sample("weights", dist.Dirichlet(jnp.ones(3)))

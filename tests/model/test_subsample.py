@@ -81,6 +81,7 @@ def test_parallel_chains_resume_on_their_data_and_are_flagged_on_others():
     assert "stale_expansion" in kinds(diagnose(mcmc, num_searches=1))
 
 
+@pytest.mark.slow
 def test_centred_effects_over_subsampled_rows():
     group = np.arange(6000) % 30
     y = RNG.normal(size=30)[group] + 5 * RNG.normal(size=6000)
@@ -101,6 +102,7 @@ def test_centred_effects_over_subsampled_rows():
     assert_moments(draws["tau"], *quadrature_moments(log_density, np.linspace(0, 4, 2000)), BIAS)
 
 
+@pytest.mark.slow
 def test_noise_is_reported_with_a_larger_batch():
     """A kinked likelihood has no useful expansion."""
     y = RNG.normal(size=20_000)
