@@ -120,9 +120,11 @@ def cumulated():
 
 
 def ridge(num_scales=1):
-    sd = sample("sd", dist.LogNormal(-2, 0.5).expand([num_scales]))[np.arange(200) % num_scales]
+    sd = sample("sd", dist.LogNormal(0, 0.5).expand([num_scales]))[np.arange(200) % num_scales]
     beta = sample("beta", dist.Normal(0, sd))
-    sample("y", dist.Normal(ROWS[:, 1:] @ beta, sample("noise", dist.LogNormal())), obs=ROWS[:, 0])
+    # With rows of unit length, both scales are near 1, where the map is probed.
+    mean = (ROWS[:, 1:] / 200**0.5) @ beta
+    sample("y", dist.Normal(mean, sample("noise", dist.LogNormal())), obs=ROWS[:, 0])
 
 
 @pytest.mark.parametrize(
