@@ -13,6 +13,7 @@ from numpy.random import Generator
 
 from numpyro_ila.geometry import curvature
 from numpyro_ila.geometry.interface import Density
+from numpyro_ila.jax_tools.arrays import put
 from numpyro_ila.surrogate.cut import Cut
 from numpyro_ila.surrogate.flow import as_mask
 from numpyro_ila.surrogate.layout import SLOPE, Pattern, Plan
@@ -50,10 +51,10 @@ class Parts(NamedTuple):
     def _at(self, z: np.ndarray, e: np.ndarray) -> np.ndarray:
         rows = np.broadcast_shapes(z.shape[:-1], e.shape[:-1])
         both = [np.broadcast_to(x, (*rows, x.shape[-1])) for x in (z, e)]
-        found = np.array(self.evaluate(np.concatenate(both, axis=-1)))
-        if self.unused is not None:
-            found[..., : self.dim] += self.unused * z
-        return found
+        found = self.evaluate(np.concatenate(both, axis=-1))
+        if self.unused is None:
+            return found
+        return put(found, np.arange(self.dim), found[..., : self.dim] + self.unused * z)
 
     def rotated(self, rotation: Rotation) -> "Parts":
         """In the coordinates y′ and e′. No Gaussian prior that is kept exact reads them."""
@@ -71,7 +72,7 @@ class Parts(NamedTuple):
 
     def scales(self, a: np.ndarray, coordinates: np.ndarray, effects: np.ndarray) -> np.ndarray:
         """A's entries, for a level whose groups are single coordinates."""
-        return self.effects(np.where(np.isin(np.arange(a.size), coordinates), 1, a))[effects]
+        return self.effects(put(a, coordinates, 1))[effects]
 
     def fixed_gradient(self, z: np.ndarray) -> np.ndarray:
         return self._at(z, np.zeros(self.num_effects))[..., : self.dim]

@@ -12,6 +12,7 @@ from numpy.random import Generator
 
 from numpyro_ila.geometry import curvature
 from numpyro_ila.geometry.interface import Density
+from numpyro_ila.jax_tools.arrays import put
 
 #: A product with the basis then takes about as long as the dearest dense root.
 MAX_ROTATED = 1000
@@ -26,9 +27,7 @@ def _block_product(
     """With the Hessian's block for these coordinates."""
 
     def push(v: np.ndarray) -> np.ndarray:
-        offset = np.zeros((*v.shape[:-1], z.size))
-        offset[..., coordinates] = v
-        return offset
+        return put(np.zeros((*v.shape[:-1], z.size)), coordinates, v)
 
     return curvature.hessian_product(target, z, push, lambda grad: grad[..., coordinates], width)
 
@@ -42,11 +41,10 @@ def has_fixed_eigenvectors(
     rng: Generator,
 ) -> bool:
     """``moved`` is z with other hyperparameters. ``width`` is about a conditional sd."""
-    is_in_level = np.isin(np.arange(z.size), coordinates)
     # All coordinates move at once, and may all pull the rows the same way.
     width /= np.sqrt(coordinates.size)
     here, there = (
-        _block_product(target, np.where(is_in_level, 0, point), coordinates, width)
+        _block_product(target, put(point, coordinates, 0), coordinates, width)
         for point in (z, moved)
     )
 
@@ -69,15 +67,12 @@ class Rotation(NamedTuple):
     scales: np.ndarray
 
     def of_coordinates(self, z: np.ndarray, inverse: bool = False) -> np.ndarray:
-        z = z.copy()
-        z[..., self.coordinates] @= self.basis if inverse else self.basis.T
-        return z
+        basis = self.basis if inverse else self.basis.T
+        return put(z, self.coordinates, z[..., self.coordinates] @ basis)
 
     def of_effects(self, e: np.ndarray, inverse: bool = False) -> np.ndarray:
-        e = e.copy()
         basis = self.basis if inverse else self.basis.T
-        e[..., self.effects] = (e[..., self.effects] / self.scales) @ basis * self.scales
-        return e
+        return put(e, self.effects, (e[..., self.effects] / self.scales) @ basis * self.scales)
 
     def pull_back(self, effects_gradient: np.ndarray) -> np.ndarray:
         return self._replace(scales=1 / self.scales).of_effects(effects_gradient, inverse=True)

@@ -134,7 +134,9 @@ def survey(
     tree = choose_tree(find_couplings(responds, cut.arrays, is_inner), gradient_price)
     if tree is None:
         return None
-    cut = cut_by(_recipe_for(tree, cut, z.size))
+    recipe = _recipe_for(tree, cut, z.size)
+    if recipe != cut.recipe:
+        cut = cut_by(recipe)
     parts, a = parts_of(cut), np.where(is_inner, 0, z)
     effects = _group_effects(cut, tree, _responses(parts.effects, a, a + steps), z.size)
     tree = _untangled(tree, effects, parts, target, z, steps, rng)

@@ -16,7 +16,7 @@ from numpyro_ila import ILA, diagnose
 from numpyro_ila.model.potential import constrain, model_potential
 from numpyro_ila.model.simplex import LogStickBreaking
 from numpyro_ila.model.sites import read_sites
-from tests.helpers import BIAS, assert_moments, fit
+from tests.helpers import BIAS, assert_moments, fit, kinds
 
 
 @given(st.lists(st.floats(-20, 20), min_size=3, max_size=3))
@@ -59,4 +59,4 @@ def test_a_sparse_dirichlet_keeps_its_tail(precision):
     mean = special.digamma(alpha) - special.digamma(alpha.sum())
     variance = special.polygamma(1, alpha) - special.polygamma(1, alpha.sum())
     assert_moments(np.log(mcmc.get_samples()["p"]), mean, variance**0.5, bias=BIAS)
-    assert "rounding" not in {problem.kind for problem in diagnose(mcmc, num_searches=0).problems}
+    assert "rounding" not in kinds(diagnose(mcmc, num_searches=0))

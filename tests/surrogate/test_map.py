@@ -10,14 +10,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpyro import factor, sample
-from scipy import special
 
 from examples.benchmarks.forms import Hierarchy
 from numpyro_ila import ILA
 from numpyro_ila.fitting.candidates import by_surrogate
 from numpyro_ila.surrogate.flow import as_mask
 from numpyro_ila.transforms.target import HostTarget
-from tests.helpers import BIAS, assert_moments, fit
+from tests.helpers import BIAS, assert_moments, fit, quadrature_moments
 from tests.surrogate import generated
 from tests.surrogate.generated import Mixed
 
@@ -168,9 +167,7 @@ def test_a_cumulated_walk_is_sampled_cheaply_also_after_pickling(precision):
     logs = [
         -(np.linalg.slogdet(c)[1] + SERIES @ np.linalg.solve(c, SERIES)) / 2 for c in covariances
     ]
-    weights = special.softmax(logs - np.sum(grid**2, 0) / 2)
-    mean = weights @ grid[0]
-    exact_sd = np.sqrt(weights @ (grid[0] - mean) ** 2)
+    mean, exact_sd = quadrature_moments(lambda _: logs - np.sum(grid**2, 0) / 2, grid[0])
     assert_moments(mcmc.get_samples()["sd"], mean, exact_sd, bias=BIAS)
 
 
