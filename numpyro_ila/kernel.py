@@ -4,7 +4,7 @@ import copy
 import math
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, Literal
 
 import jax
@@ -20,7 +20,7 @@ from numpyro_ila.initialization import first_states
 from numpyro_ila.initialization.fitter import Fitter
 from numpyro_ila.initialization.shared import SharedFit
 from numpyro_ila.initialization.traced import refitted
-from numpyro_ila.jax_tools.compilation import run_briefly
+from numpyro_ila.jax_tools.compilation import run_compiled
 from numpyro_ila.jax_tools.control_flow import is_traced
 from numpyro_ila.jax_tools.staging import stage, warn_if_embedded
 from numpyro_ila.model import starts
@@ -58,6 +58,8 @@ class ILA(MCMCKernel):
         ``"auto"`` or None does so unless warm-up finds the bias of the paper's step negligible.
     :param recenter: whether to sample hierarchical sites in fitted coordinates. It needs a
         fitted preconditioner.
+    :param hyperparameters: the names of the sites, such as scales and correlations, given which
+        all others are recentred. None finds them in the model's code.
     :param steps_per_draw: the steps behind each draw. None makes draws nearly independent.
     :param tol: the paper's ε, a bound on ‖∇F‖ in each solve. None is a scale-free rule.
     :param max_iter: the most solver iterations in a step. A solve that needs more fails.
@@ -80,6 +82,7 @@ class ILA(MCMCKernel):
         adapt_preconditioner: bool = True,
         adjusted: bool | Literal["auto"] | None = "auto",
         recenter: bool = True,
+        hyperparameters: Iterable[str] | None = None,
         steps_per_draw: int | None = None,
         tol: float | None = None,
         max_iter: int = 200,
@@ -110,6 +113,7 @@ class ILA(MCMCKernel):
             make_solver=options.check_solver(solver),
             recenter=bool(recenter),
             steps_per_draw=steps_per_draw,
+            hyperparameters=options.check_names("hyperparameters", hyperparameters),
         ).resolved()
         self._posterior = Posterior(model, potential_fn, bool(forward_mode_differentiation))
         self._init_strategy, self._progress_bar = init_strategy, progress_bar
@@ -229,7 +233,7 @@ class ILA(MCMCKernel):
         posterior = self._checked(model_args, model_kwargs)
         constrain = posterior.given(model_args, model_kwargs, None).constrainer()
         # MCMC calls this once outside jit, where each operation would compile on its own.
-        return lambda z: run_briefly(stage(constrain, z), z)
+        return lambda z: run_compiled(stage(constrain, z), z)
 
     def get_diagnostics_str(self, state: ILAState) -> str:
         if time.monotonic() > self._progress[0] + _PROGRESS_SECONDS:

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, Literal, NamedTuple
 
@@ -41,6 +41,7 @@ class Options(NamedTuple):
     make_solver: Callable[..., Any] | None
     recenter: bool
     steps_per_draw: int | None
+    hyperparameters: tuple[str, ...] | None = None
 
     @property
     def fits_preconditioner(self) -> bool:
@@ -81,6 +82,15 @@ def check_adjusted(adjusted: Any) -> bool | Literal["auto"]:
     if adjusted != "auto":
         raise ValueError(f"Unknown adjusted={adjusted!r}. Use 'auto', True or False.")
     return "auto"
+
+
+def check_names(name: str, value: Any) -> tuple[str, ...] | None:
+    if value is None:
+        return None
+    names = tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
+    if not all(isinstance(each, str) for each in names):
+        raise ValueError(f"{name} must be a list of the names of sites, but is {value!r}.")
+    return names
 
 
 def check_positive(name: str, value: Any) -> float | None:

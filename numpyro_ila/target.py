@@ -78,3 +78,11 @@ def flat_target(potential: Callable[[PyTree], Array], like: PyTree, forward_mode
 
 def dimension(z: PyTree) -> int:
     return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(z))
+
+
+def named_leaves(tree: Any) -> dict[str, Any]:
+    """Name each array of a pytree by its path. A lone array is called z."""
+    return {
+        jax.tree_util.keystr(path, simple=True, separator=".") or "z": leaf
+        for path, leaf in jax.tree_util.tree_leaves_with_path(tree)
+    }

@@ -17,8 +17,8 @@ from jax.typing import ArrayLike
 
 from numpyro_ila.geometry.dense import Dense
 from numpyro_ila.jax_tools.control_flow import is_traced
+from numpyro_ila.jax_tools.evaluator import Evaluator, direct_evaluator
 from numpyro_ila.jax_tools.host import run_through_callbacks
-from numpyro_ila.jax_tools.oracle import Oracle, direct_oracle
 from numpyro_ila.jax_tools.staging import stage
 from numpyro_ila.search.laplace import fit_laplace
 from numpyro_ila.step import size as _step_size
@@ -188,9 +188,11 @@ def large_step_map(potential_fn: Potential, x: ArrayLike, theta: float = 0.5) ->
     setting = Setting(Transforms())
     program = stage(lambda _, y: jnp.append(*tilted(y)).astype(x.dtype), setting, x)
 
-    def minimum(oracle: Oracle, x: np.ndarray) -> np.ndarray:
+    def minimum(evaluator: Evaluator, x: np.ndarray) -> np.ndarray:
         unit, rng = Dense.identity(x.size), np.random.default_rng(0)
-        mode, whitening, converged, _ = fit_laplace(HostTarget(oracle), x.astype(float), unit, rng)
+        mode, whitening, converged, _ = fit_laplace(
+            HostTarget(evaluator), x.astype(float), unit, rng
+        )
         # The search stops within about 1e-4 sds. One Newton step takes that to rounding.
         polished = mode.x - whitening.push(whitening.pull(mode.grad))
         return np.where(converged, polished, np.nan).astype(x.dtype)
@@ -200,7 +202,7 @@ def large_step_map(potential_fn: Potential, x: ArrayLike, theta: float = 0.5) ->
             minimum, lambda *_: program, {"evaluate": setting}, x.dtype, x, x
         )
     with np.errstate(all="ignore"):
-        return jnp.asarray(minimum(direct_oracle(lambda *_: program, x.dtype), np.asarray(x)))
+        return jnp.asarray(minimum(direct_evaluator(lambda *_: program, x.dtype), np.asarray(x)))
 
 
 def large_step_covariance(potential_fn: Potential, x: ArrayLike, theta: float = 0.5) -> Array:

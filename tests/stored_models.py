@@ -1,4 +1,4 @@
-"""The models in the pickles of formats 2 and 3, which name this module. Never change one."""
+"""The models in the pickles of formats 2 to 4, which name this module. Never change one."""
 
 import numpy as np
 import numpyro
@@ -58,3 +58,19 @@ CASES_3 = {
     "subsampled": (subsampled, {}, 1),
     "paper": (walk, {"preconditioner": None, "adapt_step_size": False}, 1),
 }
+
+
+SCHOOL = np.arange(30) % 10
+SCORES = np.random.default_rng(3).normal(0, 1.5, (4, 30))
+
+
+def nested():
+    sds = sample("sds", dist.HalfNormal().expand([2]))
+    pupils = sample("pupil", dist.Normal().expand([30, 2])) @ (sds * np.tri(2)).T
+    schools = sample("tau", dist.HalfNormal()) * sample("school", dist.Normal().expand([10]))
+    mean = schools[SCHOOL] + pupils[:, 0] + np.arange(4)[:, None] * pupils[:, 1]
+    sample("y", dist.Normal(mean, sample("noise", dist.HalfNormal(2))), obs=SCORES)
+
+
+#: The same for format 4.
+CASES_4 = CASES_3 | {"nested": (nested, {}, 2)}

@@ -142,7 +142,7 @@ EXACT = {
 @pytest.mark.parametrize(
     ("version", "name"),
     [(2, name) for name in stored_models.CASES]
-    + [(3, name) for name in stored_models.CASES_3 if name != "paper"],
+    + [(version, name) for version in (3, 4) for name in stored_models.CASES_3 if name != "paper"],
 )
 def test_a_stored_run_opens_whole_and_resumes_to_the_right_posterior(version, name):
     stored = stored_runs(version)[name]
@@ -158,9 +158,12 @@ def test_a_stored_run_opens_whole_and_resumes_to_the_right_posterior(version, na
     assert diagnose(mcmc, num_searches=2).ok
 
 
-def test_the_papers_chain_of_format_3_goes_on_to_the_same_draws():
-    stored = stored_runs(3)["paper"]
+@pytest.mark.parametrize(
+    ("version", "name", "site"), [(3, "paper", "x"), (4, "paper", "x"), (4, "nested", "tau")]
+)
+def test_a_chain_whose_coordinates_still_exist_goes_on_to_the_same_draws(version, name, site):
+    stored = stored_runs(version)[name]
     mcmc = stored["mcmc"]
     mcmc.post_warmup_state = mcmc.last_state
     mcmc.run(mcmc.last_state.rng_key)
-    np.testing.assert_allclose(mcmc.get_samples()["x"][:5], stored["next"], atol=1e-3)
+    np.testing.assert_allclose(mcmc.get_samples()[site][:5], stored["next"], atol=1e-3)

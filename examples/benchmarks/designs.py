@@ -1,4 +1,4 @@
-"""What the surrogate costs: beside the model's gradient, as a design grows, and in a potential."""
+"""What the conditional map costs: beside the model's gradient, as a design grows, and in a potential."""
 
 import time
 from collections.abc import Callable
@@ -27,7 +27,7 @@ _SIZES = ((100, 10), (1000, 10), (100, 100))
 
 
 def gradient_times(folders: Folders, name: str) -> Row:
-    """In microseconds, without and with the surrogate: on the clock, and as set-up prices them."""
+    """In microseconds, without and with the conditional map: on the clock, and as set-up costs them."""
     kernel = ILA(load(name, folders.data).model)
     state = kernel.init(jax.random.key(0), 0)
     bound = kernel._bound(state, (), {})
@@ -41,7 +41,7 @@ def gradient_times(folders: Folders, name: str) -> Row:
         start = time.perf_counter()
         loop(x).block_until_ready()
         seconds = (time.perf_counter() - start) / _REPEATS
-        return [1e6 * seconds, HostTarget(kernel._fitter(bound).oracle, transforms).price / 1e3]
+        return [1e6 * seconds, HostTarget(kernel._fitter(bound).evaluator, transforms).cost / 1e3]
 
     return {
         "model": timed(Transforms(), state.search.mode),
@@ -101,6 +101,6 @@ def tables(store: Store, setting: Setting) -> dict[str, str]:
         [*label, *map(figure, (row["seconds"], row["peak_mib"], row["num_grads"] / 4000))]
         for label, row in zip(labels, store.measure(jobs), strict=True)
     )
-    clock = ["posterior", "model, µs", "its price", "with the surrogate, µs", "its price"]
+    clock = ["posterior", "model, µs", "its cost", "with the conditional map, µs", "its cost"]
     usage = ["groups", "rows a group", "given as", "seconds", "MiB", "gradients a draw"]
     return {"gradients": table(clock, gradients), "designs": table(usage, sizes)}

@@ -23,6 +23,7 @@ from numpyro_ila.initialization.fitter import Fitter
 from numpyro_ila.jax_tools.arrays import take
 from numpyro_ila.jax_tools.control_flow import is_traced
 from numpyro_ila.kernel import ILA
+from numpyro_ila.recentring.hierarchy import Hierarchy, Reason
 from numpyro_ila.search.basin import Outcome
 from numpyro_ila.transforms.target import HostTarget
 
@@ -107,15 +108,20 @@ def _with_causes(
     signs would be its artefacts."""
     if num_searches <= 0 or chains.is_migrated:
         return [*checks, _failed_search(checks, chains, fitter)]
-    model = HostTarget(fitter.oracle, stride=fitter.bound.rough_stride)
+    model = HostTarget(fitter.evaluator, stride=fitter.bound.rough_stride)
     if fitter.bound.plate is not None:
-        checks = [*checks, batches.stale_expansion(chains, fitter.bound, HostTarget(fitter.oracle))]
+        checks = [
+            *checks,
+            batches.stale_expansion(chains, fitter.bound, HostTarget(fitter.evaluator)),
+        ]
     else:
         checks = [*checks, potential.stale_model(chains, model)]
         if "stale_model" in _failed(checks):
             return checks
         if "rounding" not in _failed(checks):
-            checks.append(potential.swamped(chains, model, "failed_solves" in _failed(checks)))
+            checks.append(
+                potential.rounding_noise(chains, model, "failed_solves" in _failed(checks))
+            )
     if "rounding" not in _failed(checks):
         checks = _with_continuity(checks, chains, fitter, model)
     checks.append(_failed_search(checks, chains, fitter))
@@ -128,6 +134,13 @@ def _with_causes(
 def _failed_search(checks: list[Check], chains: Chains, fitter: Fitter) -> Check:
     is_troubled = any(check.severity > _TROUBLED for check in checks if check.kind in SYMPTOMS)
     return modes.failed_search(chains, fitter.coordinates.is_log, is_troubled)
+
+
+def _hierarchy(chains: Chains, fitter: Fitter) -> Hierarchy | None:
+    """Read the model's hierarchy again, unless that is what failed in set-up."""
+    if np.any(chains.state.search.not_recentred == Reason.INTERNAL_ERROR):
+        return None
+    return fitter.analysis.found_hierarchy
 
 
 def diagnose(mcmc: MCMC, *, num_searches: int = 16) -> Report:
@@ -160,8 +173,7 @@ def diagnose(mcmc: MCMC, *, num_searches: int = 16) -> Report:
         (chains,) = blocks
         bound = chains.posterior.given(mcmc._args, mcmc._kwargs, take(chains.state.z, 0))
         fitter = mcmc.sampler._fitter(bound)
-        has_surrogate = chains.state.fitted.transforms.surrogate is not None
-        lines += summary.structure_lines(chains, fitter.forms.roles if has_surrogate else None)
+        lines += summary.structure_lines(chains, _hierarchy(chains, fitter))
         # Probes may end at infinity, and are then simply not evidence.
         with np.errstate(all="ignore"):
             checks = _with_causes(checks, chains, fitter, num_searches)

@@ -8,7 +8,7 @@ import numpy as np
 from numpyro_ila.diagnostics.chains import Chains
 from numpyro_ila.diagnostics.report import Check
 from numpyro_ila.geometry.curvature import signs
-from numpyro_ila.jax_tools.compilation import run_briefly
+from numpyro_ila.jax_tools.compilation import run_compiled
 from numpyro_ila.jax_tools.staging import stage
 from numpyro_ila.model.posterior import BoundPosterior
 from numpyro_ila.transforms.target import HostTarget
@@ -50,7 +50,7 @@ def stale_expansion(chains: Chains, bound: BoundPosterior, model: HostTarget) ->
     prior = stage(jax.vmap(jax.grad(bound.row_sum().prior)), offsets.astype(model.dtype))
 
     def rows(z: np.ndarray) -> np.ndarray:
-        return model(z).grad - np.asarray(run_briefly(prior, z.astype(model.dtype)))
+        return model(z).grad - np.asarray(run_compiled(prior, z.astype(model.dtype)))
 
     centre = np.asarray(expansion.centre)
     above, below = rows(centre + offsets), rows(centre - offsets)

@@ -15,19 +15,13 @@ from numpyro_ila.model.sites import CIRCULAR_SUFFIX, Args, Kwargs
 from numpyro_ila.options import Options
 from numpyro_ila.sampling.monitor import BATCH_LENGTH
 from numpyro_ila.sampling.state import Fitted
+from numpyro_ila.target import named_leaves
 from numpyro_ila.transforms.target import HostTarget
 
 #: With less, the pilot and the tuning are cut short.
 _ENOUGH_WARMUP = 300
 #: A tail weight of the warp that no nearly Gaussian coordinate needs.
 _STRETCHED = 0.8
-
-
-def named_leaves(tree: Any) -> dict[str, Any]:
-    return {
-        jax.tree_util.keystr(path, simple=True, separator=".") or "z": leaf
-        for path, leaf in jax.tree_util.tree_leaves_with_path(tree)
-    }
 
 
 def label(name: str, shape: tuple[int, ...], index: int) -> str:
@@ -227,6 +221,9 @@ class Chains(NamedTuple):
         """Which of the user's own choices may be holding the chain back, as sentences."""
         own = [change for change in self.changes() if change != "adjusted=True"]
         found = [self.remedy()] if own or self.in_block else []
-        if self.options.fits_preconditioner and self.state.fitted.transforms.surrogate is None:
+        if (
+            self.options.fits_preconditioner
+            and self.state.fitted.transforms.conditional_map is None
+        ):
             found.append(self.state.fitted.preconditioner.limitation)
         return " ".join(found).strip()

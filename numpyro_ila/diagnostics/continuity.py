@@ -11,7 +11,7 @@ from numpyro_ila.diagnostics.chains import Chains
 from numpyro_ila.diagnostics.failures import more_digits
 from numpyro_ila.diagnostics.report import Check
 from numpyro_ila.fitting.score import NEGLIGIBLE_GAP, remainders
-from numpyro_ila.jax_tools.compilation import run_briefly
+from numpyro_ila.jax_tools.compilation import run_compiled
 from numpyro_ila.jax_tools.staging import Staged, stage
 from numpyro_ila.transforms.target import HostTarget
 
@@ -63,7 +63,10 @@ class _Probe(NamedTuple):
         variables = [v for eqn in energy.computation.jaxpr.eqns for v in eqn.outvars]
         every = energy.reading([v for v in variables if getattr(v.aval, "dtype", None) == dtype])
         with jax.debug_nans(False), jax.debug_infs(False):
-            terms = [*run_briefly(stage(every, *inputs), *inputs), z * self.target.in_model(z).grad]
+            terms = [
+                *run_compiled(stage(every, *inputs), *inputs),
+                z * self.target.in_model(z).grad,
+            ]
         sizes = (np.linalg.norm(t[np.isfinite(t)].astype(float)) for t in map(np.asarray, terms))
         return _ULPS * np.finfo(dtype).eps * max(sizes)
 

@@ -137,12 +137,12 @@ def _visited_basins(chains: Chains, target: HostTarget, rng: Generator) -> list[
     basins = []
     for centre, whitening in frames:
         lowest = descend(target, centre, whitening, LEAST_DESCENT).lowest
-        evidence = weighed(target, centre, whitening, rng)[1]
+        elbo = weighed(target, centre, whitening, rng)[1]
         basin = Basin(
             centre=lowest.x,
             preconditioner=whitening,
-            evidence=evidence,
-            log_mass=evidence + centre.size / 2,
+            elbo=elbo,
+            log_mass=elbo + centre.size / 2,
             lowest=lowest,
             outcome=Outcome.FOUND,
         )
@@ -155,7 +155,7 @@ def _searched(
 ) -> tuple[list[Basin], list[Basin]]:
     """The modes that the chains are in, and the others."""
     search = ModeSearch(target, _visited_basins(chains, target, rng), coordinates, rng)
-    allowance = for_modes(target.price) * num_searches / _USUAL_SEARCHES
+    allowance = for_modes(target.cost) * num_searches / _USUAL_SEARCHES
     if chains.share_their_coordinates:
         ends = chains.state.cursor.point.x.astype(float)
     else:
@@ -215,9 +215,7 @@ def other_modes(
     exact = replace(target, stride=1)
 
     def by_laplace(basin: Basin) -> Basin:
-        laplace = fit_laplace(
-            exact, basin.centre, basin.preconditioner, rng, for_modes(exact.price)
-        )
+        laplace = fit_laplace(exact, basin.centre, basin.preconditioner, rng, for_modes(exact.cost))
         return at_mode(exact, laplace, rng) if laplace.at_rest else basin
 
     visited = list(map(by_laplace, visited))

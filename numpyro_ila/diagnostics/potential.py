@@ -38,7 +38,7 @@ def _where_steps_failed(chains: Chains) -> np.ndarray:
     return means + _TAILS * sds * (np.arange(means.size) == roughness.argmax())
 
 
-def swamped(chains: Chains, model: HostTarget, has_failed_steps: bool) -> Check:
+def rounding_noise(chains: Chains, model: HostTarget, has_failed_steps: bool) -> Check:
     """A chain lingers in a pit that rounding has dug, so its recent draws show one. Or else its
     steps fail at the edge."""
     rng = np.random.default_rng(0)

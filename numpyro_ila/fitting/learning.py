@@ -24,7 +24,7 @@ from numpyro_ila.transforms.shear import fit_shear
 from numpyro_ila.transforms.target import HostTarget
 from numpyro_ila.transforms.warp import fit_warp
 
-#: A transform or a compression is kept only if it brings the price of a draw below this share.
+#: A transform or a compression is kept only if it brings the cost of a draw below this share.
 _KEPT = 0.93
 #: Walls are taken to set some scales once they stop this share of moves.
 _BLOCKED = 0.1
@@ -40,10 +40,10 @@ def pulled_back(target: HostTarget, points: Point) -> Point:
 
 class _Attempt(NamedTuple):
     transforms: Transforms
-    #: The stored draws under those, their score, and the price of a draw that it implies.
+    #: The stored draws under those, their score, and the cost of a draw that it implies.
     points: Point
     score: float
-    price: float
+    cost: float
 
 
 class _Learner(NamedTuple):
@@ -54,9 +54,9 @@ class _Learner(NamedTuple):
 
     def judged(self, transforms: Transforms, points: Point) -> _Attempt:
         found = score.held_out_score(points, self.preconditioner)
-        step_price = self.target.price + transforms.learnt_price + self.preconditioner.price
-        price = score.draw_price(found, step_price)
-        return _Attempt(transforms=transforms, points=points, score=found, price=price)
+        step_cost = self.target.cost + transforms.learnt_cost + self.preconditioner.cost
+        cost = score.draw_cost(found, step_cost)
+        return _Attempt(transforms=transforms, points=points, score=found, cost=cost)
 
     def with_part(self, best: _Attempt, name: str, part: Transform) -> _Attempt:
         alone = replace(self.target, transforms=Transforms()._replace(**{name: part}))  # type: ignore[arg-type]
@@ -92,21 +92,21 @@ def learn_transforms(
         part = learner.fitted(best, name)
         if part is not None and task.has_room(name, part):
             attempt = learner.with_part(best, name, part)
-            if attempt.price < _KEPT * best.price:
+            if attempt.cost < _KEPT * best.cost:
                 best = attempt
     return best.transforms
 
 
 def compress_if_it_pays(target: HostTarget, old: Preconditioner, fresh: Point) -> Preconditioner:
-    """Where the target's bends set the step, a full matrix may not be worth its price. ``fresh``
+    """Where the target's bends set the step, a full matrix may not be worth its cost. ``fresh``
     are draws that it was not fitted to."""
 
-    def price(preconditioner: Preconditioner) -> float:
+    def cost(preconditioner: Preconditioner) -> float:
         found = score.score_as_it_is(fresh, preconditioner)
-        return score.draw_price(found, target.price + preconditioner.price)
+        return score.draw_cost(found, target.cost + preconditioner.cost)
 
     new = compressed(old)
-    if new is not None and price(new) < _KEPT * price(old):
+    if new is not None and cost(new) < _KEPT * cost(old):
         return new
     return old
 
@@ -121,7 +121,7 @@ def learn_preconditioner(
         # that its gradient does not show, and its own spread must set its scale.
         least = 0.5 / np.maximum(moves.u.var(0), 1e-8)
         moves = moves._replace(unseen=np.maximum(least - moves.grad.var(0), 0))
-    target.meter.add(0, old.fitting_price)
+    target.meter.add(0, old.fitting_cost)
     try:
         new = old.refit(moves, target, rng.choice(points.x, _NUM_HESSIANS), rng)
     except np.linalg.LinAlgError:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from numpyro_ila.step.pace import CORRELATION
+from numpyro_ila.step.lengths import CORRELATION
 
 #: Values are clipped at this many sds, so that one trip down a tail does not set the pace.
 _CLIP = 3.5
@@ -37,7 +37,7 @@ def to_watch(xs: np.ndarray, site_sizes: list[int]) -> np.ndarray:
     return np.sort(np.argsort(-np.nan_to_num(slowness))[:_WATCHED])
 
 
-def moves_to_forget(values: np.ndarray) -> float:
+def decorrelation_moves(values: np.ndarray) -> float:
     """The moves after which every coordinate, and its size, has forgotten where it was. It comes
     from the longest integrated autocorrelation time, as if correlations fell geometrically."""
     centred = _clipped(values)

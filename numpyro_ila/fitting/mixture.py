@@ -8,7 +8,7 @@ from numpy.random import Generator
 
 from numpyro_ila.fitting import single
 from numpyro_ila.fitting.budget import Budget, for_modes
-from numpyro_ila.fitting.candidates import Entry
+from numpyro_ila.fitting.candidates import Candidate
 from numpyro_ila.fitting.task import Fit, Task
 from numpyro_ila.fitting.window import Terms
 from numpyro_ila.geometry.dense import Dense
@@ -35,26 +35,26 @@ class Choice(NamedTuple):
 
 
 def choose_modes(
-    task: Task, entry: Entry, guesses: Iterator[np.ndarray], is_given: bool, rng: Generator
+    task: Task, candidate: Candidate, guesses: Iterator[np.ndarray], is_given: bool, rng: Generator
 ) -> Choice:
-    """If the entry's start ``is_given`` by the user, a chain will begin there. So its mode is kept
+    """If the candidate's start ``is_given`` by the user, a chain will begin there. So its mode is kept
     however light it is."""
     if not task.options.adapts:
-        return Choice(kept=[entry.basin], left_out=None)
-    if entry.basin.outcome == Outcome.NO_MODE and not is_given:
-        entry = _searched_again(entry, guesses, rng)
-    home = entry.basin
+        return Choice(kept=[candidate.basin], left_out=None)
+    if candidate.basin.outcome == Outcome.NO_MODE and not is_given:
+        candidate = _searched_again(candidate, guesses, rng)
+    home = candidate.basin
     if home.outcome != Outcome.FOUND or task.is_block:
         return Choice(kept=[home], left_out=None)
 
-    search = ModeSearch(entry.target, [home], task.coordinates, rng)
-    starts = (entry.start_for(guess, rng) for guess in guesses)
-    search.run(starts, _MAX_SEARCHES, for_modes(entry.target.price))
+    search = ModeSearch(candidate.objective, [home], task.coordinates, rng)
+    starts = (candidate.start_for(guess, rng) for guess in guesses)
+    search.run(starts, _MAX_SEARCHES, for_modes(candidate.target.cost))
     heavy = _heaviest(search.basins)
     # Draws from mirror images must not be mixed. The first to be found is in the user's labelling.
     images = [b for b in search.basins if b is heavy[0] or mirrored_coordinates(heavy[0], b).any()]
     has_mirrors = len(images) > 1
-    if not has_mirrors and _may_jump(task, entry):
+    if not has_mirrors and _may_jump(task, candidate):
         kept = heavy[:_MAX_MODES]
         if is_given and not _is_among(home, kept):
             kept = [*kept[: _MAX_MODES - 1], home]
@@ -64,13 +64,15 @@ def choose_modes(
     return Choice(kept=kept, left_out=next(others, None))
 
 
-def _searched_again(entry: Entry, guesses: Iterator[np.ndarray], rng: Generator) -> Entry:
+def _searched_again(
+    candidate: Candidate, guesses: Iterator[np.ndarray], rng: Generator
+) -> Candidate:
     """The first guess may just have been unlucky."""
     guess = next(guesses, None)
     if guess is None:
-        return entry
-    other = Entry.searched(entry.target, entry.unit, entry.start_for(guess, rng), rng)
-    return entry if other.basin.outcome == Outcome.NO_MODE else entry._replace(basin=other.basin)
+        return candidate
+    other = candidate.searched_from(candidate.start_for(guess, rng), rng)
+    return candidate if other.outcome == Outcome.NO_MODE else candidate._replace(basin=other)
 
 
 def _is_among(basin: Basin, basins: list[Basin]) -> bool:
@@ -84,10 +86,10 @@ def _heaviest(basins: list[Basin]) -> list[Basin]:
     return ordered[: max(int(np.sum(from_here_on >= _NEGLIGIBLE)), 1)]
 
 
-def _may_jump(task: Task, entry: Entry) -> bool:
+def _may_jump(task: Task, candidate: Candidate) -> bool:
     options = task.options
     is_exact = options.adjusted is not False and options.adapt_step_size
-    has_frames = options.fits_preconditioner and isinstance(entry.unit, Dense)
+    has_frames = options.fits_preconditioner and isinstance(candidate.identity, Dense)
     return is_exact and has_frames and task.template is None
 
 
@@ -102,8 +104,8 @@ def _frames(centres: list[np.ndarray], factors: list[Dense], basins: list[Basin]
     )
 
 
-def _jumps_to_forget(target: HostTarget, modes: Modes, draws: np.ndarray) -> float:
-    """Enough for the mode that is hardest to leave or to enter. ``draws`` has a row for each."""
+def _decorrelation_jumps(target: HostTarget, modes: Modes, draws: np.ndarray) -> float:
+    """Enough for the mode that is hardest to leave or to search. ``draws`` has a row for each."""
     every = np.arange(len(draws))
     rates = []
     for old, xs in enumerate(draws):
@@ -128,7 +130,7 @@ def fit_with_jumps(
     draws = []
     for number, basin in enumerate(basins):
         fit = single.laplace_fit(task, target, basin, rng)
-        fit = fit._replace(is_straight=single.is_straight_without_pilot(task, target, basin, rng))
+        fit = fit._replace(is_nearly_gaussian=single.is_gaussian_at_mode(task, target, basin, rng))
 
         def confinement(x: np.ndarray, number: int = number) -> np.ndarray:
             return rough.log_responsibilities(x)[..., number]
@@ -142,13 +144,13 @@ def fit_with_jumps(
             draws.append(rng.choice(fit.draws, _NUM_DRAWS))
 
     modes = _frames([fit.centre for fit in fits], [fit.preconditioner for fit in fits], basins)  # type: ignore[misc]
-    jumps = _jumps_to_forget(target, modes, np.stack(draws))
+    jumps = _decorrelation_jumps(target, modes, np.stack(draws))
     starting_modes = rng.choice(len(fits), _NUM_DRAWS, p=modes.proposal)
     return fits[0]._replace(
         max_step=min(fit.max_step for fit in fits),
         step_size=min(fit.step_size for fit in fits),
         width=max(fit.width for fit in fits),
-        moves_to_forget=max(jumps, *(fit.moves_to_forget for fit in fits)),
+        decorrelation_moves=max(jumps, *(fit.decorrelation_moves for fit in fits)),
         modes=modes,
         draws=np.stack(draws)[starting_modes, np.arange(_NUM_DRAWS)],
     )

@@ -9,13 +9,13 @@ import numpy as np
 from numpy.random import Generator
 
 from numpyro_ila.fitting import learning, mixing, score
-from numpyro_ila.fitting.budget import Budget, move_length, step_price
+from numpyro_ila.fitting.budget import Budget, move_length, step_cost
 from numpyro_ila.fitting.task import Fit, Task
-from numpyro_ila.fitting.window import Length, Terms, Window, healthy_chains, run_window
+from numpyro_ila.fitting.window import Length, Terms, Window, run_window, usable_chains
 from numpyro_ila.jax_tools.arrays import take
-from numpyro_ila.jax_tools.oracle import CALL_PRICE, NUMBER_PRICE
+from numpyro_ila.jax_tools.evaluator import CALL_COST, NUMBER_COST
 from numpyro_ila.search.descent import is_finite
-from numpyro_ila.search.rounding import is_swamped
+from numpyro_ila.search.rounding import is_lost_in_rounding
 from numpyro_ila.target import Point
 from numpyro_ila.transforms.target import HostTarget
 
@@ -40,14 +40,17 @@ _SCHEDULE = (
 )
 #: The pilot's moves for each draw of warm-up lie in this range, as its allowance permits.
 _MOVES = (0.5, 6)
-#: More chains share the price of a call.
+#: More chains share the cost of a call.
 _CHAINS = (4, 16)
 #: A window stores at most this many positions' numbers, or the second number of positions.
 _STORED, _LEAST_STORED = 10**6, 96
 #: Nothing is left to learn once fresh draws give a score that is this low.
 _WHITE = 0.05
-#: A pilot is far behind if sampling would cost this many times the price to beat.
+#: A pilot is far behind if sampling would cost this many times the cost to beat.
 _FAR_BEHIND = 3
+#: It has collapsed if its step is below this share of the longest, or if the second share of its
+#: trajectories are unstable.
+_TINY_STEP, _OFTEN_UNSTABLE = 1e-3, 0.1
 #: A window that gained less than this share may just have been unlucky.
 _LEAST_GAIN = 0.1
 #: A draw gets this many times the moves that the pilot needed, for tails that it did not visit.
@@ -60,11 +63,11 @@ class _Review(NamedTuple):
     """What a window showed."""
 
     score: float
-    #: The share that it took off the price of a draw, against the best window before it.
+    #: The share that it took off the cost of a draw, against the best window before it.
     gain: float
     is_drifting: bool
-    #: Of the window itself.
-    price: float
+    #: Those of the window itself.
+    num_grads: int
 
     @property
     def has_nothing_to_learn(self) -> bool:
@@ -75,7 +78,7 @@ def run_pilot(
     task: Task, target: HostTarget, fit: Fit, budget: Budget, terms: Terms, rng: Generator
 ) -> Fit:
     """The fit with its transforms, preconditioner, step and pace, and with draws to start at."""
-    allowance = terms.share * budget.for_pilot(target.price)
+    allowance = terms.share * budget.for_pilot(target.cost)
     limit = target.meter.spent + allowance
     fit = fit._replace(step_size=min(terms.max_step, 1 / fit.curvature.min()))
     point = _first_points(target, fit, _num_chains(task, target), rng)
@@ -84,18 +87,18 @@ def run_pilot(
     best_score = np.inf
     for stage in _SCHEDULE:
         length = _length(task, target, fit, stage, len(point.x), allowance)
-        spent_before = target.meter.spent
+        grads_before = target.meter.num_grads
         window = run_window(target, fit, point, length, watched, terms, rng)
-        window, point = _without_sick_chains(target, window, rng)
+        window, point = _without_stuck_chains(target, window, rng)
 
         fit = _measured(fit, window, length, trusts_the_last=previous is not None)
-        review = _reviewed(fit, window, best_score, price=target.meter.spent - spent_before)
+        review = _reviewed(fit, window, best_score, num_grads=target.meter.num_grads - grads_before)
         is_last = stage is _SCHEDULE[-1]
         if stage.may_end and not is_last:
             is_last = target.meter.spent > limit or _is_enough(fit, review, target, budget, terms)
 
         stored = _stored(window, previous, review.is_drifting)
-        if task.options.refits:
+        if task.options.refits and not review.has_nothing_to_learn:
             # The last window's step and pace hold only under the transforms that it ran with.
             if not is_last:
                 if stage.may_end and task.chooses_preconditioner:
@@ -112,39 +115,41 @@ def run_pilot(
         previous = None if stage.is_burn_in else window
         best_score = min(best_score, review.score)
 
+    is_tiny = window.step_size < _TINY_STEP * terms.max_step
+    fit = fit._replace(has_collapsed=bool(is_tiny or window.unstable > _OFTEN_UNSTABLE))
     if review.has_nothing_to_learn:
         # Among many coordinates, the worst one's correlation and width would be mostly chance.
-        fit = fit._replace(width=1.0, moves_to_forget=_MARGIN)
+        fit = fit._replace(width=1.0, decorrelation_moves=_MARGIN)
     return _with_starts(task, target, fit._replace(transforms=target.transforms), window, rng)
 
 
-def _reviewed(fit: Fit, window: Window, best_score: float, price: float) -> _Review:
+def _reviewed(fit: Fit, window: Window, best_score: float, num_grads: int) -> _Review:
     found = score.score_as_it_is(_pooled([window.points]), fit.preconditioner)
     return _Review(
         score=found,
-        gain=1 - score.draw_price(found, 0) / score.draw_price(best_score, 0),
+        gain=1 - score.draw_cost(found, 0) / score.draw_cost(best_score, 0),
         is_drifting=_is_drifting(window.points.energy),
-        price=price,
+        num_grads=num_grads,
     )
 
 
 def _is_enough(fit: Fit, review: _Review, target: HostTarget, budget: Budget, terms: Terms) -> bool:
     """Whether the pilot should end before its allowance does."""
-    price = budget.sampling_price(fit, target.price)
-    if price > _FAR_BEHIND * terms.price_to_beat:
+    cost = budget.sampling_cost(fit, target.cost)
+    if cost > _FAR_BEHIND * terms.cost_to_beat:
         return True
     if review.is_drifting:
         return False
     if review.has_nothing_to_learn:
         return True
     # The next window is about half as long again, and is expected to repeat this one's gain.
-    saving = max(review.gain, _LEAST_GAIN) * price
-    return not budget.could_repay_a_window(saving, 1.5 * review.price)
+    saving = max(review.gain, _LEAST_GAIN) * budget.sampling_gradients(fit)
+    return saving < 1.5 * review.num_grads
 
 
 def _num_chains(task: Task, target: HostTarget) -> int:
-    by_price = 4 * CALL_PRICE / (target.price + 3 * NUMBER_PRICE * task.dim)
-    return int(np.clip(min(by_price, _MOVES[1] * task.num_warmup / 200), *_CHAINS))
+    by_cost = 4 * CALL_COST / (target.cost + 3 * NUMBER_COST * task.dim)
+    return int(np.clip(min(by_cost, _MOVES[1] * task.num_warmup / 200), *_CHAINS))
 
 
 def _first_points(target: HostTarget, fit: Fit, count: int, rng: Generator) -> Point:
@@ -160,10 +165,10 @@ def _length(
     task: Task, target: HostTarget, fit: Fit, stage: _Stage, num_chains: int, allowance: float
 ) -> Length:
     """As many moves as the stage's share of the allowance buys at the present step."""
-    in_numpy = 2 * CALL_PRICE / num_chains + 3 * NUMBER_PRICE * task.dim
-    move_price = min(move_length(fit), stage.max_steps) * (step_price(fit, target.price) + in_numpy)
+    in_numpy = 2 * CALL_COST / num_chains + 3 * NUMBER_COST * task.dim
+    move_cost = min(move_length(fit), stage.max_steps) * (step_cost(fit, target.cost) + in_numpy)
     least, most = (moves * min(task.num_warmup, 5000) for moves in _MOVES)
-    moves = max(round(stage.share * np.clip(allowance / move_price, least, most) / num_chains), 4)
+    moves = max(round(stage.share * np.clip(allowance / move_cost, least, most) / num_chains), 4)
     thinning = -(-moves * num_chains // max(_STORED // task.dim, _LEAST_STORED))
     return Length(
         num_draws=moves // thinning,
@@ -173,17 +178,17 @@ def _length(
     )
 
 
-def _without_sick_chains(
+def _without_stuck_chains(
     target: HostTarget, window: Window, rng: Generator
 ) -> tuple[Window, Point]:
     """The healthy chains' draws, and a point for each chain to go on from: its last, or a healthy
     chain's. If none is healthy, all are kept, and go back to their first draws."""
-    is_healthy = healthy_chains(target, window, rng)
-    if not is_healthy.any():
+    is_usable = usable_chains(target, window, rng)
+    if not is_usable.any():
         return window, take(window.points, 0)
-    others = rng.choice(np.flatnonzero(is_healthy), is_healthy.size)
-    sources = np.where(is_healthy, np.arange(is_healthy.size), others)
-    return window.of_chains(is_healthy), take(window.points, np.s_[-1, sources])
+    others = rng.choice(np.flatnonzero(is_usable), is_usable.size)
+    sources = np.where(is_usable, np.arange(is_usable.size), others)
+    return window.of_chains(is_usable), take(window.points, np.s_[-1, sources])
 
 
 def _measured(fit: Fit, window: Window, length: Length, trusts_the_last: bool) -> Fit:
@@ -194,13 +199,13 @@ def _measured(fit: Fit, window: Window, length: Length, trusts_the_last: bool) -
     steps_taken = min(move_length(fit), length.max_steps)
     scale = np.sqrt(fit.preconditioner.variances(1 / fit.curvature))
     fit = fit._replace(width=mixing.widest(points.x, scale))
-    moves = mixing.moves_to_forget(window.traces)
+    moves = mixing.decorrelation_moves(window.traces)
     # Longer trajectories need fewer moves, and a short window overrates them by chance.
     moves *= _MARGIN * min(steps_taken / move_length(fit), 1)
     if trusts_the_last:
-        moves = max(moves, np.sqrt(moves * fit.moves_to_forget))
+        moves = max(moves, np.sqrt(moves * fit.decorrelation_moves))
     most = max(points.energy.size * length.thinning / _MOVES_TO_TELL, 2)
-    return fit._replace(moves_to_forget=float(np.clip(moves, 1, most)))
+    return fit._replace(decorrelation_moves=float(np.clip(moves, 1, most)))
 
 
 def _is_drifting(energies: np.ndarray) -> bool:
@@ -239,14 +244,14 @@ def _preconditioned(
     new = learning.learn_preconditioner(target, fit.preconditioner, points, window.blocked, rng)
     width = mixing.widest(points.x[:, None], np.sqrt(new.variances()))
     longer = move_length(fit._replace(width=width)) / move_length(fit)
-    moves = max(fit.moves_to_forget / max(longer, 1), 1)
-    return fit._replace(preconditioner=new, width=width, moves_to_forget=moves)
+    moves = max(fit.decorrelation_moves / max(longer, 1), 1)
+    return fit._replace(preconditioner=new, width=width, decorrelation_moves=moves)
 
 
 def _with_starts(task: Task, target: HostTarget, fit: Fit, window: Window, rng: Generator) -> Fit:
     later = _pooled([take(window.points, slice(len(window.points.x) // 2, None))])
-    chosen = rng.permutation(len(later.x))[: score.num_probes(target.price, task.dim)]
+    chosen = rng.permutation(len(later.x))[: score.num_probes(target.cost, task.dim)]
     points = take(later, chosen)
-    is_clear = ~is_swamped(target, points, rng)
+    is_clear = ~is_lost_in_rounding(target, points, rng)
     draws = points.x[is_clear] if is_clear.any() else points.x
     return fit._replace(centre=later.x.mean(0), draws=draws)

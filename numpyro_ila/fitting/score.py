@@ -11,7 +11,7 @@ from numpyro_ila.search.rounding import last_digits
 from numpyro_ila.target import Point
 from numpyro_ila.transforms import SMALL_DIM
 
-#: Added to a step's price where transforms are compared. It is more than a step's own overhead,
+#: Added to a step's cost where transforms are compared. It is more than a step's own overhead,
 #: because a cheap model's time goes mostly to NumPyro's call for each draw.
 _OVERHEAD = 20_000
 #: The paper's step runs if the worst coordinate's share of the score is below this. Its bias is
@@ -68,18 +68,18 @@ def held_out_score(points: Point, preconditioner: Preconditioner) -> float:
     return _size(grad * scales - u / scales)
 
 
-def draw_price(score: float, step_price: float) -> float:
-    """In proportion to the price of an effective draw. Steps shorten as the score's root."""
+def draw_cost(score: float, step_cost: float) -> float:
+    """In proportion to the cost of an effective draw. Steps shorten as the score's root."""
     score = np.nan_to_num(score, nan=np.inf, posinf=np.inf)
-    return (_OVERHEAD + step_price) * np.sqrt(0.1 + score)
+    return (_OVERHEAD + step_cost) * np.sqrt(0.1 + score)
 
 
-def num_probes(gradient_price: float, dim: int) -> int:
+def num_probes(gradient_cost: float, dim: int) -> int:
     """The draws at which to measure a bend. Dear gradients get fewer."""
-    return int(np.clip(2e8 / (gradient_price + 250 * dim), 32, 256))
+    return int(np.clip(2e8 / (gradient_cost + 250 * dim), 32, 256))
 
 
-class Bend(NamedTuple):
+class Nonlinearity(NamedTuple):
     """The part of the score that no linear map can remove."""
 
     score: float
@@ -87,17 +87,19 @@ class Bend(NamedTuple):
     worst: float
 
 
-def measure_bend(target: Density, xs: np.ndarray, whitening: Preconditioner) -> Bend:
+def measure_nonlinearity(
+    target: Density, xs: np.ndarray, whitening: Preconditioner
+) -> Nonlinearity:
     """A Gaussian's gradient is straight along the chord between any two draws."""
     a, b = xs[: len(xs) // 2], xs[len(xs) // 2 :][: len(xs) // 2]
     points = target(np.stack([a, (a + b) / 2, b]))
     if not is_finite(points).all():
-        return Bend(np.inf, np.inf)
+        return Nonlinearity(np.inf, np.inf)
     sag = whitening.pull(points.grad[0] - 2 * points.grad[1] + points.grad[2])
     total = np.var(sag, axis=0).sum()
     each = np.var(whitening.push(sag), axis=0) / whitening.variances()
     worst = max(each @ each / (each.sum() + 1e-300), total / each.size)
-    return Bend(score=_size(sag), worst=worst)
+    return Nonlinearity(score=_size(sag), worst=worst)
 
 
 def remainders(target: Density, a: np.ndarray, b: np.ndarray, num_panels: int) -> Any:
@@ -126,8 +128,8 @@ def has_discontinuity(target: Density, xs: np.ndarray, centre: np.ndarray) -> bo
     return not all(any(is_explained(offset, panels) for panels in _PANELS) for offset in offsets)
 
 
-def is_straight(target: Density, xs: np.ndarray, whitening: Preconditioner) -> bool:
+def is_nearly_gaussian(target: Density, xs: np.ndarray, whitening: Preconditioner) -> bool:
     """Whether the paper's step would be right where these draws lie."""
-    bend = measure_bend(target, xs, whitening)
+    bend = measure_nonlinearity(target, xs, whitening)
     slight = bend.worst < _STRAIGHT and bend.score < _STRAIGHT_IN_ALL
     return slight and not has_discontinuity(target, xs, xs.mean(0))

@@ -7,15 +7,16 @@ from numpy.random import Generator
 
 from numpyro_ila.fitting import score
 from numpyro_ila.fitting.budget import Budget
-from numpyro_ila.fitting.candidates import Entry
+from numpyro_ila.fitting.candidates import Candidate
 from numpyro_ila.fitting.pilot import run_pilot
 from numpyro_ila.fitting.task import Fit, Task
 from numpyro_ila.fitting.window import Terms
-from numpyro_ila.geometry.choice import pruned, unit_like
+from numpyro_ila.geometry.choice import identity_like
 from numpyro_ila.geometry.interface import Imposed
 from numpyro_ila.search.basin import Basin, Outcome
-from numpyro_ila.step.pace import unbiased_step
+from numpyro_ila.step.lengths import unbiased_step
 from numpyro_ila.step.size import identity_step_size, minimise_mismatch
+from numpyro_ila.step.tuning import HIGH_REJECTION
 from numpyro_ila.transforms.target import HostTarget
 
 #: A Gaussian takes fewer moves a draw than this, even if a chain of the pilot stuck for a while.
@@ -27,28 +28,34 @@ _TWO_STEPS = 0.7
 _WELL_CONDITIONED = 4
 
 
-def is_straight_without_pilot(task: Task, target: HostTarget, basin: Basin, rng: Generator) -> bool:
+def is_gaussian_at_mode(task: Task, target: HostTarget, basin: Basin, rng: Generator) -> bool:
     """Whether Laplace draws show that the paper's step would be right. They do not reach the tail
-    that a scale has towards zero, so under a surrogate the verdict is left to the pilot."""
+    that a scale has towards zero, so under a conditional map the verdict is left to the pilot."""
     if basin.outcome != Outcome.FOUND:
         return False
-    if target.transforms.surrogate is not None and task.has_pilot:
+    if target.transforms.conditional_map is not None and task.has_pilot:
         return False
-    draws = basin.draws(score.num_probes(target.price, task.dim), rng)
-    return score.is_straight(target, draws, basin.preconditioner)
+    draws = basin.draws(score.num_probes(target.cost, task.dim), rng)
+    return score.is_nearly_gaussian(target, draws, basin.preconditioner)
 
 
-def fit_entry(
-    task: Task, entry: Entry, budget: Budget, price_to_beat: float, rng: Generator
+def fit_candidate(
+    task: Task, candidate: Candidate, budget: Budget, cost_to_beat: float, rng: Generator
 ) -> tuple[Fit, Basin]:
     """Also return the basin that was fitted, which is not the mode's if the mass lies elsewhere."""
-    is_straight = is_straight_without_pilot(task, entry.target, entry.basin, rng)
-    keeps_its_mode = not task.options.adapts and np.isfinite(entry.basin.evidence)
-    if not (is_straight or keeps_its_mode):
-        entry = entry.with_typical_basin(rng)
-    fit = laplace_fit(task, entry.target, entry.basin, rng)._replace(is_straight=is_straight)
-    terms = Terms(price_to_beat=price_to_beat)
-    return completed(task, entry.target, entry.basin, fit, budget, rng, terms), entry.basin
+    is_nearly_gaussian = is_gaussian_at_mode(task, candidate.target, candidate.basin, rng)
+    keeps_its_mode = not task.options.adapts and np.isfinite(candidate.basin.evidence)
+    if not (is_nearly_gaussian or keeps_its_mode):
+        candidate = candidate.with_typical_basin(rng)
+    fit = laplace_fit(task, candidate.target, candidate.basin, rng)._replace(
+        is_nearly_gaussian=is_nearly_gaussian
+    )
+    if candidate.plan is not None and candidate.plan.has_kinks:
+        fit = fit._replace(rejection_target=HIGH_REJECTION)
+    terms = Terms(cost_to_beat=cost_to_beat)
+    return completed(
+        task, candidate.target, candidate.basin, fit, budget, rng, terms
+    ), candidate.basin
 
 
 def _geometry(task: Task, target: HostTarget, basin: Basin, rng: Generator) -> Imposed:
@@ -62,7 +69,7 @@ def _geometry(task: Task, target: HostTarget, basin: Basin, rng: Generator) -> I
     root = ones if task.root is None else task.root
     if has_mode:
         return whitening.under(root, target, basin.centre, rng)
-    imposed = unit_like(whitening).under(root, target, basin.centre, rng)
+    imposed = identity_like(whitening).under(root, target, basin.centre, rng)
     return imposed._replace(curvature=ones, spectrum=ones[:1])
 
 
@@ -102,12 +109,10 @@ def completed(
     is_well_conditioned = (
         not options.refits or fit.extremes[1] < _WELL_CONDITIONED * fit.extremes[0]
     )
-    if task.has_pilot and not (fit.is_straight and is_well_conditioned):
+    if task.has_pilot and not (fit.is_nearly_gaussian and is_well_conditioned):
         longest = _TWO_STEPS if options.fits_preconditioner else fit.max_step
         piloted = run_pilot(task, target, fit, budget, terms._replace(max_step=longest), rng)
         fit = _judged_anew(task, target, basin, piloted, rng)
-    if task.chooses_preconditioner:
-        fit = fit._replace(preconditioner=pruned(fit.preconditioner))
     return _with_step(task, fit)
 
 
@@ -118,11 +123,12 @@ def _judged_anew(task: Task, target: HostTarget, basin: Basin, fit: Fit, rng: Ge
     whitening = fit.preconditioner if options.fits_preconditioner else basin.preconditioner
     assert fit.draws is not None
     # A direction that mixed slowly in the pilot would mix more slowly still without momentum.
-    may_be_straight = options.adjusted is not True and fit.moves_to_forget < _FEW_MOVES
+    may_be_gaussian = options.adjusted is not True and fit.decorrelation_moves < _FEW_MOVES
     fit = fit._replace(
-        is_straight=may_be_straight and score.is_straight(target, fit.draws, whitening)
+        is_nearly_gaussian=may_be_gaussian
+        and score.is_nearly_gaussian(target, fit.draws, whitening)
     )
-    if options.refits and (fit.is_straight or options.adjusted is False):
+    if options.refits and (fit.is_nearly_gaussian or options.adjusted is False):
         spectrum = fit.preconditioner.spectrum(target, fit.centre, rng)
         fit = fit._replace(extremes=np.array([spectrum.min(), spectrum.max()]))
         if options.step_size is None and options.adapt_step_size:
@@ -133,17 +139,23 @@ def _judged_anew(task: Task, target: HostTarget, basin: Basin, fit: Fit, rng: Ge
 def _with_step(task: Task, fit: Fit) -> Fit:
     """Choose the kind of step, and the longest that is worth taking."""
     options = task.options
+    if options.steps_per_draw == 1:
+        fit = fit._replace(rejection_target=HIGH_REJECTION)
     if not options.adapt_step_size:
         return fit._replace(adjusted=options.adjusted is True, step_size=fit.max_step)
     if options.adjusted == "auto":
-        has_no_bias = fit.is_straight and unbiased_step(options.theta, fit.extremes) >= fit.max_step
+        # A transform may hide a tail that the pilot never saw, and the exact step costs little more.
+        is_gaussian = fit.is_nearly_gaussian and not (
+            fit.transforms.learnt or fit.transforms.recentres
+        )
+        has_no_bias = is_gaussian and unbiased_step(options.theta, fit.extremes) >= fit.max_step
         adjusted = task.is_block or not has_no_bias
     else:
         adjusted = options.adjusted
     longest = _longest_exact_step(task, fit) if adjusted else _longest_unadjusted_step(task, fit)
     fit = fit._replace(adjusted=adjusted, max_step=longest, step_size=min(fit.step_size, longest))
-    if fit.is_straight and not adjusted:
-        return fit._replace(step_size=longest, moves_to_forget=1.0)
+    if fit.is_nearly_gaussian and not adjusted:
+        return fit._replace(step_size=longest, decorrelation_moves=1.0)
     return fit
 
 
@@ -151,7 +163,7 @@ def _longest_exact_step(task: Task, fit: Fit) -> float:
     options = task.options
     if not options.fits_preconditioner or options.step_size is not None:
         return fit.max_step
-    if fit.is_straight or options.steps_per_draw is not None:
+    if fit.is_nearly_gaussian or options.steps_per_draw is not None:
         return identity_step_size(options.theta)
     return _TWO_STEPS
 

@@ -1,65 +1,30 @@
 """What a fit is told, and what it returns."""
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from numpy.random import Generator
 
+from numpyro_ila.fitting.analysis import Analysis
 from numpyro_ila.geometry.interface import Preconditioner
 from numpyro_ila.jax_tools.arrays import AnyArray
 from numpyro_ila.options import Options
 from numpyro_ila.search.basin import Outcome
 from numpyro_ila.search.modes import Coordinates
 from numpyro_ila.step.jumps import Modes
-from numpyro_ila.surrogate.layout import Plan
-from numpyro_ila.surrogate.roles import Roles
+from numpyro_ila.step.tuning import LOW_REJECTION
 from numpyro_ila.transforms import Transforms
 from numpyro_ila.transforms.interface import Transform
-from numpyro_ila.transforms.target import HostTarget
 
 #: A shorter warm-up gets no pilot.
 _LEAST_WARMUP = 10
-
-
-class Forms(Protocol):
-    """What the model's code offers. An answer may take a trace, so a fit asks as late as it can."""
-
-    @property
-    def roles(self) -> Roles | None:
-        """Its hyperparameters and effects. None if there can be no surrogate."""
-
-    @property
-    def movable(self) -> np.ndarray | None:
-        """The coordinates that its non-centred form would move. None if there are none."""
-
-    def plan(self, target: HostTarget, z: np.ndarray, rng: Generator) -> Plan | None:
-        """The shape of its surrogate, from probes around z."""
-
-    def unit(self, plan: Plan | None) -> Preconditioner:
-        """L = I, of the kind to fit under a surrogate with this plan, or under none."""
-
-
-class FixedForms(NamedTuple):
-    """Forms that were decided before the fit, because its result must have known shapes."""
-
-    roles: Roles | None
-    movable: np.ndarray | None
-    fixed_plan: Plan | None
-    fixed_unit: Preconditioner
-
-    def plan(self, target: HostTarget, z: np.ndarray, rng: Generator) -> Plan | None:
-        return self.fixed_plan
-
-    def unit(self, plan: Plan | None) -> Preconditioner:
-        return self.fixed_unit
 
 
 class Task(NamedTuple):
     options: Options
     num_warmup: int
     coordinates: Coordinates
-    forms: Forms
+    analysis: Analysis
     #: The square root of a preconditioner that the user fixed.
     root: np.ndarray | None
     #: A block of Gibbs has a target that moves with the other blocks.
@@ -102,6 +67,8 @@ class Search(NamedTuple):
     mode: AnyArray
     #: The heaviest mode that the fit leaves out, or else the same as ``mode``.
     rival: AnyArray
+    #: A :class:`~numpyro_ila.recentring.hierarchy.Reason`.
+    not_recentred: AnyArray = 0
 
 
 class Fit(NamedTuple):
@@ -117,13 +84,16 @@ class Fit(NamedTuple):
     #: kind of step is chosen.
     max_step: float
     step_size: float
+    rejection_target: float = LOW_REJECTION
     adjusted: bool = False
     #: Whether the target is so nearly Gaussian that the paper's step would be right.
-    is_straight: bool = False
+    is_nearly_gaussian: bool = False
+    #: Whether the pilot ended with a tiny step, or with many unstable trajectories.
+    has_collapsed: bool = False
     #: The slowest direction's sd, in preconditioned coordinates. It sets a trajectory's length.
     width: float = 1.0
     #: The moves that make a draw nearly independent of the last, and those that a draw will take.
-    moves_to_forget: float = 1.0
+    decorrelation_moves: float = 1.0
     moves_per_draw: float = 1.0
     #: The draws of warm-up that tune the step. In any others the chain rests.
     num_tuning: int = 0
@@ -133,11 +103,11 @@ class Fit(NamedTuple):
     search: Search | None = None
 
     @classmethod
-    def invalid(cls, unit: Preconditioner, guess: np.ndarray) -> "Fit":
+    def invalid(cls, identity: Preconditioner, guess: np.ndarray) -> "Fit":
         """For a target that has no valid start."""
         return cls(
             transforms=Transforms(),
-            preconditioner=unit,
+            preconditioner=identity,
             curvature=np.ones(guess.size),
             extremes=np.ones(2),
             centre=guess,

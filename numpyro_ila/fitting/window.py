@@ -15,9 +15,9 @@ from numpy.random import Generator
 
 from numpyro_ila.fitting.task import Fit
 from numpyro_ila.jax_tools.arrays import stack, take
-from numpyro_ila.search.rounding import is_swamped
+from numpyro_ila.search.rounding import is_lost_in_rounding
 from numpyro_ila.step import trajectory
-from numpyro_ila.step.pace import steps_per_move
+from numpyro_ila.step.lengths import steps_per_move
 from numpyro_ila.step.tuning import Tuning
 from numpyro_ila.target import Point
 from numpyro_ila.transforms.target import HostTarget
@@ -37,8 +37,8 @@ class Terms(NamedTuple):
     max_step: float = np.inf
     #: Of the pilot's allowance. Several modes share it.
     share: float = 1.0
-    #: The incumbent's price of sampling.
-    price_to_beat: float = np.inf
+    #: The incumbent's cost of sampling.
+    cost_to_beat: float = np.inf
     confinement: Confinement | None = None
 
 
@@ -59,6 +59,8 @@ class Window(NamedTuple):
     step_size: float
     #: The share of moves that no step would have let pass, since a discontinuity stopped them.
     blocked: float
+    #: The share of trajectories that were given up as unstable.
+    unstable: float
 
     def of_chains(self, chosen: np.ndarray) -> "Window":
         points, traces = take((self.points, self.traces), np.s_[:, chosen])
@@ -68,7 +70,8 @@ class Window(NamedTuple):
 class _Proposals(NamedTuple):
     end: Point
     accept_prob: np.ndarray
-    strain: np.ndarray
+    step_rejection: np.ndarray
+    is_unstable: np.ndarray
 
 
 def _propose(
@@ -106,8 +109,13 @@ def _propose(
         if not going.size:
             break
     accept_prob = np.where(np.isfinite(error), np.exp(-np.maximum(error, 0)), 0)
-    strain = trajectory.strain(accept_prob, np.nan_to_num(np.abs(error_by_work), nan=0.1))
-    return _Proposals(end=end, accept_prob=accept_prob, strain=strain)
+    step_rejection = trajectory.step_rejection(
+        accept_prob, np.nan_to_num(np.abs(error_by_work), nan=0.1)
+    )
+    is_unstable = np.minimum(np.abs(error), np.abs(error_by_work)) >= _UNSTABLE
+    return _Proposals(
+        end=end, accept_prob=accept_prob, step_rejection=step_rejection, is_unstable=is_unstable
+    )
 
 
 def _where(chosen: np.ndarray, new: Point, old: Point) -> Point:
@@ -126,18 +134,27 @@ def run_window(
     num_chains = len(point.x)
     confinement = terms.confinement
     rate = _FAST_RATE if length.is_burn_in else min(0.05 * num_chains**0.5, _SLOW_RATE)
-    tuning = Tuning(tolerable_step=np.float64(fit.step_size), max_step=terms.max_step, age=0)
+    tuning = Tuning(
+        tolerable_step=np.float64(fit.step_size),
+        max_step=terms.max_step,
+        age=0,
+        rejection_target=fit.rejection_target,
+    )
     rejections_in_a_row = np.zeros(num_chains)
     points = []
     traces = []
     blocked = []
+    unstable = []
     for number in range(1, length.num_draws * length.thinning + 1):
         wanted = steps_per_move(tuning.step_size, 0.5, fit.width, fit.curvature)
         num_steps = min(round(wanted * rng.uniform(0.7, 1.3)), length.max_steps)
         step_sizes = tuning.step_size * rng.uniform(0.7, 1.3, num_chains)
         step_sizes /= 4.0 ** np.clip(rejections_in_a_row - 1, 0, 10)
-        end, accept_prob, strain = _propose(target, fit, point, step_sizes, num_steps, rng)
-        blocked.append(np.mean(1 - accept_prob - strain))
+        end, accept_prob, step_rejection, is_unstable = _propose(
+            target, fit, point, step_sizes, num_steps, rng
+        )
+        blocked.append(np.mean(1 - accept_prob - step_rejection))
+        unstable.append(is_unstable.mean())
         if confinement is not None:
             accept_prob = accept_prob * np.exp(
                 np.fmin(confinement(end.x) - confinement(point.x), 0)
@@ -145,7 +162,7 @@ def run_window(
         moved = rng.uniform(size=num_chains) < accept_prob
         point = _where(moved, end, point)
         rejections_in_a_row = np.where(moved, 0, rejections_in_a_row + 1)
-        tuning = tuning.after_exact(strain.mean(), rate)
+        tuning = tuning.after_exact(step_rejection.mean(), rate)
         traces.append(np.hstack([point.x[:, watched], point.original.x[:, watched]]))
         if number % length.thinning == 0:
             points.append(point)
@@ -154,14 +171,15 @@ def run_window(
         traces=np.stack(traces),
         step_size=tuning.step_size,
         blocked=float(np.mean(blocked)),
+        unstable=float(np.mean(unstable)),
     )
 
 
-def healthy_chains(target: HostTarget, window: Window, rng: Generator) -> np.ndarray:
+def usable_chains(target: HostTarget, window: Window, rng: Generator) -> np.ndarray:
     """Which chains moved, are not far above the others, and are in no pit of rounding."""
     first, last = take(window.points, 0), take(window.points, -1)
     has_moved = np.any(first.x != last.x, axis=1)
-    is_clear = ~is_swamped(target, last, rng)
+    is_clear = ~is_lost_in_rounding(target, last, rng)
     if not is_clear.any():
         return is_clear
     ceiling = np.median(last.energy[is_clear]) + 10 + 6 * last.x.shape[1] ** 0.5

@@ -1,7 +1,5 @@
 """Which preconditioner to fit. No other module names a kind."""
 
-import contextlib
-
 import jax
 import numpy as np
 
@@ -17,9 +15,9 @@ KINDS = {"dense": Dense, "sparse": Sparse, "low_rank": LowRank}
 NAMES = ("auto", *KINDS)
 #: "auto" is never dense beyond this dimension, where a refit takes about a second.
 AUTO_DENSE_DIM = 1_000
-#: Below this price a dense matrix is not worth avoiding. A sparse one must save half of it, which
+#: Below this cost a dense matrix is not worth avoiding. A sparse one must save half of it, which
 #: it does with fewer entries by the second factor.
-_NEGLIGIBLE_PRICE, _SPARSE_ENTRY = 90_000, 16
+_NEGLIGIBLE_COST, _SPARSE_ENTRY = 90_000, 16
 #: A fixed preconditioner gets the Hessian's full spectrum up to this dimension.
 FULL_SPECTRUM_DIM = 2_000
 #: At this dimension each matrix takes 200 MB in float64.
@@ -27,10 +25,9 @@ MAX_DENSE_DIM = 5_000
 #: The most entries of a sparse factor: in all, and for each coordinate if "auto" is to take it.
 #: A solve with 10⁷ takes 30 ms, and with 300 a coordinate as long as some dozens of gradients.
 _MAX_FILL, _AUTO_FILL = 10**7, 300
-_IDLE_STRETCH = 0.1
 
 
-def unit_like(old: Preconditioner) -> Preconditioner:
+def identity_like(old: Preconditioner) -> Preconditioner:
     """L = I in the form of one that was fitted."""
     if isinstance(old, Sparse):
         return Sparse.identity(old.layout, old.stretches.stretch.size)
@@ -40,17 +37,26 @@ def unit_like(old: Preconditioner) -> Preconditioner:
     return Dense.identity(len(old.factor))
 
 
-def pruned(fitted: Preconditioner) -> Preconditioner:
-    """Without the directions that do too little to be worth their price."""
-    if not isinstance(fitted, LowRank):
-        return fitted
-    kept = np.abs(np.log(fitted.stretch)) > _IDLE_STRETCH
-    return fitted._replace(directions=fitted.directions[kept], stretch=fitted.stretch[kept])
+def can_hold_low_rank(like: Preconditioner) -> bool:
+    return isinstance(like, Dense | LowRank)
+
+
+def converted(found: LowRank, like: Preconditioner) -> Preconditioner:
+    """Express a low-rank preconditioner in the kind and shape of ``like``, as nearly as fits."""
+    if isinstance(like, Dense):
+        return Dense(found.push(np.eye(found.scale.size)).T)
+    assert isinstance(like, LowRank)
+    rank = like.stretch.size
+    # Any orthonormal directions will do as padding, since they are not stretched.
+    spare = np.random.default_rng(0).standard_normal((rank, found.scale.size))
+    directions = np.linalg.qr(np.vstack([found.directions, spare])[:rank].T)[0].T
+    stretch = np.append(found.stretch, np.ones(rank))[:rank]
+    return found._replace(directions=directions, stretch=stretch)
 
 
 def compressed(fitted: Preconditioner) -> Preconditioner | None:
     """A dense matrix as its diagonal and its worst few directions, if that is far cheaper."""
-    if not isinstance(fitted, Dense) or fitted.price < _NEGLIGIBLE_PRICE:
+    if not isinstance(fitted, Dense) or fitted.cost < _NEGLIGIBLE_COST:
         return None
     precisions = np.sum(np.linalg.inv(fitted.factor) ** 2, axis=0)
     scale = (fitted.variances() / precisions) ** 0.25
@@ -103,21 +109,35 @@ def as_asked(
         ) from None
 
 
-def by_price(
-    target: Density | None, dim: int, gradient_price: float, is_nearly_white: bool
-) -> Preconditioner:
-    """L = I, in the cheapest form that can whiten the target.
-
-    A dense matrix always can. A few directions can only if a map has left it ``is_nearly_white``.
-    """
-    may_be_dense = dim <= AUTO_DENSE_DIM
-    if is_nearly_white and dim**2 > _NEGLIGIBLE_PRICE:
-        return LowRank.identity(dim)
-    if may_be_dense and dim**2 <= gradient_price + _NEGLIGIBLE_PRICE:
-        return Dense.identity(dim)
+def _sparse_if_cheap(target: Density | None, dim: int) -> Sparse | None:
     # On an accelerator, each entry of a sparse solve would launch a kernel of its own.
-    if jax.default_backend() == "cpu":
-        limit = dim**2 / _SPARSE_ENTRY if may_be_dense else min(_MAX_FILL, _AUTO_FILL * dim)
-        with contextlib.suppress(NotSparse):
-            return _sparse(target, dim, limit)
+    if jax.default_backend() != "cpu":
+        return None
+    limit = dim**2 / _SPARSE_ENTRY if dim <= AUTO_DENSE_DIM else min(_MAX_FILL, _AUTO_FILL * dim)
+    try:
+        return _sparse(target, dim, limit)
+    except NotSparse:
+        return None
+
+
+def for_mapped(target: Density | None, dim: int, rank: int | None) -> Preconditioner:
+    """Return L = I for a target under a map.
+
+    :param rank: the number of directions that the map leaves to correct. None if it leaves crossed
+        factors. With few rows a group, those are strongly coupled, and have a sparse Hessian.
+    """
+    if dim**2 <= _NEGLIGIBLE_COST:
+        return Dense.identity(dim)
+    if rank is None:
+        return _sparse_if_cheap(target, dim) or LowRank.identity(dim)
+    return LowRank.diagonal(np.ones(dim), min(rank, MAX_RANK))
+
+
+def by_cost(target: Density | None, dim: int, gradient_cost: float) -> Preconditioner:
+    """Return L = I, of the cheapest kind that can whiten the target."""
+    may_be_dense = dim <= AUTO_DENSE_DIM
+    if may_be_dense and dim**2 <= gradient_cost + _NEGLIGIBLE_COST:
+        return Dense.identity(dim)
+    if (found := _sparse_if_cheap(target, dim)) is not None:
+        return found
     return Dense.identity(dim) if may_be_dense else LowRank.identity(dim)

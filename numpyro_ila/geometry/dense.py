@@ -89,15 +89,15 @@ class Dense(NamedTuple):
         return Dense((self.factor * scales) @ _matrix_function(np.exp(-signal / 2), vectors))
 
     @property
-    def whitening_cost(self) -> int:
+    def whitening_gradients(self) -> int:
         return 2 * self.factor.shape[-1]
 
     @property
-    def fitting_price(self) -> float:
+    def fitting_cost(self) -> float:
         return self.factor.size**1.5
 
     @property
-    def price(self) -> float:
+    def cost(self) -> float:
         return self.factor.size
 
     @property

@@ -9,13 +9,15 @@ import numpy as np
 from numpy.random import Generator
 
 from numpyro_ila.jax_tools.arrays import AnyArray
-from numpyro_ila.jax_tools.oracle import Meter
+from numpyro_ila.jax_tools.evaluator import CostMeter
 from numpyro_ila.target import Point
 
 #: One round changes a curvature by a bounded factor, so a flat direction stays finite.
 FLATTEST = 1e-6
 #: An eigenvalue this far below zero, relative to the largest, is beyond the differences' error.
 _NEGATIVE = 1e-3
+#: A change of scale is believed once it is this many times its noise.
+_STANDARD_ERRORS = 2
 
 
 class Density(Protocol):
@@ -28,7 +30,7 @@ class Density(Protocol):
         """The precision that the model computes in."""
 
     @property
-    def meter(self) -> Meter:
+    def meter(self) -> CostMeter:
         """What has been spent on it so far."""
 
     def decoupled(self, origin: np.ndarray) -> Callable[[np.ndarray], Point]:
@@ -59,6 +61,23 @@ class Moves(NamedTuple):
         """Log of (Var u / Var g)^¼. Its bounds keep a window that hardly moved harmless."""
         logs = np.log(np.mean(self.u**2, 0) / (np.mean(self.grad**2, 0) + self.unseen)) / 4
         return np.clip(np.nan_to_num(logs, nan=0, posinf=3, neginf=-3), -5, 3)
+
+    def shrunk_log_scales(self) -> np.ndarray:
+        """Return ``log_scales``, with those that are within their noise shrunk to zero.
+
+        Among thousands of coordinates that are already white, the noise alone would set the step.
+        A coordinate's noise is in proportion to the share of its gradient's variance that its own
+        position leaves unexplained. The two halves of the draws give the constant.
+        """
+        logs, middle = self.log_scales(), len(self.u) // 2
+        first, second = (
+            Moves(self.u[half], self.grad[half], self.unseen).log_scales()
+            for half in (slice(middle), slice(middle, None))
+        )
+        products = np.sum(self.u**2, 0) * np.sum(self.grad**2, 0)
+        unexplained = 1 - np.nan_to_num(np.sum(self.u * self.grad, 0) ** 2 / products)
+        noise = unexplained * np.mean((first - second) ** 2 / 4) / (np.mean(unexplained) + 1e-12)
+        return logs * np.clip(1 - _STANDARD_ERRORS**2 * noise / (logs**2 + 1e-12), 0, 1)
 
 
 class Preconditioner(Protocol):
@@ -95,16 +114,16 @@ class Preconditioner(Protocol):
         """Learn from a pilot. ``xs`` are a few of its draws, at which to take Hessians."""
 
     @property
-    def whitening_cost(self) -> int:
+    def whitening_gradients(self) -> int:
         """The gradients that :meth:`whiten` takes."""
 
     @property
-    def fitting_price(self) -> float:
+    def fitting_cost(self) -> float:
         """Of the linear algebra in :meth:`whiten` or :meth:`refit`."""
 
     @property
-    def price(self) -> float:
-        """Of a push and a pull, in the units of ``jax_tools.price``."""
+    def cost(self) -> float:
+        """Of a push and a pull, in the units of ``jax_tools.cost``."""
 
     @property
     def limitation(self) -> str:

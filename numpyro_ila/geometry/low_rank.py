@@ -8,7 +8,7 @@ from numpy.random import Generator
 
 from numpyro_ila.geometry import curvature
 from numpyro_ila.geometry.interface import FLATTEST, Density, Imposed, Moves, Whitening, is_positive
-from numpyro_ila.jax_tools.arrays import AnyArray
+from numpyro_ila.jax_tools.arrays import AnyArray, put
 from numpyro_ila.target import Point
 
 MAX_RANK = 32
@@ -18,6 +18,8 @@ _NUM_PROBES = 32
 _SPECTRUM_POINTS = 500
 #: Directions found under a scale that was off by this log factor no longer mean much.
 _OUTDATED = 0.7
+#: They are then found anew, from the mean Hessian at so many draws.
+_NUM_HESSIANS = 4
 
 
 class LowRank(NamedTuple):
@@ -121,28 +123,36 @@ class LowRank(NamedTuple):
 
     def refit(self, moves: Moves, target: Density, xs: np.ndarray, rng: Generator) -> "LowRank":
         along = Moves(moves.u @ self.directions.T, moves.grad @ self.directions.T).log_scales()
-        logs = moves.log_scales()
+        logs = moves.shrunk_log_scales()
         new = self._replace(stretch=self.stretch * np.exp(along)).widened(np.exp(logs))
         if not self.stretch.size or np.abs(logs).max() < _OUTDATED:
             return new
-        # One point's Hessian can be flat by chance, so it may not widen much beyond what is known.
+
+        def averaged(offset: np.ndarray) -> Point:
+            return Point(
+                offset, None, target(offset[..., None, :] + xs[:_NUM_HESSIANS]).grad.mean(-2)
+            )
+
+        # A few points' Hessian can be flat by chance, so it may not widen much beyond what is known.
         flattest = min(0.1, self.stretch.max() ** -2)
-        return new.renew_directions(target, xs[0], rng, flattest, curvature.least_width(target))[0]
+        return new.renew_directions(
+            averaged, 0 * xs[0], rng, flattest, curvature.least_width(target)
+        )[0]
 
     @property
     def lanczos_steps(self) -> int:
         return min(2 * (self.stretch.shape[-1] or MAX_RANK), self.scale.shape[-1])
 
     @property
-    def whitening_cost(self) -> int:
+    def whitening_gradients(self) -> int:
         return 2 * (_NUM_PROBES + (self.lanczos_steps if self.stretch.size else 0))
 
     @property
-    def fitting_price(self) -> float:
+    def fitting_cost(self) -> float:
         return 4 * self.lanczos_steps * self.directions.size
 
     @property
-    def price(self) -> float:
+    def cost(self) -> float:
         return 2 * self.directions.size + self.scale.size
 
     @property
@@ -151,3 +161,27 @@ class LowRank(NamedTuple):
             f"The preconditioner is low rank, and corrects at most {MAX_RANK} directions. Try "
             "preconditioner='dense', or 'sparse', which says why if it cannot be used."
         )
+
+
+def from_columns(indices: np.ndarray, columns: np.ndarray) -> tuple[LowRank, bool]:
+    """Whiten a symmetric matrix that is the identity but for a few rows and columns.
+
+    :param columns: the matrix's columns at ``indices``, each as a row.
+    :return: the preconditioner, with the directions that matter most first, and whether the matrix
+        is positive definite.
+    """
+    count, dim = columns.shape
+    diagonal = np.maximum(np.abs(columns[np.arange(count), indices]), FLATTEST)
+    scale = put(np.ones(dim), indices, diagonal**-0.5)
+    columns = scale[indices, None] * columns * scale
+    own = (columns[:, indices] + columns[:, indices].T) / 2
+    # It differs from the identity only on those axes, and on the span of the rest of the columns.
+    others = np.setdiff1d(np.arange(dim), indices)
+    span, cross = np.linalg.qr(columns[:, others].T)
+    values, vectors = np.linalg.eigh(np.block([[own, cross.T], [cross, np.eye(len(cross))]]))
+    directions = np.zeros((values.size, dim))
+    directions[:, indices] = vectors[:count].T
+    directions[:, others] = (span @ vectors[count:]).T
+    stretch = np.maximum(np.abs(values), FLATTEST) ** -0.5
+    order = np.argsort(-np.abs(np.log(stretch)))
+    return LowRank(scale, directions[order], stretch[order]), bool(values[0] > 0)

@@ -9,6 +9,7 @@ from jax import Array
 from jax.custom_batching import sequential_vmap
 from numpy.random import Generator
 from scipy import sparse
+from scipy.linalg import solve_triangular
 from scipy.sparse.linalg import splu
 
 from numpyro_ila.geometry import curvature
@@ -80,6 +81,7 @@ class Sparse(NamedTuple):
     #: The fields of a ``Decomposition``. On the host, the first is a :class:`Triangle`.
     multipliers: Any
     border: AnyArray
+    tail: AnyArray
     scale: AnyArray
     stretches: LowRank
     #: Each coordinate's sd given all others. It sets the size of the differences.
@@ -89,19 +91,32 @@ class Sparse(NamedTuple):
     def identity(cls, layout: Layout, rank: int) -> "Sparse":
         ones, zeros = np.ones(len(layout.places)), np.zeros(layout.filled.shape[1])
         border, stretches = np.zeros((layout.border.size, ones.size)), LowRank.diagonal(ones, rank)
-        return cls(layout, Triangle(layout, zeros), border, ones, stretches, ones)
+        return cls(
+            layout=layout,
+            multipliers=Triangle(layout, zeros),
+            border=border,
+            tail=np.eye(layout.tail.size),
+            scale=ones,
+            stretches=stretches,
+            conditional=ones,
+        )
 
     def _solve(self, y: AnyArray, transposed: bool) -> AnyArray:
         if isinstance(self.multipliers, Triangle):
             return self.multipliers.solve(y, transposed)
         return (_backward if transposed else _forward)(y, self.layout.filled, self.multipliers)
 
+    def _on_tail(self, y: AnyArray, matrix: AnyArray) -> AnyArray:
+        tail = self.layout.tail
+        return put(y, tail, y[..., tail] @ matrix) if tail.size else y
+
     def _push_factor(self, u: AnyArray) -> AnyArray:
         y = self.scale * u
-        return self._solve(y + y[..., self.layout.border] @ self.border, True)
+        y = y + y[..., self.layout.border] @ self.border
+        return self._solve(self._on_tail(y, self.tail), True)
 
     def _pull_factor(self, grad: AnyArray) -> AnyArray:
-        y, dense = self._solve(grad, False), self.layout.border
+        y, dense = self._on_tail(self._solve(grad, False), self.tail.T), self.layout.border
         return self.scale * put(y, dense, y[..., dense] + y @ self.border.T)
 
     def push(self, u: AnyArray) -> AnyArray:
@@ -112,6 +127,8 @@ class Sparse(NamedTuple):
 
     def solve(self, x: np.ndarray) -> np.ndarray:
         y, dense = x @ self.multipliers.matrix, self.layout.border
+        if (tail := self.layout.tail).size:
+            y[..., tail] = solve_triangular(self.tail, y[..., tail].T, lower=True, trans=1).T
         y -= y[..., dense] @ np.linalg.solve(
             np.eye(dense.size) + self.border[:, dense], self.border
         )
@@ -205,17 +222,22 @@ class Sparse(NamedTuple):
         return new._replace(scale=scale, conditional=conditional)._stretched(target, xs[0], rng)
 
     @property
-    def whitening_cost(self) -> int:
+    def whitening_gradients(self) -> int:
         stretching = 2 * self.stretches.lanczos_steps * self.has_low_rank_terms
         return 2 * (self.layout.palette.shape[-1] + stretching)
 
     @property
-    def fitting_price(self) -> float:
-        return 100 * self.price
+    def fitting_cost(self) -> float:
+        return 100 * self.cost
 
     @property
-    def price(self) -> float:
-        return 8 * self.layout.filled.shape[-1] + self.border.size + self.stretches.price
+    def cost(self) -> float:
+        return (
+            8 * self.layout.filled.shape[-1]
+            + self.border.size
+            + self.tail.size / 2
+            + self.stretches.cost
+        )
 
     @property
     def limitation(self) -> str:

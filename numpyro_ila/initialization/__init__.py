@@ -12,7 +12,7 @@ from numpyro_ila.initialization.fitter import Fitter
 from numpyro_ila.initialization.shared import SharedFit, shared_fit, state_from
 from numpyro_ila.initialization.traced import traced_state
 from numpyro_ila.jax_tools.arrays import stack, take
-from numpyro_ila.jax_tools.compilation import jit_briefly
+from numpyro_ila.jax_tools.compilation import jit_for_setup
 from numpyro_ila.jax_tools.control_flow import is_top_level, is_traced
 from numpyro_ila.model import gibbs, potential, starts
 from numpyro_ila.sampling.first_state import empty_state, ready
@@ -23,7 +23,7 @@ from numpyro_ila.target import dimension, flatten
 _BLOCK_REFITS = np.array([0.1, 0.4])
 
 
-@jit_briefly(optimise=False)
+@jit_for_setup(optimise=False)
 def _split(key: Array) -> tuple[Array, Array, Array]:
     """The chain's key, its mark, and a seed for its start."""
     key, _, other, _ = jax.random.split(key, 4)
@@ -105,7 +105,9 @@ def first_states(
 ) -> tuple[ILAState, SharedFit | None]:
     """The state for each key, and the fit that the next call may reuse."""
     if not dimension(fitter.bound.like):
-        empty = partial(empty_state, fitter.task(num_warmup, fitter.forms), like=fitter.bound.like)
+        empty = partial(
+            empty_state, fitter.task(num_warmup, fitter.analysis), like=fitter.bound.like
+        )
         return jax.device_put((jax.vmap(empty) if batch else empty)(keys)), shared
     params = _checked_params(fitter, params, batch)
 

@@ -12,72 +12,74 @@ import numpy as np
 from jax import Array
 from numpy.random import Generator
 
+from numpyro_ila.fitting.analysis import Analysis
 from numpyro_ila.fitting.budget import Budget
 from numpyro_ila.fitting.centre import find_centre
 from numpyro_ila.fitting.guesses import Guesses
-from numpyro_ila.fitting.race import fit_posterior
-from numpyro_ila.fitting.task import Fit, Forms, Task
-from numpyro_ila.initialization.forms import ModelForms
+from numpyro_ila.fitting.selection import fit_posterior
+from numpyro_ila.fitting.task import Fit, Task
+from numpyro_ila.initialization.analysis import ModelAnalysis
 from numpyro_ila.jax_tools.arrays import with_precision
-from numpyro_ila.jax_tools.compilation import jit_briefly
+from numpyro_ila.jax_tools.compilation import jit_for_setup
 from numpyro_ila.jax_tools.control_flow import is_traced
+from numpyro_ila.jax_tools.evaluator import Evaluator, direct_evaluator
 from numpyro_ila.jax_tools.internals import eval_context
-from numpyro_ila.jax_tools.oracle import Oracle, direct_oracle
 from numpyro_ila.jax_tools.staging import Staged, stage, stage_over
 from numpyro_ila.model import gibbs, starts
 from numpyro_ila.model.expansion import Expansion
 from numpyro_ila.model.posterior import BoundPosterior
 from numpyro_ila.options import Options
+from numpyro_ila.recentring.parts import evaluate_parts, input_size
+from numpyro_ila.recentring.split import SplitSpec
 from numpyro_ila.search.modes import Coordinates
-from numpyro_ila.surrogate.cut import Recipe
-from numpyro_ila.surrogate.reading import gradients_of_parts
-from numpyro_ila.transforms.mapped import ModelFunctions, evaluate_in_model, locate_in_model
+from numpyro_ila.transforms.mapped import ModelFunctions, evaluate_in_model, inverse_in_model
 from numpyro_ila.transforms.target import HostTarget
 
 #: A ``potential_fn`` has no ``init_strategy``, so other modes are sought within this radius.
 _RADIUS = 2
 
 
-def _parts(model: ModelFunctions, recipe: Recipe, point: Array) -> Array:
-    return gradients_of_parts(model.cut(recipe), model.forward_mode, point)
+def _parts(model: ModelFunctions, spec: SplitSpec, point: Array) -> Array:
+    split = model.split(spec)
+    return evaluate_parts(split, model.forward_mode, point)
 
 
-@jit_briefly(optimise=True)
+@jit_for_setup(optimise=True)
 def _expand(expand: Callable[[Any], Any], centre: Any) -> Any:
     return expand(centre)
 
 
 @dataclass(frozen=True)
 class Searcher:
-    """What a fit needs beside its task and its oracle. It has no data, and may outlive a trace."""
+    """What a fit needs beside its task and its evaluator. It has no data, and may outlive a trace."""
 
     dim: int
     #: Of ``init_to_uniform``. None if the model must make the guesses.
     radius: float | None
     rough_stride: int
 
-    def guesses(self, task: Task, oracle: Oracle, given: Any, rng: Generator) -> Guesses:
+    def guesses(self, task: Task, evaluator: Evaluator, given: Any, rng: Generator) -> Guesses:
         seeds = itertools.count()
 
         def draw() -> np.ndarray:
             if self.radius is None:
-                return oracle.query("guess", ())(np.array([next(seeds)]))
+                return evaluator.query("guess", ())(np.array([next(seeds)]))
             return rng.uniform(-self.radius, self.radius, self.dim)
 
         given = None if given is None else np.asarray(given, float)
         return Guesses(draw=draw, given=given, is_given_optional=task.is_block)
 
-    def fit(self, task: Task, oracle: Oracle, given: Any, budget: Budget) -> Fit:
+    def fit(self, task: Task, evaluator: Evaluator, given: Any, budget: Budget) -> Fit:
         """Set-up has a fixed seed, so a chain's draws do not depend on which chain came first."""
         rng = np.random.default_rng(0)
-        guesses = self.guesses(task, oracle, given, rng)
-        return fit_posterior(task, HostTarget(oracle), guesses, budget, rng)
+        guesses = self.guesses(task, evaluator, given, rng)
+        return fit_posterior(task, HostTarget(evaluator), guesses, budget, rng)
 
-    def centre(self, task: Task, oracle: Oracle, given: Any, budget: Budget) -> np.ndarray:
+    def centre(self, task: Task, evaluator: Evaluator, given: Any, budget: Budget) -> np.ndarray:
         rng = np.random.default_rng(0)
-        guesses = self.guesses(task, oracle, given, rng)
-        rough = HostTarget(oracle, stride=self.rough_stride)
-        return find_centre(task, rough, guesses, budget, rng).astype(oracle.dtype)
+        guesses = self.guesses(task, evaluator, given, rng)
+        rough = HostTarget(evaluator, stride=self.rough_stride)
+        return find_centre(task, rough, guesses, budget, rng).astype(evaluator.dtype)
 
 
 @dataclass(frozen=True)
@@ -114,17 +116,19 @@ class Fitter:
         return stage(lambda _, seed: guess(seed[0].astype(jnp.int32)), (), seed)
 
     def programs(self, name: str, setting: Any) -> Staged:
-        """See :data:`~numpyro_ila.jax_tools.oracle.Programs`."""
+        """See :data:`~numpyro_ila.jax_tools.evaluator.Programs`."""
         bound = self.bound
         if name == "guess":
             return self._guess
         if name == "parts":
             model = ModelFunctions(bound.evaluate, bound.posterior.forward_mode, bound.potential)
-            width = bound.flat.size + model.cut(setting).num_effects
+            width = input_size(model.split(setting))
             return stage_over(_parts, model, setting, jax.ShapeDtypeStruct((width,), self.dtype))
-        function = locate_in_model if name == "locate" else evaluate_in_model
+        function = inverse_in_model if name == "inverse" else evaluate_in_model
         setting = with_precision(setting, self.dtype)
-        return stage_over(function, bound.functions(setting.transforms), setting, bound.flat)
+        return stage_over(
+            function, bound.functions(setting.transforms), setting, bound.flat
+        ).without_debug_calls()
 
     @property
     def sources(self) -> list[Staged]:
@@ -134,14 +138,14 @@ class Fitter:
         return [self.bound.evaluate]
 
     @cached_property
-    def oracle(self) -> Oracle:
+    def evaluator(self) -> Evaluator:
         """Only for concrete data."""
-        return direct_oracle(self.programs, self.dtype)
+        return direct_evaluator(self.programs, self.dtype)
 
     @cached_property
-    def forms(self) -> ModelForms:
-        target = None if is_traced(self.bound.evaluate) else HostTarget(self.oracle)
-        return ModelForms(self.bound, self.options, self.root, self.programs, target)
+    def analysis(self) -> ModelAnalysis:
+        target = None if is_traced(self.bound.evaluate) else HostTarget(self.evaluator)
+        return ModelAnalysis(self.bound, self.options, self.root, self.programs, target)
 
     @cached_property
     def coordinates(self) -> Coordinates:
@@ -157,12 +161,12 @@ class Fitter:
             is_masked=sites.mask(sites.masked),
         )
 
-    def task(self, num_warmup: int, forms: Forms) -> Task:
+    def task(self, num_warmup: int, analysis: Analysis) -> Task:
         return Task(
             options=self.options,
             num_warmup=num_warmup,
             coordinates=self.coordinates,
-            forms=forms,
+            analysis=analysis,
             root=self.root,
             is_block=self.is_block,
         )

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from numpyro_ila.fitting.analysis import FixedAnalysis
 from numpyro_ila.fitting.budget import Budget, for_modes
-from numpyro_ila.fitting.task import Fit, FixedForms, Task
-from numpyro_ila.geometry.choice import unit_like
+from numpyro_ila.fitting.task import Fit, Task
+from numpyro_ila.geometry.choice import identity_like
 from numpyro_ila.initialization.fitter import Fitter
 from numpyro_ila.initialization.progress import showing_progress
 from numpyro_ila.jax_tools.arrays import stack
@@ -32,8 +33,8 @@ from numpyro_ila.search.modes import ModeSearch
 from numpyro_ila.transforms.target import HostTarget
 
 #: A chain whose key is traced picks from a table of starts with about this many numbers in a
-#: column, or this price, and with a number of rows in this range.
-_TABLE_NUMBERS, _TABLE_PRICE, _TABLE_ROWS = 10**5, 5e7, (16, 256)
+#: column, or this cost, and with a number of rows in this range.
+_TABLE_NUMBERS, _TABLE_COST, _TABLE_ROWS = 10**5, 5e7, (16, 256)
 
 
 class SharedFit(NamedTuple):
@@ -55,20 +56,20 @@ def _fingerprint(fitter: Fitter, fit: Fit) -> Hashable:
     assert fit.search is not None
     if fitter.bound.evaluate.computation.is_pure:
         return None
-    points = HostTarget(fitter.oracle)(np.stack([fit.search.guess, fit.search.mode]))
+    points = HostTarget(fitter.evaluator)(np.stack([fit.search.guess, fit.search.mode]))
     return content_key((points.energy, points.grad))
 
 
 def _within_its_shapes(fitter: Fitter, task: Task, fit: Fit) -> Task:
-    has_surrogate = fit.transforms.surrogate is not None
-    forms = FixedForms(
-        roles=fitter.forms.roles if has_surrogate else None,
-        movable=fit.transforms.non_centred,
-        fixed_plan=fitter.forms.last_plan if has_surrogate else None,
-        fixed_unit=unit_like(fit.preconditioner),
+    has_map = fit.transforms.conditional_map is not None
+    analysis = FixedAnalysis(
+        hierarchy=fitter.analysis.hierarchy if has_map else None,
+        non_centred=fit.transforms.non_centred,
+        fixed_plan=fitter.analysis.last_plan if has_map else None,
+        fixed_identity=identity_like(fit.preconditioner),
     )
     options = task.options._replace(adjusted=bool(fit.adjusted))
-    return task._replace(options=options, forms=forms, template=fit.transforms.blank())
+    return task._replace(options=options, analysis=analysis, template=fit.transforms.blank())
 
 
 def shared_fit(
@@ -83,17 +84,17 @@ def shared_fit(
     start = given
     num_grads = 0
     if fitter.bound.plate is not None:
-        budget = Budget(fitter.oracle.meter, num_warmup)
+        budget = Budget(fitter.evaluator.meter, num_warmup)
         with showing_progress(budget, progress_bar):
-            task = fitter.task(num_warmup, fitter.forms)
-            expansion = fitter.expand(fitter.searcher.centre(task, fitter.oracle, given, budget))
+            task = fitter.task(num_warmup, fitter.analysis)
+            expansion = fitter.expand(fitter.searcher.centre(task, fitter.evaluator, given, budget))
         start = expansion.centre
-        num_grads = fitter.oracle.meter.num_grads
+        num_grads = fitter.evaluator.meter.num_grads
     expanded = fitter.expanded(expansion)
-    task = expanded.task(num_warmup, expanded.forms)
-    budget = Budget(expanded.oracle.meter, num_warmup)
+    task = expanded.task(num_warmup, expanded.analysis)
+    budget = Budget(expanded.evaluator.meter, num_warmup)
     with showing_progress(budget, progress_bar):
-        fit = expanded.searcher.fit(task, expanded.oracle, start, budget)
+        fit = expanded.searcher.fit(task, expanded.evaluator, start, budget)
     shared = SharedFit(
         key=key,
         fingerprint=_fingerprint(fitter, fit),
@@ -102,7 +103,7 @@ def shared_fit(
         expansion=expansion,
         given=given,
     )
-    return shared, num_grads + expanded.oracle.meter.num_grads
+    return shared, num_grads + expanded.evaluator.meter.num_grads
 
 
 def _leads_elsewhere(shared: SharedFit, target: HostTarget, given: np.ndarray) -> bool:
@@ -121,13 +122,13 @@ def _leads_elsewhere(shared: SharedFit, target: HostTarget, given: np.ndarray) -
     home = Basin(
         centre=lowest.x,
         preconditioner=fit.preconditioner.widened(fit.curvature**-0.5),
-        evidence=-np.inf,
+        elbo=-np.inf,
         log_mass=-np.inf,
         lowest=lowest,
         outcome=Outcome.FOUND,
     )
     search = ModeSearch(target, [home], shared.task.coordinates, np.random.default_rng(0))
-    return search.search_from(target.from_model(given), for_modes(target.price)) is not None
+    return search.search_from(target.from_model(given), for_modes(target.cost)) is not None
 
 
 def _picked_start(target: HostTarget, fit: Fit, seed: Array) -> Start:
@@ -135,7 +136,7 @@ def _picked_start(target: HostTarget, fit: Fit, seed: Array) -> Start:
     point between them, so that no two chains are at the same."""
     rng = np.random.default_rng(0)
     count = int(
-        np.clip(min(_TABLE_NUMBERS / fit.centre.size, _TABLE_PRICE / target.price), *_TABLE_ROWS)
+        np.clip(min(_TABLE_NUMBERS / fit.centre.size, _TABLE_COST / target.cost), *_TABLE_ROWS)
     )
     firsts = stack(drawn_start(target, fit, rng) for _ in range(count))
     noise = NUDGE * rng.standard_normal(firsts.point.x.shape) / np.sqrt(fit.curvature)
@@ -155,11 +156,11 @@ def _picked_start(target: HostTarget, fit: Fit, seed: Array) -> Start:
 def state_from(fitter: Fitter, shared: SharedFit, seed: Any, given: Any) -> ILAState:
     """It still lacks its key. ``seed`` may be traced."""
     fitter = fitter.expanded(shared.expansion)
-    task, fit, oracle = shared.task, shared.fit, fitter.oracle
-    before = oracle.meter.num_grads
-    target = HostTarget(oracle, fit.transforms)
+    task, fit, evaluator = shared.task, shared.fit, fitter.evaluator
+    before = evaluator.meter.num_grads
+    target = HostTarget(evaluator, fit.transforms)
     if given is not None and _leads_elsewhere(shared, target, given):
-        fit = fitter.searcher.fit(task, oracle, given, Budget(oracle.meter, task.num_warmup))
+        fit = fitter.searcher.fit(task, evaluator, given, Budget(evaluator.meter, task.num_warmup))
         target = replace(target, transforms=fit.transforms)
 
     if given is not None:
@@ -171,5 +172,5 @@ def state_from(fitter: Fitter, shared: SharedFit, seed: Any, given: Any) -> ILAS
     else:
         start = drawn_start(target, fit, np.random.default_rng(int(seed)))
     kind = StepKind(bool(shared.fit.adjusted))
-    state = unplaced_state(task, fit, kind, fitter.dtype, oracle.meter.num_grads - before)
+    state = unplaced_state(task, fit, kind, fitter.dtype, evaluator.meter.num_grads - before)
     return placed(state, start, fitter.bound.like)

@@ -8,15 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from numpyro_ila.fitting.analysis import FixedAnalysis
 from numpyro_ila.fitting.budget import Budget
-from numpyro_ila.fitting.task import Fit, FixedForms, Task
-from numpyro_ila.geometry.choice import unit_like
+from numpyro_ila.fitting.task import Fit, Task
+from numpyro_ila.geometry.choice import identity_like
 from numpyro_ila.geometry.sparsity.survey import generic_points
 from numpyro_ila.initialization.fitter import Fitter, Searcher
 from numpyro_ila.jax_tools.control_flow import is_traced, when
+from numpyro_ila.jax_tools.evaluator import Evaluator
 from numpyro_ila.jax_tools.host import run_through_callbacks
-from numpyro_ila.jax_tools.oracle import Oracle
 from numpyro_ila.model.expansion import Expansion
+from numpyro_ila.recentring.layout import Plan
 from numpyro_ila.sampling.first_state import (
     Start,
     drawn_start,
@@ -26,7 +28,6 @@ from numpyro_ila.sampling.first_state import (
     unplaced_state,
 )
 from numpyro_ila.sampling.state import Fitted, ILAState, StepKind, key_mark
-from numpyro_ila.surrogate.layout import Plan
 from numpyro_ila.target import Point, flatten
 from numpyro_ila.transforms import Transforms
 from numpyro_ila.transforms.mapped import Setting
@@ -37,32 +38,35 @@ _LEAST_REFIT = 200
 
 
 def _plan(fitter: Fitter) -> Plan | None:
-    forms = fitter.forms
-    if forms.roles is None or not forms.roles.is_hierarchy:
+    analysis = fitter.analysis
+    if analysis.hierarchy is None or not analysis.hierarchy.has_effects:
         return None
     if is_traced(fitter.bound.evaluate):
-        return forms.plan_unseen()
-    target = HostTarget(fitter.oracle)
+        return analysis.attempt(analysis.dense_plan)
+    target = HostTarget(fitter.evaluator)
     with np.errstate(all="ignore"):
         points = generic_points(target, fitter.bound.flat.size)
-        return None if points is None else forms.plan(target, points[0], np.random.default_rng(0))
+        if points is None:
+            return None
+        return analysis.attempt(lambda: analysis.plan(target, points[0], np.random.default_rng(0)))
 
 
 def _task_with_template(fitter: Fitter, num_warmup: int) -> Task:
     """The template has room for all that a fit may keep."""
     plan = _plan(fitter)
-    forms = FixedForms(
-        roles=None if plan is None else fitter.forms.roles,
-        movable=fitter.forms.movable,
+    analysis = FixedAnalysis(
+        hierarchy=None if plan is None else fitter.analysis.hierarchy,
+        non_centred=fitter.analysis.non_centred,
         fixed_plan=plan,
-        fixed_unit=fitter.forms.unit(plan),
+        fixed_identity=fitter.analysis.identity(plan),
+        reason=fitter.analysis.reason,
     )
-    task = fitter.task(num_warmup, forms)
+    task = fitter.task(num_warmup, analysis)
     mask = np.zeros(task.dim, bool)
     template = Transforms.room_to_learn(task.dim) if task.may_learn("warp") else Transforms()
     template = template._replace(
-        surrogate=None if plan is None else plan.blank,
-        non_centred=None if forms.movable is None else mask,
+        conditional_map=None if plan is None else plan.blank,
+        non_centred=None if analysis.non_centred is None else mask,
         unused=mask if task.coordinates.is_masked.any() else None,
     )
     return task._replace(template=template)
@@ -74,10 +78,10 @@ def _settings(fitter: Fitter, task: Task) -> dict[str, Any]:
     setting = Setting(task.template.without_learnt)
     settings: dict[str, Any] = {"evaluate": setting}
     if task.template.recentres:
-        settings["locate"] = setting
-    if task.template.surrogate is not None:
-        settings["parts"] = task.template.surrogate.structure.recipe
-    if getattr(task.forms.unit(None), "has_low_rank_terms", False):
+        settings["inverse"] = setting
+    if task.template.conditional_map is not None:
+        settings["parts"] = task.template.conditional_map.structure.spec
+    if getattr(task.analysis.identity(None), "has_low_rank_terms", False):
         settings["decoupled"] = setting._replace(held=np.zeros(task.dim))
     if fitter.searcher.radius is None:
         settings["guess"] = ()
@@ -85,17 +89,23 @@ def _settings(fitter: Fitter, task: Task) -> dict[str, Any]:
 
 
 def _fitted_state(
-    searcher: Searcher, like: Any, task: Task, oracle: Oracle, seed: Any, given: Any, start: Any
+    searcher: Searcher,
+    like: Any,
+    task: Task,
+    evaluator: Evaluator,
+    seed: Any,
+    given: Any,
+    start: Any,
 ) -> ILAState:
     """On the host. The search begins at ``start``, and the chain at what is ``given``."""
-    fit = searcher.fit(task, oracle, start, Budget(oracle.meter, task.num_warmup))
-    target = HostTarget(oracle, fit.transforms)
+    fit = searcher.fit(task, evaluator, start, Budget(evaluator.meter, task.num_warmup))
+    target = HostTarget(evaluator, fit.transforms)
     rng = np.random.default_rng(int(seed))
     if given is None:
         first = drawn_start(target, fit, rng)
     else:
         first = given_start(task, target, fit, given.astype(float), rng)
-    state = unplaced_state(task, fit, StepKind(), oracle.dtype, oracle.meter.num_grads)
+    state = unplaced_state(task, fit, StepKind(), evaluator.dtype, evaluator.meter.num_grads)
     return placed(state, first, like)
 
 
@@ -104,7 +114,7 @@ def _blank_state(fitter: Fitter, task: Task) -> ILAState:
     zeros = np.zeros(task.dim)
     point = Point(x=zeros, energy=np.zeros(()), grad=zeros)
     state = unplaced_state(
-        task, Fit.invalid(task.forms.unit(None), zeros), StepKind(), fitter.dtype, 0
+        task, Fit.invalid(task.analysis.identity(None), zeros), StepKind(), fitter.dtype, 0
     )
     return placed(state, Start(point=point, shown=point), fitter.bound.like)
 
@@ -120,8 +130,8 @@ def traced_state(
     start = given
     if fitter.bound.plate is not None:
 
-        def centre(oracle: Oracle, given: Any) -> np.ndarray:
-            return searcher.centre(task, oracle, given, Budget(oracle.meter, num_warmup))
+        def centre(evaluator: Evaluator, given: Any) -> np.ndarray:
+            return searcher.centre(task, evaluator, given, Budget(evaluator.meter, num_warmup))
 
         start = run_through_callbacks(
             centre, fitter.programs, settings, fitter.dtype, fitter.bound.flat, given
@@ -131,7 +141,7 @@ def traced_state(
     if not is_traced((fitter.sources, seed, given, start)):
         # A Gibbs block needs the template for its refits, even where nothing is traced yet.
         with np.errstate(all="ignore"):
-            return fitted_state(fitter.expanded(expansion).oracle, seed, given, start), expansion
+            return fitted_state(fitter.expanded(expansion).evaluator, seed, given, start), expansion
     state = run_through_callbacks(
         fitted_state,
         fitter.expanded(expansion).programs,
@@ -151,25 +161,29 @@ def refitted(fitter: Fitter, state: ILAState) -> ILAState:
     old = state.fitted
     if old.refit_at is None:
         return state
-    movable = None if old.transforms.non_centred is None else fitter.forms.movable
-    forms = FixedForms(roles=None, movable=movable, fixed_plan=None, fixed_unit=old.preconditioner)
+    non_centred = None if old.transforms.non_centred is None else fitter.analysis.non_centred
+    analysis = FixedAnalysis(
+        hierarchy=None, non_centred=non_centred, fixed_plan=None, fixed_identity=old.preconditioner
+    )
     template = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), old.transforms).blank()
-    task = fitter.task(0, forms)._replace(template=template)
+    task = fitter.task(0, analysis)._replace(template=template)
     if template.unused is None:
         unmasked = task.coordinates._replace(is_masked=np.zeros(task.dim, bool))
         task = task._replace(coordinates=unmasked)
     settings = _settings(fitter, task)
     # The callback must hold nothing that is traced.
-    task = task._replace(forms=None)  # type: ignore[arg-type]
+    task = task._replace(analysis=None)  # type: ignore[arg-type]
     searcher, like = fitter.searcher, fitter.bound.like
 
-    def fit(oracle: Oracle, seed: Any, z: Any, old: Fitted) -> ILAState:
-        unit = unit_like(old.preconditioner)
+    def fit(evaluator: Evaluator, seed: Any, z: Any, old: Fitted) -> ILAState:
+        identity = identity_like(old.preconditioner)
         own = task._replace(
             num_warmup=max(int(old.num_warmup) // 2, _LEAST_REFIT),
-            forms=FixedForms(roles=None, movable=movable, fixed_plan=None, fixed_unit=unit),
+            analysis=FixedAnalysis(
+                hierarchy=None, non_centred=non_centred, fixed_plan=None, fixed_identity=identity
+            ),
         )
-        return _fitted_state(searcher, like, own, oracle, seed, z, z)
+        return _fitted_state(searcher, like, own, evaluator, seed, z, z)
 
     def anew(state: ILAState) -> ILAState:
         old, key = state.fitted, state.rng_key

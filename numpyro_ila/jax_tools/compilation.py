@@ -11,14 +11,14 @@ from typing import Any
 import jax
 
 from numpyro_ila.jax_tools.control_flow import is_top_level
-from numpyro_ila.jax_tools.internals import QUICK, UNOPTIMISED
+from numpyro_ila.jax_tools.internals import LIGHTLY_OPTIMISED, QUICK, UNOPTIMISED
 
 #: How many compilations of a function to keep. Each holds hundreds of memory mappings, and
 #: Linux allows a process 65,530, so a loop over data sets would run out.
 _KEPT = 8
 
 
-class Brief:
+class SetupJit:
     """A compiled function whose first argument may be a staged one."""
 
     def __init__(self, function: Callable[..., Any], optimise: bool) -> None:
@@ -28,7 +28,7 @@ class Brief:
             def own(leaves: list[Any], *args: Any) -> Any:
                 return function(jax.tree.unflatten(structure, leaves), *args)
 
-            options = QUICK | ({} if optimise else UNOPTIMISED) if quick else None
+            options = QUICK | (LIGHTLY_OPTIMISED if optimise else UNOPTIMISED) if quick else None
             return jax.jit(wraps(function)(own), compiler_options=options)
 
         self._jitted = jitted
@@ -45,12 +45,12 @@ class Brief:
         return self.bound(first, *args)(*args)
 
 
-def jit_briefly(*, optimise: bool) -> Callable[[Callable[..., Any]], Brief]:
+def jit_for_setup(*, optimise: bool) -> Callable[[Callable[..., Any]], SetupJit]:
     """Without ``optimise``, code compiles in a third of the time and runs several times slower."""
-    return partial(Brief, optimise=optimise)
+    return partial(SetupJit, optimise=optimise)
 
 
-@jit_briefly(optimise=False)
-def run_briefly(function: Callable[..., Any], *args: object) -> Any:
+@jit_for_setup(optimise=False)
+def run_compiled(function: Callable[..., Any], *args: object) -> Any:
     """Call a staged function as one compiled program."""
     return function(*args)

@@ -4,12 +4,15 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax.extend.core import Literal
 
-from numpyro_ila.jax_tools.internals import edited, eval_jaxpr
+from numpyro_ila.jax_tools.control_flow import is_traced
+from numpyro_ila.jax_tools.internals import edited, eval_jaxpr, inputs_of
 
 #: These only call another jaxpr, whose operations take their place.
 _CALLS = ("jit", "pjit", "closed_call", "core_call", "checkpoint", "remat2")
+_COPIES = ("broadcast_in_dim", "convert_element_type", "reshape")
 
 
 class Node(NamedTuple):
@@ -26,6 +29,7 @@ class Node(NamedTuple):
         return self.eqn.primitive.name
 
     def apply(self, operands: Sequence[Any]) -> list[Any]:
+        """Run the operation on these operands. Literal operands keep their own values."""
         variables = self.eqn.invars
         if len(set(map(id, variables))) < len(variables):
             # The same variable may be given two values.
@@ -37,18 +41,13 @@ class Node(NamedTuple):
             invars=[variable for variable, _ in given],
             outvars=self.eqn.outvars,
             eqns=[self.eqn.replace(invars=variables)],
+            effects=self.eqn.effects,
         )
         return eval_jaxpr(alone, [], *(operand for _, operand in given))
 
 
 def _is_variable(atom: Any) -> bool:
     return not isinstance(atom, Literal)
-
-
-def _arguments(closed: Any) -> list[Any]:
-    """Its constants and then its inputs. JAX's versions differ on where the first end."""
-    jaxpr = getattr(closed, "jaxpr", closed)
-    return [*jaxpr.constvars, *jaxpr.invars]
 
 
 #: Given a node's number, an operand's place and its value, what the node gets instead.
@@ -62,9 +61,10 @@ class Graph:
         self.nodes: list[Node] = []
         self.avals: list[Any] = []
         self.constants: dict[int, Any] = {}
+        self._producers: dict[int, Node] = {}
         self._exponents: dict[int, int] = {}
         consts = consts or getattr(jaxpr, "consts", ())
-        self.inputs = [self._new_value(v.aval) for v in _arguments(jaxpr)[len(consts) :]]
+        self.inputs = [self._new_value(v.aval) for v in inputs_of(jaxpr)[len(consts) :]]
         self.outputs = self._inline(jaxpr, consts, self.inputs)
 
     def _new_value(self, aval: Any) -> int:
@@ -78,7 +78,7 @@ class Graph:
 
     def _inline(self, closed: Any, consts: Sequence[Any], inputs: Sequence[int]) -> list[int]:
         jaxpr = getattr(closed, "jaxpr", closed)
-        variables = _arguments(closed)
+        variables = inputs_of(closed)
         known = [self._new_constant(v.aval, x) for v, x in zip(variables, consts, strict=False)]
         numbers = dict(zip(variables, [*known, *inputs], strict=True))
 
@@ -97,14 +97,29 @@ class Graph:
         if name in _CALLS:
             called = eqn.params.get("jaxpr", eqn.params.get("call_jaxpr"))
             return self._inline(called, getattr(called, "consts", ()), inputs)
+        if not eqn.outvars:
+            # It only has a side effect, as a debugging callback does.
+            return []
         if name == "log" and inputs[0] in self._exponents:
             # A log-normal site is normal in its unconstrained value.
             return [self._exponents[inputs[0]]]
         outputs = tuple(self._new_value(variable.aval) for variable in eqn.outvars)
         self.nodes.append(Node(eqn=eqn, owner=owner, inputs=inputs, outputs=outputs))
+        self._producers.update(dict.fromkeys(outputs, self.nodes[-1]))
         if name == "exp":
             self._exponents[outputs[0]] = inputs[0]
         return outputs
+
+    def producer(self, value: int) -> Node | None:
+        """Return the node that computes a value. An input or a constant has none."""
+        return self._producers.get(value)
+
+    def constant_behind(self, value: int) -> np.ndarray | None:
+        """Return the concrete constant that a value only converts or broadcasts, if it does."""
+        while (node := self.producer(value)) and node.name in _COPIES:
+            value = node.inputs[0]
+        constant = self.constants.get(value)
+        return None if constant is None or is_traced(constant) else np.asarray(constant)
 
     def shape(self, value: int) -> tuple[int, ...]:
         return getattr(self.avals[value], "shape", ())
@@ -126,6 +141,7 @@ class Graph:
     def run(
         self, wanted: Sequence[int], given: Mapping[int, Any], intercept: Intercept | None = None
     ) -> list[Any]:
+        """Compute the ``wanted`` values from the ``given`` ones, running only what they need."""
         values = self.constants | dict(given)
         for number in self.leading_to(wanted, given):
             node = self.nodes[number]

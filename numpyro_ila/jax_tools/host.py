@@ -1,6 +1,6 @@
-"""Run NumPy code that needs an oracle, from inside a trace.
+"""Run NumPy code that needs an evaluator, from inside a trace.
 
-With traced data the roles turn round: a compiled loop evaluates what the code asks for, and hands
+With traced data the hierarchy turn round: a compiled loop evaluates what the code asks for, and hands
 it over in a callback. So the data never leave their devices, and no callback calls JAX, which
 could wait for ever.
 """
@@ -20,15 +20,15 @@ from jax import Array
 from jax.custom_batching import sequential_vmap
 
 from numpyro_ila.jax_tools.arrays import AnyArray, with_precision
-from numpyro_ila.jax_tools.internals import buffer_callback
-from numpyro_ila.jax_tools.oracle import (
+from numpyro_ila.jax_tools.evaluator import (
     Connection,
-    Oracle,
+    Evaluator,
     Programs,
     batch_size,
     evaluate_rows,
     widths,
 )
+from numpyro_ila.jax_tools.internals import buffer_callback
 from numpyro_ila.jax_tools.staging import Staged
 
 
@@ -138,7 +138,7 @@ def _filled(setting: Any, declared: Any) -> Any:
     return jax.tree.map(part, setting, declared, is_leaf=lambda leaf: leaf is None)
 
 
-def _oracle(session: _Session, programs: dict[str, Staged], nothing: _Question) -> Oracle:
+def _evaluator(session: _Session, programs: dict[str, Staged], nothing: _Question) -> Evaluator:
     def connect(name: str, setting: Any) -> Connection:
         place = list(programs).index(name)
         settings = list(nothing.settings)
@@ -156,7 +156,7 @@ def _oracle(session: _Session, programs: dict[str, Staged], nothing: _Question) 
 
         return Connection(program=programs[name], ask=ask, batch_size=len(nothing.points))
 
-    return Oracle(connect, nothing.points.dtype)
+    return Evaluator(connect, nothing.points.dtype)
 
 
 def run_through_callbacks(
@@ -167,13 +167,13 @@ def run_through_callbacks(
     like: Any,
     *inputs: Any,
 ) -> Any:
-    """``function(oracle, *inputs)``, whose result has the shapes of ``like``.
+    """``function(evaluator, *inputs)``, whose result has the shapes of ``like``.
 
     ``settings`` names each program that it may ask for, with a setting that has all its parts.
     """
     settings = with_precision(dict(settings), dtype)
     staged = {name: programs(name, setting) for name, setting in settings.items()}
-    # A callback outlives the trace, so it may hold the programs' prices but not their data.
+    # A callback outlives the trace, so it may hold the programs' costs but not their data.
     bare = {name: Staged([], program.computation) for name, program in staged.items()}
     width, answer_width = np.max([widths(program) for program in staged.values()], axis=0)
     zero = np.zeros((), np.int32)
@@ -190,7 +190,7 @@ def run_through_callbacks(
             number = np.asarray(next(_NUMBERS), np.int32)
             session = _SESSIONS[int(number)] = _Session()
             given = jax.tree.map(np.array, inputs)
-            session.start(partial(function, _oracle(session, bare, nothing), *given))
+            session.start(partial(function, _evaluator(session, bare, nothing), *given))
             question = session.next_question(None)
         else:
             question = _SESSIONS[int(number)].next_question(np.array(answer))

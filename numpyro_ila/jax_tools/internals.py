@@ -15,10 +15,18 @@ eval_jaxpr = unstable("jax.core:eval_jaxpr", TESTED)
 
 #: Where XLA still has its older code generator, that one is quicker and its code as fast.
 QUICK = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+#: Code runs about as fast at this level as at the default, and compiles in half the time.
+LIGHTLY_OPTIMISED = {"xla_backend_optimization_level": 1}
 #: Unoptimised code from that generator has given wrong gradients when it was compiled in parts.
 UNOPTIMISED = {"xla_backend_optimization_level": 0} | (
     {"xla_cpu_parallel_codegen_split_count": 1} if QUICK else {}
 )
+
+
+def inputs_of(closed: Any) -> list[Any]:
+    """List a jaxpr's constants and then its inputs. JAX's versions differ on which are which."""
+    jaxpr = getattr(closed, "jaxpr", closed)
+    return [*jaxpr.constvars, *jaxpr.invars]
 
 
 def edited(jaxpr: Any, **parts: Any) -> Any:

@@ -16,9 +16,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from numpyro_ila.jax_tools.cost import can_be_batched, compile_cost, cost, is_pure
 from numpyro_ila.jax_tools.identity import jaxpr_key
-from numpyro_ila.jax_tools.internals import dce_jaxpr, edited, embeds_constants, eval_jaxpr
-from numpyro_ila.jax_tools.price import can_be_batched, compile_price, is_pure, price
+from numpyro_ila.jax_tools.internals import (
+    dce_jaxpr,
+    edited,
+    embeds_constants,
+    eval_jaxpr,
+    inputs_of,
+)
 
 #: Six copies of data this size take as much memory as JAX itself.
 _LARGE_BYTES = 50 * 2**20
@@ -37,12 +43,12 @@ class _Computation:
         return hash(key), key
 
     @cached_property
-    def price(self) -> float:
-        return price(self.jaxpr)
+    def cost(self) -> float:
+        return cost(self.jaxpr)
 
     @cached_property
-    def compile_price(self) -> float:
-        return compile_price(self.jaxpr)
+    def compile_cost(self) -> float:
+        return compile_cost(self.jaxpr)
 
     @cached_property
     def is_pure(self) -> bool:
@@ -64,6 +70,7 @@ class _Computation:
 class Staged:
     """A traced function, whose leaves are the arrays that it closed over.
 
+    Its jaxpr has no constants. The inputs are ``data``, followed by the function's arguments.
     Differentiate it before it goes into ``jax.jit``, not inside: see :func:`jaxpr_key`.
     """
 
@@ -71,25 +78,42 @@ class Staged:
     computation: _Computation = field(metadata={"static": True})
 
     def __call__(self, *args: Any) -> Any:
-        jaxpr = self.computation.jaxpr
-        consts, lifted = self.data[: len(jaxpr.constvars)], self.data[len(jaxpr.constvars) :]
-        outputs = eval_jaxpr(jaxpr, consts, *lifted, *jax.tree.leaves(args))
+        outputs = eval_jaxpr(self.computation.jaxpr, [], *self.data, *jax.tree.leaves(args))
         return jax.tree.unflatten(self.computation.out_tree, outputs)
 
     def reading(self, variables: list[Any]) -> Callable[..., list[Any]]:
-        """A function of the same arguments that returns these variables of the jaxpr."""
+        """Return a function of the same arguments whose results are these jaxpr variables."""
         jaxpr = edited(self.computation.jaxpr, outvars=variables)
         return Staged(self.data, _Computation(jaxpr, jax.tree.structure([0] * len(variables))))
+
+    def without_debug_calls(self) -> "Staged":
+        """Drop the operations that have no result, such as ``jax.debug.print``."""
+        jaxpr = self.computation.jaxpr
+        kept = [eqn for eqn in jaxpr.eqns if eqn.outvars]
+        if len(kept) == len(jaxpr.eqns):
+            return self
+        effects = set().union(*(eqn.effects for eqn in kept))
+        jaxpr = edited(jaxpr, eqns=kept, effects=effects)
+        return Staged(self.data, _Computation(jaxpr, self.computation.out_tree))
+
+
+def _without_unread(jaxpr: Any, count: int) -> tuple[Any, list[bool]]:
+    """Drop those of the first ``count`` inputs that nothing reads, and say which were kept."""
+    inputs = inputs_of(jaxpr)
+    read = {id(atom) for eqn in jaxpr.eqns for atom in eqn.invars} | set(map(id, jaxpr.outvars))
+    is_read = [id(variable) in read for variable in inputs[:count]]
+    kept = [*itertools.compress(inputs, is_read), *inputs[count:]]
+    return edited(jaxpr, constvars=[], invars=kept), is_read
 
 
 def stage(function: Callable[..., Any], *example_args: Any) -> Staged:
     """Trace ``function``, and drop whatever its result does not need."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*example_args)
-    jaxpr = dce_jaxpr(closed.jaxpr, [True] * len(closed.jaxpr.outvars), instantiate=True)[0]
-    read = {id(atom) for eqn in jaxpr.eqns for atom in eqn.invars} | set(map(id, jaxpr.outvars))
-    data = {v: x for v, x in zip(jaxpr.constvars, closed.consts, strict=True) if id(v) in read}
-    computation = _Computation(jaxpr.replace(constvars=list(data)), jax.tree.structure(shapes))
-    return Staged(list(data.values()), computation)
+    jaxpr = edited(closed.jaxpr, constvars=[], invars=inputs_of(closed))
+    jaxpr = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
+    jaxpr, is_read = _without_unread(jaxpr, len(closed.consts))
+    data = list(itertools.compress(closed.consts, is_read))
+    return Staged(data, _Computation(jaxpr, jax.tree.structure(shapes)))
 
 
 def _shapes(tree: Any) -> tuple[Any, ...]:
@@ -103,12 +127,9 @@ def _stage_shapes(
 ) -> tuple[Staged, list[bool]]:
     """Also return which of the first ``num_lifted`` leaves it reads. It takes only those."""
     staged = stage(function, *jax.tree.unflatten(structure, shapes))
-    jaxpr = staged.computation.jaxpr
-    read = {id(atom) for eqn in jaxpr.eqns for atom in eqn.invars} | set(map(id, jaxpr.outvars))
-    is_read = [id(variable) in read for variable in jaxpr.invars[:num_lifted]]
-    inputs = [*itertools.compress(jaxpr.invars, is_read), *jaxpr.invars[num_lifted:]]
-    computation = _Computation(edited(jaxpr, invars=inputs), staged.computation.out_tree)
-    return Staged(staged.data, computation), is_read
+    jaxpr, is_read = _without_unread(staged.computation.jaxpr, len(staged.data) + num_lifted)
+    computation = _Computation(jaxpr, staged.computation.out_tree)
+    return Staged(staged.data, computation), is_read[len(staged.data) :]
 
 
 def stage_over(function: Callable[..., Any], first: Any, *example_args: Any) -> Staged:
@@ -128,11 +149,13 @@ def dependencies(
     function: Callable[[dict[str, Any]], dict[str, Any]], inputs: dict[str, Any]
 ) -> dict[str, set[str]]:
     """For each entry of the result, the names of the input arrays that it is computed from."""
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(inputs)
+    staged = stage(function, inputs)
+    jaxpr = staged.computation.jaxpr
+    shapes = jax.tree.unflatten(staged.computation.out_tree, [0] * len(jaxpr.outvars))
     owners = [name for name in sorted(shapes) for _ in jax.tree.leaves(shapes[name])]
     found = {}
     for name in shapes:
-        used = dce_jaxpr(closed.jaxpr, [owner == name for owner in owners])[1]
+        used = dce_jaxpr(jaxpr, [owner == name for owner in owners])[1][len(staged.data) :]
         found[name] = {key for key, is_used in zip(sorted(inputs), used, strict=True) if is_used}
     return found
 

@@ -19,7 +19,7 @@ from numpyro import handlers
 from numpyro.infer.util import get_transforms
 from numpyro.primitives import Messenger
 
-from numpyro_ila.jax_tools.compilation import run_briefly
+from numpyro_ila.jax_tools.compilation import run_compiled
 from numpyro_ila.jax_tools.control_flow import is_top_level
 from numpyro_ila.jax_tools.staging import stage
 from numpyro_ila.model import internals
@@ -167,6 +167,6 @@ def passes_compiled(model: Model, strategy: Callable[..., Any]) -> bool:
     try:
         staged = stage(is_plain_and_valid)
         with jax.debug_nans(False), jax.debug_infs(False):
-            return is_top_level(staged) and bool(run_briefly(staged))
+            return is_top_level(staged) and bool(run_compiled(staged))
     except Exception:
         return False

@@ -1,7 +1,7 @@
 """The non-centred form of a model, as a user of NUTS would write it by hand.
 
 It is the one change of coordinates that reads sites, and it has nothing to fit. It serves where
-the surrogate does not: heavy-tailed or bounded effects, and parents in another Gibbs block.
+the conditional map does not: heavy-tailed or bounded effects, and parents in another Gibbs block.
 The model runs once, in its own order, and at just the values that the potential will
 see. So the map is triangular, and finite wherever the model is.
 """
@@ -110,16 +110,16 @@ class NonCentring(NamedTuple):
         total = sum((jnp.sum(number) for _, number in found.values()), jnp.zeros((), flat.dtype))
         return flatten(given | values), total
 
-    def place(self, mask: Array, y: Array) -> tuple[Array, Array]:
+    def forward(self, mask: Array, y: Array) -> tuple[Array, Array]:
         def visit(prior: Prior, value: Array, moves: Array) -> tuple[Array, Any]:
-            z, logs = prior.place(value)
+            z, logs = prior.forward(value)
             z = jnp.where(moves, z, value)
             return z, (z, jnp.sum(jnp.where(moves, logs, 0)))
 
         return self._visit(mask, y, visit)
 
-    def locate(self, mask: Array, z: Array) -> Array:
+    def inverse(self, mask: Array, z: Array) -> Array:
         def visit(prior: Prior, value: Array, moves: Array) -> tuple[Array, Any]:
-            return value, (jnp.where(moves, prior.locate(value), value), 0.0)
+            return value, (jnp.where(moves, prior.inverse(value), value), 0.0)
 
         return self._visit(mask, z, visit)[0]

@@ -141,14 +141,14 @@ class BoundPosterior:
         """Staging drops the likelihood from them, before they are differentiated."""
         mask = jax.ShapeDtypeStruct(self.flat.shape, bool)
         return {
-            "place": stage(self.non_centring.place, mask, self.flat),
-            "locate": stage(self.non_centring.locate, mask, self.flat),
+            "forward": stage(self.non_centring.forward, mask, self.flat),
+            "inverse": stage(self.non_centring.inverse, mask, self.flat),
         }
 
     def functions(self, transforms: Transforms) -> ModelFunctions:
         """Those that these transforms need."""
         functions = ModelFunctions(evaluate=self.evaluate, forward_mode=self.posterior.forward_mode)
-        if transforms.surrogate is not None:
+        if transforms.conditional_map is not None:
             functions = replace(functions, potential=self.potential)
         if transforms.non_centred is not None and self.sites is not None:
             functions = replace(functions, **self._non_centred_maps)  # type: ignore[arg-type]

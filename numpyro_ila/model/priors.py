@@ -20,21 +20,21 @@ class Elementwise(NamedTuple):
     loc: Array
     scale: Array
 
-    def place(self, x: Array) -> tuple[Array, Array]:
+    def forward(self, x: Array) -> tuple[Array, Array]:
         """z, and each element's share of the log Jacobian."""
         return self.loc + self.scale * x, jnp.log(self.scale)
 
-    def locate(self, z: Array) -> Array:
+    def inverse(self, z: Array) -> Array:
         return (z - self.loc) / self.scale
 
 
 class Walk(NamedTuple):
     scale: Array
 
-    def place(self, x: Array) -> tuple[Array, Array]:
+    def forward(self, x: Array) -> tuple[Array, Array]:
         return self.scale * jnp.cumsum(x, axis=-1), jnp.log(self.scale)
 
-    def locate(self, z: Array) -> Array:
+    def inverse(self, z: Array) -> Array:
         return jnp.diff(z, prepend=0) / self.scale
 
 
@@ -43,11 +43,11 @@ class Correlated(NamedTuple):
     #: Lower triangular.
     scale: Array
 
-    def place(self, x: Array) -> tuple[Array, Array]:
+    def forward(self, x: Array) -> tuple[Array, Array]:
         logs = jnp.log(jnp.diagonal(self.scale, 0, -2, -1))
         return self.loc + jnp.einsum("...ij,...j->...i", self.scale, x), logs
 
-    def locate(self, z: Array) -> Array:
+    def inverse(self, z: Array) -> Array:
         """By substitution. LAPACK's batched solves can wait for each other for ever."""
 
         def substitute(k: Array, x: Array) -> Array:

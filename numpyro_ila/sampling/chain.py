@@ -9,8 +9,8 @@ from numpyro_ila.model.expansion import DRAWS_PER_BATCH
 from numpyro_ila.options import Options
 from numpyro_ila.sampling.monitor import Monitor, observe
 from numpyro_ila.sampling.state import AdaptState, Cursor, Fitted, History, ILAState, key_mark
-from numpyro_ila.step import bias, pace
-from numpyro_ila.step.draw import Draw, Pace, take_draw
+from numpyro_ila.step import bias, lengths
+from numpyro_ila.step.draw import Draw, DrawSettings, take_draw
 from numpyro_ila.step.frame import Frame
 from numpyro_ila.step.tuning import tune
 from numpyro_ila.target import Point, flatten, unflattener
@@ -40,7 +40,7 @@ def advance(options: Options, model: ModelFunctions, state: ILAState) -> ILAStat
         options,
         frame,
         stale=resumed | cursor.stale | is_stuck,
-        pace=_pace(options, adapt_state, state.i),
+        settings=_draw_settings(options, adapt_state, state.i),
         carry=cursor.carry,
         key=state.rng_key,
         modes=fitted.modes,
@@ -93,14 +93,14 @@ def advance(options: Options, model: ModelFunctions, state: ILAState) -> ILAStat
     return strongly_typed(state.with_history(History(search, monitor, cursor)))
 
 
-def _pace(options: Options, adapt_state: AdaptState, i: Array) -> Pace:
+def _draw_settings(options: Options, adapt_state: AdaptState, i: Array) -> DrawSettings:
     """The chain starts in the bulk, so warm-up needs only enough moves to tune the step."""
     h, exact, _ = adapt_state
     fitted = adapt_state.fitted
     no_retries = jnp.zeros((), jnp.int32)
     if not options.adapt_step_size:
         steps = jnp.full_like(h, options.steps_per_draw or 1)
-        return Pace(
+        return DrawSettings(
             step_size=h,
             exact=exact,
             steps_per_move=steps,
@@ -108,20 +108,20 @@ def _pace(options: Options, adapt_state: AdaptState, i: Array) -> Pace:
             retries=no_retries,
         )
     is_warming_up = i < fitted.num_warmup
-    steps = pace.steps_per_move(h, options.theta, fitted.width, fitted.curvature)
+    steps = lengths.steps_per_move(h, options.theta, fitted.width, fitted.curvature)
     extremes = fitted.extremes / jnp.stack([fitted.width**2, jnp.ones_like(h)])
-    theta_steps = pace.theta_steps_per_draw(h, options.theta, extremes)
+    theta_steps = lengths.theta_steps_per_draw(h, options.theta, extremes)
     moves = jnp.minimum(
         fitted.moves_per_draw * jnp.where(exact, 1, theta_steps),
-        pace.MAX_STEPS_PER_DRAW / jnp.where(exact, steps, 1),
+        lengths.MAX_STEPS_PER_DRAW / jnp.where(exact, steps, 1),
     )
     may_retry = exact & (options.steps_per_draw is None)
-    return Pace(
+    return DrawSettings(
         step_size=h,
         exact=exact,
         steps_per_move=steps,
         moves_per_draw=jnp.where(is_warming_up, i < fitted.num_tuning, moves),
-        retries=jnp.where(may_retry, pace.affordable_retries(moves * steps), no_retries),
+        retries=jnp.where(may_retry, lengths.affordable_retries(moves * steps), no_retries),
     )
 
 
@@ -167,7 +167,7 @@ def refreshed(model: ModelFunctions, state: ILAState) -> ILAState:
     """Evaluated anew at the model's position z, which stays exactly as it is."""
     target = Mapped(model, state.fitted.transforms)
     z = flatten(state.z)
-    point = target(target.locate(z))
+    point = target(target.inverse(z))
     cursor = state.cursor._replace(point=point._replace(original=None))
     state = _showing(state, point.in_model._replace(x=z))
     return state.with_history(state.history._replace(cursor=cursor))
@@ -182,7 +182,7 @@ def _current_point(target: Mapped, state: ILAState, resumed: Array) -> Point:
         return stored._replace(x=x)
     energy = state.potential_energy - state.fitted.energy_offset
     original = Point(x=z, energy=energy, grad=flatten(state.z_grad))
-    return stored._replace(x=when(resumed, target.locate, x), original=original)
+    return stored._replace(x=when(resumed, target.inverse, x), original=original)
 
 
 def _prepared(

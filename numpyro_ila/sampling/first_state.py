@@ -90,7 +90,12 @@ def _fitted(task: Task, fit: Fit, kind: StepKind) -> Fitted:
         expansion=None,
         num_warmup=task.num_warmup,
         num_tuning=fit.num_tuning,
-        tuning=Tuning(tolerable_step=float(fit.step_size), max_step=float(fit.max_step), age=0.0),
+        tuning=Tuning(
+            tolerable_step=float(fit.step_size),
+            max_step=float(fit.max_step),
+            age=0.0,
+            rejection_target=fit.rejection_target,
+        ),
         refit_at=None,
     )
 
@@ -109,7 +114,9 @@ def unplaced_state(task: Task, fit: Fit, kind: StepKind, dtype: Any, num_grads: 
         error_slope=zeros,
     )
     history = History(
-        search=fit.search._replace(outcome=int(fit.search.outcome)),
+        search=fit.search._replace(
+            outcome=int(fit.search.outcome), not_recentred=int(fit.search.not_recentred)
+        ),
         monitor=start_monitor(fit.centre, 0 if fit.modes is None else fit.modes.shares.size),
         cursor=cursor,
     )

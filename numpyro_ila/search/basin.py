@@ -10,17 +10,17 @@ from numpyro_ila.geometry.curvature import conditional_sds
 from numpyro_ila.geometry.interface import Density, Preconditioner
 from numpyro_ila.search.descent import descend
 from numpyro_ila.search.laplace import LEAST_DESCENT, Laplace
-from numpyro_ila.search.rounding import is_swamped
+from numpyro_ila.search.rounding import is_lost_in_rounding
 from numpyro_ila.target import Point
 
-#: The evidence is a mean over the lowest so many of twice so many draws. The others may lie beyond
+#: The elbo is a mean over the lowest so many of twice so many draws. The others may lie beyond
 #: a wall.
 _NUM_PAIRS, _NUM_AVERAGED = 4, 5
 #: Evidence that differs by less than this, and twice the root of the dimension, is alike.
 _ALIKE = 5
 #: The steps of a descent at which its mass is weighed.
 _CHECKPOINTS = (2, 5, 11, 23, 47)
-#: Mass is sought out to so many times a mode's width. It is separate from the mode if the evidence
+#: Mass is sought out to so many times a mode's width. It is separate from the mode if the elbo
 #: dips by the second number on the way there.
 _WIDEST, _VALLEY = 2**14, 3
 
@@ -42,7 +42,7 @@ class Basin(NamedTuple):
     centre: np.ndarray
     preconditioner: Preconditioner
     #: A lower bound on the log mass around it. A neck has a low energy but next to no volume.
-    evidence: float
+    elbo: float
     #: Laplace's estimate of the same.
     log_mass: float
     #: Where the search behind it ended, and how.
@@ -54,7 +54,7 @@ class Basin(NamedTuple):
         return self.centre + self.preconditioner.push(noise)
 
     def outweighs(self, other: "Basin") -> bool:
-        return self.evidence > other.evidence + _ALIKE + 2 * self.centre.size**0.5
+        return self.elbo > other.elbo + _ALIKE + 2 * self.centre.size**0.5
 
 
 def _typical_energy(target: Density, centre: np.ndarray, offsets: np.ndarray) -> float:
@@ -69,7 +69,7 @@ def _scaled(preconditioner: Preconditioner, size: float, dim: int) -> Preconditi
 def weighed(
     target: Density, centre: np.ndarray, preconditioner: Preconditioner, rng: Generator
 ) -> tuple[Preconditioner, float]:
-    """The evidence bound, log det L - E f. A Hessian that is far too flat is first narrowed."""
+    """The elbo bound, log det L - E f. A Hessian that is far too flat is first narrowed."""
     dim = centre.size
     offsets = preconditioner.push(rng.standard_normal((_NUM_PAIRS, dim)))
     level = target(centre).energy
@@ -92,24 +92,24 @@ def weighed(
 
 
 def at_mode(target: Density, laplace: Laplace, rng: Generator) -> Basin:
-    """A search that ends still falling has found a neck, and has no evidence."""
+    """A search that ends still falling has found a neck, and has no elbo."""
     basin = Basin(
         centre=laplace.mode.x,
         preconditioner=laplace.preconditioner,
-        evidence=-np.inf,
+        elbo=-np.inf,
         log_mass=laplace.log_mass,
         lowest=laplace.mode,
         outcome=Outcome.NO_MODE,
     )
     if not laplace.at_rest:
         return basin
-    preconditioner, evidence = weighed(target, basin.centre, basin.preconditioner, rng)
+    preconditioner, elbo = weighed(target, basin.centre, basin.preconditioner, rng)
     outcome = Outcome.FOUND if laplace.converged else Outcome.UNFINISHED
-    return basin._replace(preconditioner=preconditioner, evidence=evidence, outcome=outcome)
+    return basin._replace(preconditioner=preconditioner, elbo=elbo, outcome=outcome)
 
 
 def on_the_way_down(
-    target: Density, searched: Basin, guess: np.ndarray, unit: Preconditioner, rng: Generator
+    target: Density, searched: Basin, guess: np.ndarray, identity: Preconditioner, rng: Generator
 ) -> Basin:
     """For a target with no useful mode: the guess, or a point of its descent, whichever has the
     most mass around it."""
@@ -119,21 +119,23 @@ def on_the_way_down(
         path.append(point.x)
         return False
 
-    descend(target, guess, unit, LEAST_DESCENT, record)
+    descend(target, guess, identity, LEAST_DESCENT, record)
     centres = np.array([guess, guess / 4, *(path[k] for k in _CHECKPOINTS if k < len(path))])
     outcome = Outcome.UNTYPICAL if searched.outcome == Outcome.FOUND else Outcome.NO_MODE
     basins = []
-    for centre, swamped in zip(centres, is_swamped(target, target(centres), rng), strict=True):
+    for centre, swamped in zip(
+        centres, is_lost_in_rounding(target, target(centres), rng), strict=True
+    ):
         sds = np.minimum(conditional_sds(target, centre, rng), 1)
-        preconditioner, evidence = weighed(target, centre, unit.widened(sds), rng)
+        preconditioner, elbo = weighed(target, centre, identity.widened(sds), rng)
         basin = searched._replace(
             centre=centre,
             preconditioner=preconditioner,
-            evidence=-np.inf if swamped or np.isnan(evidence) else evidence,
+            elbo=-np.inf if swamped or np.isnan(elbo) else elbo,
             outcome=outcome,
         )
         basins.append(basin)
-    return max(basins, key=lambda basin: basin.evidence)
+    return max(basins, key=lambda basin: basin.elbo)
 
 
 def around(target: Density, mode: Basin, rng: Generator) -> Basin | None:
@@ -163,7 +165,7 @@ def around(target: Density, mode: Basin, rng: Generator) -> Basin | None:
     gain = bounds[best] - bounds[0]
     return mode._replace(
         preconditioner=_scaled(mode.preconditioner, sizes[best], dim),
-        evidence=mode.evidence + gain,
+        elbo=mode.elbo + gain,
         log_mass=mode.log_mass + gain,
         outcome=Outcome.UNTYPICAL,
     )

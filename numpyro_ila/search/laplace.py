@@ -8,7 +8,7 @@ from numpy.random import Generator
 from numpyro_ila.geometry import curvature
 from numpyro_ila.geometry.interface import Density, Preconditioner
 from numpyro_ila.search.descent import descend, is_finite, tolerance
-from numpyro_ila.search.rounding import is_swamped
+from numpyro_ila.search.rounding import is_lost_in_rounding
 from numpyro_ila.target import Point
 
 _LEAST_ROUNDS, _MAX_ROUNDS = 3, 10
@@ -56,7 +56,7 @@ def fit_laplace(
     kink, short differences find a curvature as large as they are short, so there they reach an sd.
     """
     # A search shorter than a Hessian would spend most gradients on curvature far from the mode.
-    length = max(LEAST_DESCENT, preconditioner.whitening_cost)
+    length = max(LEAST_DESCENT, preconditioner.whitening_gradients)
     width = curvature.least_width(target)
     limit = target.meter.spent + allowance
     num_stalled = 0
@@ -66,7 +66,7 @@ def fit_laplace(
             return Laplace(mode, preconditioner, converged=False, at_rest=False)
         x = mode.x
         preconditioner, change, is_positive = preconditioner.whiten(target, x, width, rng)
-        target.meter.add(0, preconditioner.fitting_price)
+        target.meter.add(0, preconditioner.fitting_cost)
         distance = np.sqrt(np.mean(preconditioner.pull(mode.grad) ** 2))
         converged = is_positive and change < _USABLE_CHANGE and distance < _NEAR
         num_stalled = num_stalled + 1 if fall < 1 else 0
@@ -86,6 +86,6 @@ def fit_laplace(
             break
         if number >= _LEAST_ROUNDS - 1 and target.meter.spent > limit:
             break
-    if is_swamped(target, mode, rng):
+    if is_lost_in_rounding(target, mode, rng):
         return Laplace(mode, preconditioner, converged=False, at_rest=False)
     return Laplace(mode, preconditioner, converged=bool(converged), at_rest=bool(at_rest))

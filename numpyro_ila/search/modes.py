@@ -25,6 +25,8 @@ _LEVEL = 0.05
 #: No search strays further than this from a mode on a log scale. A model may take without end at
 #: an absurd value, as a stiff differential equation does.
 _LOG_REACH = 5
+#: The searches end after so many gradients for each mode that is known.
+_GRADIENTS_A_MODE = 1500
 #: Mirror images have the same log mass within this, and the same values within this many sds.
 _MIRROR_SLACK = 0.25
 #: Their energies agree within this, and this share of their size for float32's rounding.
@@ -127,10 +129,11 @@ class ModeSearch:
 
     def run(self, guesses: Iterator[np.ndarray], max_searches: int, allowance: float) -> None:
         """Search by turns from ``guesses`` and from far starts, and then around the heaviest."""
-        limit = self.target.meter.spent + allowance
+        meter = self.target.meter
+        limit, grads_before = meter.spent + allowance, meter.num_grads
         for number in range(max_searches):
-            left = limit - self.target.meter.spent
-            if left < 0:
+            left = limit - meter.spent
+            if left < 0 or meter.num_grads - grads_before > _GRADIENTS_A_MODE * len(self.basins):
                 break
             start = next(guesses, None) if number % 2 == 0 else None
             self.search_from(self.far_start() if start is None else start, left)

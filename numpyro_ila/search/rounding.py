@@ -39,7 +39,7 @@ def noise(target: Density, point: Point, rng: Generator, along: Any = True) -> n
     return np.mean(np.nan_to_num(gaps, posinf=0).clip(0), axis=0)
 
 
-def is_swamped(target: Density, point: Point, rng: Generator) -> np.ndarray:
+def is_lost_in_rounding(target: Density, point: Point, rng: Generator) -> np.ndarray:
     digits = np.finfo(target.dtype).eps * np.abs(point.x * point.grad)
     return (digits.max(-1) > _COARSE) | (noise(target, point, rng) > TOLERABLE)
 

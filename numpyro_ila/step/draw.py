@@ -12,7 +12,7 @@ from numpyro_ila.options import Options
 from numpyro_ila.step import proximal, theta
 from numpyro_ila.step.frame import Frame, Iterate, Move
 from numpyro_ila.step.jumps import Modes
-from numpyro_ila.step.pace import MAX_GRADS_PER_DRAW
+from numpyro_ila.step.lengths import MAX_GRADS_PER_DRAW
 from numpyro_ila.step.trajectory import exact_move
 
 #: Each trajectory's h and length vary by these fractions, so that no direction resonates.
@@ -23,7 +23,7 @@ _NUM_UNIFORMS, _NUM_FOR_JUMPS = 4, 4
 _MAX_SOLVER_GRADS = 512
 
 
-class Pace(NamedTuple):
+class DrawSettings(NamedTuple):
     step_size: Array
     #: Whether moves are exact trajectories, and not θ-steps.
     exact: Array
@@ -36,7 +36,7 @@ class Pace(NamedTuple):
 
 class Draw(NamedTuple):
     #: The last move, with totals over all moves for ``diverging`` and ``num_grads``, and means
-    #: for ``accept_prob`` and ``strain``.
+    #: for ``accept_prob`` and ``step_rejection``.
     move: Move
     #: Where the last move began, and the gradient where the first one did.
     start: Iterate
@@ -72,30 +72,30 @@ def _random_numbers(key: Array, like: Array, num_uniforms: int) -> tuple[Array, 
     return normals[1 : like.size + 1], 0.5 + jax.lax.erf(others / 2**0.5) / 2
 
 
-def _steps_left(options: Options, pace: Pace, draw: Draw) -> Array:
+def _steps_left(options: Options, settings: DrawSettings, draw: Draw) -> Array:
     if options.steps_per_draw is not None:
         return options.steps_per_draw - draw.num_steps
     # The idle move takes a gradient, and each other may take one for a jump.
     for_steps = MAX_GRADS_PER_DRAW - 2 - draw.num_moves
-    return for_steps // (1 + 2 * pace.retries) - draw.num_steps
+    return for_steps // (1 + 2 * settings.retries) - draw.num_steps
 
 
-def _is_finished(options: Options, pace: Pace, draw: Draw, uniform: Array) -> Array:
-    finished = _steps_left(options, pace, draw) <= 0
+def _is_finished(options: Options, settings: DrawSettings, draw: Draw, uniform: Array) -> Array:
+    finished = _steps_left(options, settings, draw) <= 0
     if options.steps_per_draw is None:
-        finished |= ~pace.exact & (draw.move.num_grads >= _MAX_SOLVER_GRADS)
+        finished |= ~settings.exact & (draw.move.num_grads >= _MAX_SOLVER_GRADS)
         # Written so that a pace of NaN ends the loop.
-        finished |= ~(draw.num_moves + uniform < pace.moves_per_draw)
+        finished |= ~(draw.num_moves + uniform < settings.moves_per_draw)
     return finished
 
 
 def _totals(last: Move, move: Move, num_moves: Array, idle: Array) -> Move:
-    weight = jnp.where(idle, 0, 1 / num_moves).astype(move.strain.dtype)
+    weight = jnp.where(idle, 0, 1 / num_moves).astype(move.step_rejection.dtype)
     return move._replace(
         diverging=last.diverging | move.diverging,
         num_grads=last.num_grads + move.num_grads,
         accept_prob=last.accept_prob + (move.accept_prob - last.accept_prob) * weight,
-        strain=last.strain + (move.strain - last.strain) * weight,
+        step_rejection=last.step_rejection + (move.step_rejection - last.step_rejection) * weight,
         carry=jnp.where(idle, last.carry, move.carry),
     )
 
@@ -104,7 +104,7 @@ def take_draw(
     options: Options,
     frame: Frame,
     stale: Array,
-    pace: Pace,
+    settings: DrawSettings,
     carry: Array,
     key: Array,
     modes: Modes | None = None,
@@ -130,13 +130,15 @@ def take_draw(
         # What a stale point held may not even be finite.
         pulled = jnp.where(idle, 0, here.origin.pulled)
         here = here._replace(origin=here.origin._replace(pulled=pulled))
-        step_size = pace.step_size
-        length = pace.steps_per_move
+        step_size = settings.step_size
+        length = settings.steps_per_move
         if options.adapt_step_size:
             step_size *= 1 + _STEP_JITTER * (2 * for_step - 1)
             length *= 1 + _LENGTH_JITTER * (2 * for_length - 1)
-        length = jnp.where(pace.exact & ~idle, jnp.fmax(jnp.round(length), 1), 1).astype(jnp.int32)
-        length = jnp.minimum(length, _steps_left(options, pace, draw))
+        length = jnp.where(settings.exact & ~idle, jnp.fmax(jnp.round(length), 1), 1).astype(
+            jnp.int32
+        )
+        length = jnp.minimum(length, _steps_left(options, settings, draw))
 
         def unadjusted(_: Move) -> Move:
             return _theta_move(options, here, step_size, noise, last.carry, idle)
@@ -144,12 +146,12 @@ def take_draw(
         def exact(_: Move) -> Move:
             uniform = jnp.where(idle, -1, test)
             return exact_move(
-                here, ~idle * step_size, options.theta, length, noise, uniform, pace.retries
+                here, ~idle * step_size, options.theta, length, noise, uniform, settings.retries
             )
 
         move = Move.staying(here.origin)
         if options.adjusted == "auto":
-            move = when(pace.exact, exact, when(~pace.exact, unadjusted, move))
+            move = when(settings.exact, exact, when(~settings.exact, unadjusted, move))
         elif options.adjusted:
             move = exact(move)
         else:
@@ -168,7 +170,7 @@ def take_draw(
             finished=draw.finished,
             key=jnp.where(idle, draw.key, key),
         )
-        return draw._replace(finished=~idle & _is_finished(options, pace, draw, for_count))
+        return draw._replace(finished=~idle & _is_finished(options, settings, draw, for_count))
 
     origin = frame.origin
     first = Draw(
@@ -178,7 +180,7 @@ def take_draw(
         num_moves=jnp.zeros((), jnp.int32),
         num_steps=jnp.zeros((), jnp.int32),
         stale=stale,
-        finished=~stale & (pace.moves_per_draw == 0),
+        finished=~stale & (settings.moves_per_draw == 0),
         key=key,
     )
     return jax.lax.while_loop(lambda draw: ~draw.finished, one_move, first)

@@ -49,7 +49,7 @@ class Move(NamedTuple):
     #: The potential plus the kinetic energy, at the end.
     hamiltonian: Array
     #: The chance of a rejection that a shorter step would have avoided.
-    strain: Array
+    step_rejection: Array
     #: What the next θ-step must add to make up for this one's inexact solve.
     carry: Array
 
@@ -64,7 +64,7 @@ class Move(NamedTuple):
             energy_error=zero,
             accept_prob=zero,
             hamiltonian=origin.point.energy,
-            strain=zero,
+            step_rejection=zero,
             carry=jnp.zeros_like(origin.delta),
         )
 

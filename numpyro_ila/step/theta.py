@@ -52,6 +52,6 @@ def theta_step(equation: Equation, noise: Array, solve: Callable[[Equation], Sol
         energy_error=finite_or_zero(rise - trapezoid_work(start, found)),
         accept_prob=solved.astype(noise.dtype),
         hamiltonian=end.point.energy + momentum @ momentum / 2,
-        strain=jnp.zeros_like(rise),
+        step_rejection=jnp.zeros_like(rise),
         carry=jnp.where(solved, _carry(equation, found), 0),
     )

@@ -31,7 +31,7 @@ def drift(epsilon: AnyArray, theta: float, curvature: AnyArray) -> AnyArray:
     return epsilon / (1 + epsilon**2 * theta / 2 * curvature)
 
 
-def strain(accept_prob: AnyArray, error_by_work: AnyArray) -> AnyArray:
+def step_rejection(accept_prob: AnyArray, error_by_work: AnyArray) -> AnyArray:
     """The chance of a rejection that a shorter step would have avoided. No step is short enough
     for a discontinuity, and the gradients' work does not see one."""
     return namespace(accept_prob).minimum(1 - accept_prob, 2 * error_by_work)
@@ -185,5 +185,7 @@ def exact_move(
         energy_error=finite_or_zero(rise - path.work),
         accept_prob=accept_prob,
         hamiltonian=start.point.energy + momentum @ momentum / 2 + jnp.where(accepted, error, 0),
-        strain=jnp.where(was_unstable, 1, strain(accept_prob, (path.high - path.low)[1])),
+        step_rejection=jnp.where(
+            was_unstable, 1, step_rejection(accept_prob, (path.high - path.low)[1])
+        ),
     )

@@ -12,8 +12,9 @@ from numpyro_ila.options import Options
 from numpyro_ila.step import bias
 from numpyro_ila.step.frame import Move
 
-#: The share of trajectories that may be rejected for their step, and the same for single steps.
-_STRAIN, _SINGLE_STEP_STRAIN = 0.12, 0.35
+#: The share of trajectories that may be rejected for their step. The second is for single steps,
+#: and for densities with kinks, where a shorter step lowers the energy error only slowly.
+LOW_REJECTION, HIGH_REJECTION = 0.12, 0.35
 #: The most that one draw counts for. Without a cap, rare errors make the step vary between seeds.
 _MAX_LOAD = 10
 #: A chain that cannot move at any step must not drive it to zero, nor a Gaussian to infinity.
@@ -26,6 +27,8 @@ class Tuning(NamedTuple):
     max_step: AnyArray
     #: Draws since the fit was made.
     age: AnyArray
+    #: The share of trajectories that may be rejected for their step.
+    rejection_target: AnyArray
 
     @property
     def step_size(self) -> AnyArray:
@@ -40,10 +43,10 @@ class Tuning(NamedTuple):
         step = namespace(factor).clip(self.tolerable_step * factor, least, most)
         return self._replace(tolerable_step=step, age=self.age + 1)
 
-    def after_exact(self, strain: AnyArray, rate: AnyArray, allowed: float = _STRAIN) -> "Tuning":
+    def after_exact(self, step_rejection: AnyArray, rate: AnyArray) -> "Tuning":
         """Rejections grow as h at first and then level off: a Robbins-Monro step in log h."""
-        xp = namespace(strain)
-        load = xp.minimum(strain / allowed * self._overshoot, _MAX_LOAD)
+        xp = namespace(step_rejection)
+        load = xp.minimum(step_rejection / self.rejection_target * self._overshoot, _MAX_LOAD)
         return self._scaled(xp.exp(rate * (1 - load)))
 
     def after_unadjusted(self, load: Array, rate: Array) -> "Tuning":
@@ -64,8 +67,7 @@ def tune(
         return tuning.after_unadjusted(load, rate=1.2 / (tuning.age + 6))
 
     def adjusted() -> Tuning:
-        allowed = _SINGLE_STEP_STRAIN if options.steps_per_draw == 1 else _STRAIN
-        return tuning.after_exact(move.strain, rate=2 / (tuning.age + 11), allowed=allowed)
+        return tuning.after_exact(move.step_rejection, rate=2 / (tuning.age + 11))
 
     if options.adjusted == "auto":
         return select(exact, adjusted(), unadjusted())

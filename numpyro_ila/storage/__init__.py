@@ -17,19 +17,19 @@ from numpyro_ila.jax_tools.packing import Packed, pack
 from numpyro_ila.model.expansion import Expansion
 from numpyro_ila.model.posterior import Posterior
 from numpyro_ila.options import Options
+from numpyro_ila.recentring.cholesky import Block
+from numpyro_ila.recentring.map import ConditionalMap, Indices, Selection, Structure
+from numpyro_ila.recentring.split import SplitSpec
 from numpyro_ila.sampling.monitor import Monitor
 from numpyro_ila.sampling.state import AdaptState, Cursor, Fitted, History, ILAState, StepKind
 from numpyro_ila.step.bias import Roughness
 from numpyro_ila.step.jumps import Modes
 from numpyro_ila.step.tuning import Tuning
-from numpyro_ila.storage import format_1, format_2, format_3
-from numpyro_ila.surrogate.cut import Recipe
-from numpyro_ila.surrogate.elimination import Block
-from numpyro_ila.surrogate.map import Indices, Selection, Structure, Surrogate
+from numpyro_ila.storage import format_1, format_2, format_3, format_4
 from numpyro_ila.target import Point
 from numpyro_ila.transforms import Rescaling, Shear, Transforms, Warp
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 _CLASSES: dict[str, Any] = {
     "state": ILAState,
@@ -50,9 +50,9 @@ _CLASSES: dict[str, Any] = {
     "rescaling": Rescaling,
     "shear": Shear,
     "modes": Modes,
-    "surrogate": Surrogate,
+    "conditional_map": ConditionalMap,
     "structure": Structure,
-    "recipe": Recipe,
+    "spec": SplitSpec,
     "block": Block,
     "indices": Indices,
     "selection": Selection,
@@ -66,9 +66,10 @@ _PART = "ila_part"
 
 _BUILDERS = _CLASSES | {"packed": pack}
 _BUILDERS_BY_VERSION = {
-    2: _BUILDERS | format_3.BUILDERS | format_2.BUILDERS,
-    3: _BUILDERS | format_3.BUILDERS,
-    4: _BUILDERS,
+    2: _BUILDERS | format_4.BUILDERS | format_3.BUILDERS | format_2.BUILDERS,
+    3: _BUILDERS | format_4.BUILDERS | format_3.BUILDERS,
+    4: _BUILDERS | format_4.BUILDERS,
+    5: _BUILDERS,
 }
 
 

@@ -20,7 +20,7 @@ from numpyro_ila.options import Options
 from numpyro_ila.sampling.monitor import NUM_KEPT, Monitor
 from numpyro_ila.sampling.state import AdaptState, Cursor, ILAState, StepKind
 from numpyro_ila.step.bias import Roughness
-from numpyro_ila.storage import format_2
+from numpyro_ila.storage import format_2, format_4
 
 
 def _rows(vector: Array, count: int) -> Array:
@@ -51,7 +51,7 @@ def _adaptation(*fields: Any) -> AdaptState:
         reshaping=None,
         expansion=None,
         num_warmup=num_warmup,
-        tuning=format_2.tuning(*tuned[:3]),
+        tuning=format_4.tuning(*tuned[:3]),
     )
 
 
@@ -93,7 +93,9 @@ _OLD_MODULES = {
     "monitor": SimpleNamespace(Monitor=_stand_in(_monitor)),
     "preconditioner": SimpleNamespace(Dense=Dense, LowRank=LowRank),
     "refit": SimpleNamespace(Window=_stand_in(lambda *_: None)),
-    "settings": SimpleNamespace(Settings=_stand_in(lambda *old: Options._make((*old, False, 1)))),
+    "settings": SimpleNamespace(
+        Settings=_stand_in(lambda *old: Options._make((*old, False, 1, None)))
+    ),
     "source": SimpleNamespace(Source=_stand_in(lambda *old: Posterior._make((*old, {}, False)))),
     "state": SimpleNamespace(ILAState=_stand_in(_state), Search=_stand_in(format_2.search)),
 }

@@ -12,18 +12,13 @@ import numpy as np
 from numpyro_ila.fitting.task import Search
 from numpyro_ila.sampling.monitor import Monitor
 from numpyro_ila.sampling.state import AdaptState, Cursor, ILAState, StepKind
-from numpyro_ila.step.tuning import Tuning
-from numpyro_ila.storage import format_3
+from numpyro_ila.storage import format_3, format_4
 from numpyro_ila.target import Point
 from numpyro_ila.transforms import Transforms
 
 
-def tuning(tolerable_step: Any, max_step: Any, age: Any, **_: Any) -> Tuning:
-    return Tuning(tolerable_step=tolerable_step, max_step=max_step, age=age)
-
-
 def search(outcome: Any, guess: Any, mode: Any, shortcut: Any) -> Search:
-    return Search(outcome=outcome, guess=guess, mode=mode, rival=mode)
+    return format_4.search(outcome=outcome, guess=guess, mode=mode, rival=mode)
 
 
 def adaptation(
@@ -56,7 +51,6 @@ _KINDS = {"open": StepKind(), "exact": StepKind(True), "gaussian": StepKind(Fals
 BUILDERS: dict[str, Any] = {
     "state": state,
     "adaptation": adaptation,
-    "tuning": tuning,
     "search": search,
     "monitor": lambda **fields: Monitor(**fields, visits=None),
     "verdict": lambda name: _KINDS[name],

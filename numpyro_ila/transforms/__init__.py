@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from numpyro_ila.jax_tools.arrays import AnyArray
-from numpyro_ila.surrogate.map import Surrogate
+from numpyro_ila.recentring.map import ConditionalMap
 from numpyro_ila.transforms.interface import Transform
 from numpyro_ila.transforms.rescaling import MAX_ANCHORS, Rescaling
 from numpyro_ila.transforms.shear import MAX_SHEARING, Shear
@@ -23,7 +23,7 @@ class Transforms(NamedTuple):
     warp: Warp | None = None
     shear: Shear | None = None
     rescaling: Rescaling | None = None
-    surrogate: Surrogate | None = None
+    conditional_map: ConditionalMap | None = None
     #: Which coordinates the model itself places by their priors. See ``model.non_centring``.
     non_centred: AnyArray = None
     #: Masked-out coordinates that nothing read at set-up. They get a standard normal, since a
@@ -55,24 +55,24 @@ class Transforms(NamedTuple):
 
     @property
     def recentres(self) -> bool:
-        return self.surrogate is not None or self.non_centred is not None
+        return self.conditional_map is not None or self.non_centred is not None
 
-    def place(self, x: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def forward(self, x: AnyArray) -> tuple[AnyArray, AnyArray]:
         """Through the learnt parts, with their log Jacobian."""
         total = 0 * x[..., 0]
         for part in self.learnt:
-            x, log_det = part.place(x)
+            x, log_det = part.forward(x)
             total += log_det
         return x, total
 
-    def locate(self, y: AnyArray) -> AnyArray:
+    def inverse(self, y: AnyArray) -> AnyArray:
         for part in reversed(self.learnt):
-            y = part.locate(y)
+            y = part.inverse(y)
         return y
 
     @property
-    def learnt_price(self) -> float:
-        return sum(part.price for part in self.learnt)
+    def learnt_cost(self) -> float:
+        return sum(part.cost for part in self.learnt)
 
     def blank(self) -> "Transforms":
         """The identity, with the same shapes."""

@@ -11,10 +11,10 @@ class Transform(Protocol):
     """A NamedTuple of arrays. It is a bijection whatever their values, so a poor fit can slow a
     chain but never change its posterior. Its file also holds the function that fits it."""
 
-    def place(self, x: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def forward(self, x: AnyArray) -> tuple[AnyArray, AnyArray]:
         """The point y that x stands for, and log |dy / dx|. JAX differentiates this in the step."""
 
-    def locate(self, y: AnyArray) -> AnyArray:
+    def inverse(self, y: AnyArray) -> AnyArray:
         """The inverse."""
 
     def pull_back(self, x: np.ndarray, grad: np.ndarray) -> np.ndarray:
@@ -27,8 +27,8 @@ class Transform(Protocol):
         """The identity, with the same shapes."""
 
     @property
-    def price(self) -> float:
-        """What it adds to a gradient, in the units of ``jax_tools.price``."""
+    def cost(self) -> float:
+        """What it adds to a gradient, in the units of ``jax_tools.cost``."""
 
 
 def pad(array: np.ndarray, like: Any, value: float = 0) -> np.ndarray:

@@ -17,8 +17,8 @@ from numpyro_ila.geometry.sparsity.decoupling import decoupled
 from numpyro_ila.jax_tools.arrays import AnyArray
 from numpyro_ila.jax_tools.graph import Graph
 from numpyro_ila.jax_tools.staging import Staged, stage_over
-from numpyro_ila.surrogate import map as surrogate_map
-from numpyro_ila.surrogate.cut import Cut, Recipe
+from numpyro_ila.recentring import map as recentring_map
+from numpyro_ila.recentring.split import Split, SplitSpec
 from numpyro_ila.target import Point, Target
 from numpyro_ila.transforms import Transforms
 
@@ -31,15 +31,15 @@ class ModelFunctions:
     #: To a ``Point``. It also takes the stride of a :class:`Setting`.
     evaluate: Staged
     forward_mode: bool = dataclasses.field(metadata={"static": True})
-    #: The potential alone, which a surrogate is cut from.
+    #: The potential alone, which a conditional map is split from.
     potential: Staged | None = None
     #: From and to the non-centred form. They take its mask first.
-    place: Staged | None = None
-    locate: Staged | None = None
+    forward: Staged | None = None
+    inverse: Staged | None = None
 
-    def cut(self, recipe: Recipe) -> Cut:
+    def split(self, spec: SplitSpec) -> Split:
         assert self.potential is not None
-        return Cut(Graph(self.potential.computation.jaxpr, self.potential.data), recipe)
+        return Split(Graph(self.potential.computation.jaxpr, self.potential.data), spec)
 
 
 class Setting(NamedTuple):
@@ -51,24 +51,24 @@ class Setting(NamedTuple):
     held: AnyArray = None
 
 
-def _place(model: ModelFunctions, transforms: Transforms, y: Array) -> tuple[Array, Array]:
+def _forward(model: ModelFunctions, transforms: Transforms, y: Array) -> tuple[Array, Array]:
     total = jnp.zeros((), y.dtype)
-    if transforms.surrogate is not None:
-        cut = model.cut(transforms.surrogate.structure.recipe)
-        y, total = surrogate_map.place(cut, transforms.surrogate, y)
-    if model.place is not None:
-        y, log_det = model.place(transforms.non_centred, y)
+    if transforms.conditional_map is not None:
+        split = model.split(transforms.conditional_map.structure.spec)
+        y, total = recentring_map.forward(split, transforms.conditional_map, y)
+    if model.forward is not None:
+        y, log_det = model.forward(transforms.non_centred, y)
         total += log_det
     return y, total
 
 
-def locate_in_model(model: ModelFunctions, setting: Setting, z: Array) -> Array:
+def inverse_in_model(model: ModelFunctions, setting: Setting, z: Array) -> Array:
     transforms = setting.transforms
-    if model.locate is not None:
-        z = model.locate(transforms.non_centred, z)
-    if transforms.surrogate is not None:
-        cut = model.cut(transforms.surrogate.structure.recipe)
-        z = surrogate_map.locate(cut, transforms.surrogate, z)
+    if model.inverse is not None:
+        z = model.inverse(transforms.non_centred, z)
+    if transforms.conditional_map is not None:
+        split = model.split(transforms.conditional_map.structure.spec)
+        z = recentring_map.inverse(split, transforms.conditional_map, z)
     return z
 
 
@@ -90,15 +90,15 @@ def evaluate_in_model(model: ModelFunctions, setting: Setting, y: Array) -> Arra
         point = target(y)
         return jnp.concatenate([point.energy[None], point.grad])
 
-    place = partial(_place, model, transforms)
-    if model.forward_mode and transforms.surrogate is None:
-        z, log_det = place(y)
+    forward = partial(_forward, model, transforms)
+    if model.forward_mode and transforms.conditional_map is None:
+        z, log_det = forward(y)
         original = target(z)
         point = _tamed(original, transforms.unused)
-        jacobian, log_det_grad = jax.jacfwd(place)(y)
+        jacobian, log_det_grad = jax.jacfwd(forward)(y)
         grad = point.grad @ jacobian - log_det_grad
     else:
-        (z, log_det), pull_back = jax.vjp(place, y)
+        (z, log_det), pull_back = jax.vjp(forward, y)
         original = target(z)
         point = _tamed(original, transforms.unused)
         (grad,) = pull_back((point.grad, -jnp.ones_like(log_det)))
@@ -126,8 +126,8 @@ class Mapped(NamedTuple):
     def _run(self, function: Callable[..., Array], y: Array) -> Array:
         setting = Setting(self.transforms.without_learnt, jnp.ones((), jnp.int32))
         program = stage_over(function, self.model, setting, y)
-        surrogate = self.transforms.surrogate
-        if surrogate is None or not surrogate.uses_lapack:
+        conditional_map = self.transforms.conditional_map
+        if conditional_map is None or not conditional_map.uses_lapack:
             return program(setting, y)
         # On a CPU, a batched LAPACK call blocks a thread of XLA's pool while it waits for the
         # others, and two at once wait for ever. So vectorized chains factorise one at a time.
@@ -136,10 +136,10 @@ class Mapped(NamedTuple):
     def __call__(self, x: Array) -> Point:
         if not self.transforms.learnt:
             return as_point(x, self._run(evaluate_in_model, x))
-        (y, log_det), pull_back = jax.vjp(self.transforms.place, x)
+        (y, log_det), pull_back = jax.vjp(self.transforms.forward, x)
         point = as_point(y, self._run(evaluate_in_model, y))
         (grad,) = pull_back((point.grad, -jnp.ones_like(log_det)))
         return Point(x=x, energy=point.energy - log_det, grad=grad, original=point.in_model)
 
-    def locate(self, z: Array) -> Array:
-        return self.transforms.locate(self._run(locate_in_model, z))
+    def inverse(self, z: Array) -> Array:
+        return self.transforms.inverse(self._run(inverse_in_model, z))

@@ -40,11 +40,11 @@ class Rescaling(NamedTuple):
         offsets = point[..., self.anchors] - self.centre[self.anchors]
         return self.limit * namespace(point).tanh(offsets @ self.rates / self.limit)
 
-    def place(self, x: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def forward(self, x: AnyArray) -> tuple[AnyArray, AnyArray]:
         logs = self._log_scales(x)
         return self.centre + namespace(x).exp(logs) * (x - self.centre), logs.sum(-1)
 
-    def locate(self, y: AnyArray) -> AnyArray:
+    def inverse(self, y: AnyArray) -> AnyArray:
         return self.centre + namespace(y).exp(-self._log_scales(y)) * (y - self.centre)
 
     def pull_back(self, x: np.ndarray, grad: np.ndarray) -> np.ndarray:
@@ -63,7 +63,7 @@ class Rescaling(NamedTuple):
         return Rescaling.identity(*self.rates.shape)
 
     @property
-    def price(self) -> float:
+    def cost(self) -> float:
         return 500 + 6 * self.centre.size + self.rates.size / 2
 
 

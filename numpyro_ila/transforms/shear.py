@@ -42,10 +42,10 @@ class Shear(NamedTuple):
     def _shift(self, point: AnyArray) -> AnyArray:
         return self.terms(self._levels(point)) @ self.weights.reshape(-1, point.shape[-1])
 
-    def place(self, x: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def forward(self, x: AnyArray) -> tuple[AnyArray, AnyArray]:
         return x + self._shift(x), 0 * x[..., 0]
 
-    def locate(self, y: AnyArray) -> AnyArray:
+    def inverse(self, y: AnyArray) -> AnyArray:
         return y - self._shift(y)
 
     def pull_back(self, x: np.ndarray, grad: np.ndarray) -> np.ndarray:
@@ -63,7 +63,7 @@ class Shear(NamedTuple):
         return Shear.identity(self.anchors.size, self.weights.shape[-1])
 
     @property
-    def price(self) -> float:
+    def cost(self) -> float:
         return 1000 + self.weights.size / 2
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from numpyro_ila.jax_tools.oracle import Meter, Oracle, Query
+from numpyro_ila.jax_tools.evaluator import CostMeter, Evaluator, Query
 from numpyro_ila.target import Point
 from numpyro_ila.transforms import Transforms
 from numpyro_ila.transforms.mapped import Setting, as_point
@@ -24,7 +24,7 @@ class HostTarget:
     """A point's ``original`` is what the learnt parts map it to, which stays valid when they are
     fitted anew."""
 
-    oracle: Oracle
+    evaluator: Evaluator
     transforms: Transforms = field(default_factory=Transforms)
     #: As in :class:`~numpyro_ila.transforms.mapped.Setting`.
     stride: int = 1
@@ -32,16 +32,16 @@ class HostTarget:
 
     @property
     def dtype(self) -> np.dtype:
-        return self.oracle.dtype
+        return self.evaluator.dtype
 
     @property
-    def meter(self) -> Meter:
-        return self.oracle.meter
+    def meter(self) -> CostMeter:
+        return self.evaluator.meter
 
     @property
-    def price(self) -> float:
+    def cost(self) -> float:
         """Of a gradient."""
-        return self._evaluate.price + self.transforms.learnt_price
+        return self._evaluate.cost + self.transforms.learnt_cost
 
     def under(self, **parts: Any) -> "HostTarget":
         return replace(self, transforms=self.transforms._replace(**parts))
@@ -52,7 +52,7 @@ class HostTarget:
 
     @cached_property
     def _evaluate(self) -> Query:
-        return self.oracle.query("evaluate" if self.held is None else "decoupled", self._setting)
+        return self.evaluator.query("evaluate" if self.held is None else "decoupled", self._setting)
 
     @cached_property
     def _plain(self) -> "HostTarget":
@@ -64,7 +64,7 @@ class HostTarget:
         log_det = 0.0
         for part in self.transforms.learnt:
             inputs.append(y)
-            y, share = part.place(y)
+            y, share = part.forward(y)
             log_det += share
         original = as_point(y, self._evaluate(y))._replace(original=None)
         grad = original.grad
@@ -79,24 +79,24 @@ class HostTarget:
         """Stored points in these coordinates. It takes no gradient of the model."""
         y, energy, grad, _ = original
         for part in reversed(self.transforms.learnt):
-            y = part.locate(y)
-            energy = energy - part.place(y)[1]
+            y = part.inverse(y)
+            energy = energy - part.forward(y)[1]
             grad = part.pull_back(y, grad)
         return Point(x=y, energy=energy, grad=grad, original=original)
 
     def model_point(self, x: np.ndarray) -> Point:
-        y = self.transforms.place(x)[0]
+        y = self.transforms.forward(x)[0]
         return as_point(y, self._evaluate(y)).in_model
 
     def to_model(self, x: np.ndarray) -> np.ndarray:
         if self.transforms.recentres:
             return self.model_point(x).x
-        return self.transforms.place(x)[0]
+        return self.transforms.forward(x)[0]
 
     def from_model(self, z: np.ndarray) -> np.ndarray:
         if self.transforms.recentres:
-            z = self.oracle.query("locate", self._setting)(z)
-        return self.transforms.locate(z)
+            z = self.evaluator.query("inverse", self._setting)(z)
+        return self.transforms.inverse(z)
 
     def in_model(self, z: np.ndarray) -> Point:
         return self._plain.model_point(z)._replace(x=z)

@@ -37,14 +37,14 @@ class Warp(NamedTuple):
         idle = (self.shape[4] == 0) & (self.shape[5] == 1)
         return put(x, self.indices, namespace(x).where(idle, x[..., self.indices], values))
 
-    def place(self, x: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def forward(self, x: AnyArray) -> tuple[AnyArray, AnyArray]:
         (gain, shift, centre, scale, skew, tail), xp = self.shape, namespace(x)
         w = gain * x[..., self.indices] + shift
         bent = xp.sinh((xp.arcsinh(w) + skew) / tail)
         logs = xp.log(gain * scale / tail) + (xp.log1p(bent**2) - xp.log1p(w**2)) / 2
         return self._put(x, centre + scale * bent), logs.sum(-1)
 
-    def locate(self, y: AnyArray) -> AnyArray:
+    def inverse(self, y: AnyArray) -> AnyArray:
         (gain, shift, centre, scale, skew, tail), xp = self.shape, namespace(y)
         w = xp.sinh(tail * xp.arcsinh((y[..., self.indices] - centre) / scale) - skew)
         return self._put(y, (w - shift) / gain)
@@ -65,7 +65,7 @@ class Warp(NamedTuple):
         return Warp.identity(self.indices.size)
 
     @property
-    def price(self) -> float:
+    def cost(self) -> float:
         return 500 + 50 * self.indices.size
 
 

@@ -41,7 +41,7 @@ def test_only_a_real_jump_is_taken_for_one(target, jumps):
 
 def test_the_bend_is_the_variance_that_no_linear_map_explains():
     target = Target(lambda x: x, lambda x: 3 * x + 0.1 * x**2 * (np.arange(3) == 0))
-    bend = score.measure_bend(target, DRAWS, Dense.identity(3))
+    bend = score.measure_nonlinearity(target, DRAWS, Dense.identity(3))
     np.testing.assert_allclose(bend, np.var(0.1 * DRAWS**2), rtol=0.3)
 
 
@@ -63,22 +63,22 @@ def test_the_pace_of_an_autoregression(correlation):
     series = np.random.default_rng(0).normal(size=(2000, 8, 2))
     for t in range(1, 2000):
         series[t] += correlation * series[t - 1]
-    assert mixing.moves_to_forget(series) == pytest.approx(
+    assert mixing.decorrelation_moves(series) == pytest.approx(
         np.log(0.2) / np.log(correlation), rel=0.25
     )
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_a_neck_too_narrow_to_resolve_has_no_evidence(dtype):
-    def evidence(sd, guessed_sd):
+    def elbo(sd, guessed_sd):
         target = Target(lambda x: ((x - 1.0) / sd) ** 2 / 2 + np.log(sd), np.zeros_like, dtype)
         laplace = Laplace(target(np.ones(3)), Dense(guessed_sd * np.eye(3)), True, True)
         with np.errstate(over="ignore"):
-            return at_mode(target, laplace, np.random.default_rng(0)).evidence
+            return at_mode(target, laplace, np.random.default_rng(0)).elbo
 
-    # The mass is (2π)^1.5 at any sd, and the evidence is a lower bound on its log.
-    assert -3 < evidence(0.01, 0.01) < 1.5 * np.log(2 * np.pi)
-    assert evidence(1e-30, np.finfo(dtype).eps / 100) == -np.inf
+    # The mass is (2π)^1.5 at any sd, and the elbo is a lower bound on its log.
+    assert -3 < elbo(0.01, 0.01) < 1.5 * np.log(2 * np.pi)
+    assert elbo(1e-30, np.finfo(dtype).eps / 100) == -np.inf
 
 
 @pytest.mark.parametrize(("dim", "straight"), [(20, True), (20_000, False)])
@@ -86,5 +86,7 @@ def test_many_slight_bends_add_up(dim, straight):
     """x + c x² sags with a variance of 2 c², which is 0.01 here."""
     target = Target(lambda x: x**2 / 2 + 0.07 * x**3 / 3, lambda x: x + 0.07 * x**2)
     xs, unit = np.random.default_rng(0).normal(size=(256, dim)), LowRank.diagonal(np.ones(dim))
-    assert score.measure_bend(target, xs, unit).score == pytest.approx(0.01 * dim**0.5, rel=0.2)
-    assert score.is_straight(target, xs, unit) == straight
+    assert score.measure_nonlinearity(target, xs, unit).score == pytest.approx(
+        0.01 * dim**0.5, rel=0.2
+    )
+    assert score.is_nearly_gaussian(target, xs, unit) == straight

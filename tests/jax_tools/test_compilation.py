@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from numpyro_ila.jax_tools.compilation import jit_briefly
+from numpyro_ila.jax_tools.compilation import jit_for_setup
 
 X = np.linspace(-2, 2, 6, dtype=np.float32).reshape(2, 3)
 
@@ -28,7 +28,7 @@ X = np.linspace(-2, 2, 6, dtype=np.float32).reshape(2, 3)
     ids=["plain", "jit", "vmap", "pmap", "map", "jvp", "closed over"],
 )
 def test_a_function_works_alone_and_nested(transform, optimise):
-    @jit_briefly(optimise=optimise)
+    @jit_for_setup(optimise=optimise)
     def function(x, power):
         return jnp.cumsum(jnp.exp(x) ** power, axis=-1)
 
@@ -39,7 +39,7 @@ def test_a_function_works_alone_and_nested(transform, optimise):
 def test_recent_compilations_are_reused_and_old_ones_freed():
     traced = []
 
-    @jit_briefly(optimise=False)
+    @jit_for_setup(optimise=False)
     def function(x):
         traced.append(x.size - 1)
         return x**2

@@ -15,9 +15,9 @@ from numpyro_ila.jax_tools.staging import stage
 X = np.zeros(3, np.float32)
 
 
-def newton(oracle, x):
+def newton(evaluator, x):
     """The number of calls depends on the data, and each asks for more than a batch."""
-    query = oracle.query("slope", ())
+    query = evaluator.query("slope", ())
     while np.abs(slope := query(np.tile(x, (40, 1)))[-1]).max() > 1e-4:
         x = x - slope / np.exp(x)
     return x.astype(np.float32)
@@ -40,7 +40,7 @@ def test_each_set_of_data_gets_its_own_run(transform):
 
 
 def test_an_error_on_the_host_ends_the_traced_run():
-    def failing(oracle, x):
+    def failing(evaluator, x):
         raise ValueError("no luck")
 
     with pytest.raises(Exception, match="no luck"):
@@ -53,14 +53,14 @@ import signal, threading, time
 import jax
 from tests.jax_tools.test_host import X, logarithm
 
-def endless(oracle, x):
+def endless(evaluator, x):
     global thread
     thread = threading.current_thread()
     time.sleep(0.2)
     signal.pthread_kill(threading.main_thread().ident, signal.SIGTERM)
     time.sleep(0.2)
     while True:
-        oracle.query("slope", ())(x)
+        evaluator.query("slope", ())(x)
 
 # As in a job that runs in the background.
 signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -82,12 +82,12 @@ def test_an_interrupt_stays_an_interrupt_and_ends_the_thread():
     )
 
 
-def test_the_price_counts_products_and_the_trips_of_a_loop():
+def test_the_cost_counts_products_and_the_trips_of_a_loop():
     matrix = np.ones((100, 200), np.float32)
 
-    def price(function):
-        return stage(function, matrix[0]).computation.price
+    def cost(function):
+        return stage(function, matrix[0]).computation.cost
 
-    once = price(lambda x: matrix @ x)
-    assert once == pytest.approx(100 * 200 / 4)
-    assert price(lambda x: jax.lax.map(lambda k: matrix @ (k * x), jnp.arange(7.0))) > 7 * once
+    once = cost(lambda x: matrix @ x)
+    assert once == pytest.approx(100 * 200 / 4, rel=0.01)
+    assert cost(lambda x: jax.lax.map(lambda k: matrix @ (k * x), jnp.arange(7.0))) > 7 * once

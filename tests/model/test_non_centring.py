@@ -150,8 +150,8 @@ def check_bijection(site, examples=25):
 
     @jax.jit
     def evaluate(y):
-        point, jacobian = target(y), jax.jacfwd(sites.place, 1)(mask, y)
-        return point, sites.locate(mask, point.original.x), jacobian
+        point, jacobian = target(y), jax.jacfwd(sites.forward, 1)(mask, y)
+        return point, sites.inverse(mask, point.original.x), jacobian
 
     for y in np.random.default_rng(0).uniform(-1, 1, (examples, dim)):
         point, back, (jacobian, slope) = jax.device_get(evaluate(y))

@@ -8,7 +8,7 @@ from scipy import stats
 
 from numpyro_ila.geometry.dense import Dense
 from numpyro_ila.step.frame import Frame
-from numpyro_ila.step.pace import MAX_RETRIES
+from numpyro_ila.step.lengths import MAX_RETRIES
 from numpyro_ila.step.trajectory import exact_move
 from numpyro_ila.target import flat_target
 from tests.helpers import assert_mean, log_gamma_potential

@@ -25,9 +25,9 @@ PARTS = {
 
 @jax.jit
 def by_autodiff(part, x, grad):
-    (y, log_det), pull_back = jax.vjp(part.place, x)
-    jacobian = jax.jacfwd(lambda v: part.place(v)[0])(x)
-    return y, log_det, part.locate(y), jacobian, pull_back((grad, -jnp.ones_like(log_det)))[0]
+    (y, log_det), pull_back = jax.vjp(part.forward, x)
+    jacobian = jax.jacfwd(lambda v: part.forward(v)[0])(x)
+    return y, log_det, part.inverse(y), jacobian, pull_back((grad, -jnp.ones_like(log_det)))[0]
 
 
 @pytest.mark.parametrize("name", PARTS)
@@ -44,8 +44,8 @@ def test_numpy_and_jax_agree_with_autodiffs_jacobian(precision, name):
         y, log_det, back, jacobian, pulled = jax.device_get(by_autodiff(*inputs))
         np.testing.assert_allclose(back, x[1], **tolerance)
         np.testing.assert_allclose(log_det, np.linalg.slogdet(jacobian)[1], **tolerance)
-        ys, log_dets = part.place(x)
-        np.testing.assert_allclose(part.locate(ys), x, atol=1e-8)
+        ys, log_dets = part.forward(x)
+        np.testing.assert_allclose(part.inverse(ys), x, atol=1e-8)
         for found, expected in ((ys, y), (log_dets, log_det), (part.pull_back(x, grad), pulled)):
             np.testing.assert_allclose(found[1], expected, **tolerance)
 
@@ -59,6 +59,6 @@ def test_padding_keeps_the_map_and_a_blank_is_the_identity(name):
     template = Transforms.room_to_learn(DIM)
     padded = Transforms(**{name: part}).padded(template)
     assert jax.tree.map(np.shape, padded) == jax.tree.map(np.shape, template)
-    for found, expected in zip(padded.place(x), part.place(x), strict=True):
+    for found, expected in zip(padded.forward(x), part.forward(x), strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-12)
-    np.testing.assert_allclose(template.place(x)[0], x, atol=1e-12)
+    np.testing.assert_allclose(template.forward(x)[0], x, atol=1e-12)

@@ -23,7 +23,7 @@ def test_only_skewed_and_heavy_tailed_coordinates_are_warped():
     heavy = rng.standard_t(4, 500)
     x = np.c_[log_scale, gaussian, heavy]
     warp = fit_warp(x, np.c_[np.exp(2 * log_scale) - 1, gaussian, 5 * heavy / (4 + heavy**2)])
-    u = warp.locate(x)
+    u = warp.inverse(x)
     assert sorted(warp.indices) == [0, 2]
     np.testing.assert_allclose([u.mean(0), u.std(0)], [x.mean(0), x.std(0)], atol=1e-5)
     assert abs(stats.skew(u[:, 0])) < abs(stats.skew(log_scale)) / 2
@@ -40,13 +40,13 @@ def test_a_shear_finds_a_bananas_anchor_and_straightens_it():
     x, grad = np.c_[a**2 / 2 + u / 2, a], np.c_[2 * u, a - 2 * a * u]
 
     def judge(shear):
-        moved = shear.locate(x)
+        moved = shear.inverse(x)
         slopes = shear.pull_back(moved, grad)
         return np.prod(moved.std(0) * slopes.std(0))
 
     shear = fit_shear(x, grad, [0, 1], judge)
     assert list(shear.anchors) == [1]
-    assert np.corrcoef(shear.locate(x)[:, 0], u)[0, 1] > 0.97
+    assert np.corrcoef(shear.inverse(x)[:, 0], u)[0, 1] > 0.97
 
 
 def test_a_rescaling_finds_the_rate_of_a_mild_funnel():

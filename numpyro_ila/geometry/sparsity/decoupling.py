@@ -39,5 +39,5 @@ def decoupled(target: Target, origin: Array) -> Target:
     others = [eqn for eqn in jaxpr.eqns if not any(eqn is other for other in held)]
     rest = edited(jaxpr, invars=[*jaxpr.invars, *sums], eqns=others)
     return lambda x: jax.tree.unflatten(
-        staged.computation.out_tree, eval_jaxpr(rest, staged.data, x, *values)
+        staged.computation.out_tree, eval_jaxpr(rest, [], *staged.data, x, *values)
     )

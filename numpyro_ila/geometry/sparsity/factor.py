@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import solve_triangular
 from scipy.sparse.linalg import spilu, splu
 
 from numpyro_ila.geometry.interface import FLATTEST
@@ -18,6 +19,8 @@ SYMMETRIC = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True, "Equil":
 _SHIFTS = (1e-12, 1e-8, 1e-6, 1e-4, 1e-3, 1e-2, 0.1, 1, 10, 1e3)
 #: A Hessian that needs no more than this shift is within its error of being positive.
 _HARMLESS_SHIFT = 1e-4
+#: A dense matrix is applied so many times as fast as a sparse one, for each entry.
+_DENSE_SPEED, _MAX_TAIL = 30, 3000
 
 
 class Layout(NamedTuple):
@@ -37,6 +40,9 @@ class Layout(NamedTuple):
     filled: Any
     #: The indices of the dense rows, in the order of elimination.
     border: Any
+    #: The last of the sparse rows, in that order. The factor fills in among them, as it does for
+    #: crossed factors, so their block is a dense matrix too, and is not in ``filled``.
+    tail: Any
 
 
 class Decomposition(NamedTuple):
@@ -44,6 +50,8 @@ class Decomposition(NamedTuple):
     multipliers: Any
     #: Solving with the dense rows adds this matrix, times the solution so far, to them.
     border: Any
+    #: The inverse of M's block for ``Layout.tail``.
+    tail: Any
     #: D to the power -½.
     scale: Any
 
@@ -90,17 +98,28 @@ def _fill(lower: sparse.csr_array, taken: int, limit: int) -> np.ndarray:
     return found[:, np.argsort(found[1], kind="stable")]
 
 
+def _tail_size(columns: np.ndarray, count: int) -> int:
+    """Choose how many last rows to hold densely, given the column of each entry of the factor."""
+    entries = np.cumsum(np.bincount(columns, minlength=count)[::-1])[:_MAX_TAIL]
+    saving = entries - np.arange(1, entries.size + 1) ** 2 / _DENSE_SPEED
+    best = int(np.argmax(np.append(0, saving)))
+    return best if best > _DENSE_SPEED else 0
+
+
 def plan(pattern: Pattern, limit: int) -> Layout:
     dim, order = len(pattern.dense), _order(pattern)
     places, first_dense = np.argsort(order), dim - pattern.dense.sum()
-    tail = sparse.csr_array(np.ones((dim - first_dense, dim)))
-    ordered = sparse.vstack([pattern.matrix[order[:first_dense]][:, order], tail])
+    dense_rows = sparse.csr_array(np.ones((dim - first_dense, dim)))
+    ordered = sparse.vstack([pattern.matrix[order[:first_dense]][:, order], dense_rows])
     lower = sparse.tril(ordered, -1, format="csr")
-    filled = order[_fill(lower[:first_dense], tail.nnz, limit)]
+    filled = _fill(lower[:first_dense], dense_rows.nnz, limit)
+    first_tail = first_dense - _tail_size(filled[1], first_dense)
+    filled = order[filled[:, filled[1] < first_tail]]
     colours = _colour(pattern)
     measured = np.hstack([np.tile(np.arange(dim), (2, 1)), order[np.stack(lower.nonzero())[::-1]]])
     integers = (np.asarray(x, np.int32) for x in (colours, np.unique(colours)))
-    indices = (np.asarray(x, np.int32) for x in (places, measured, filled, order[first_dense:]))
+    last = order[first_dense:], order[first_tail:first_dense]
+    indices = (np.asarray(x, np.int32) for x in (places, measured, filled, *last))
     return Layout._make((*integers, pattern.dense, *indices))
 
 
@@ -111,7 +130,7 @@ def factorise(layout: Layout, entries: np.ndarray, partial: bool) -> tuple[Decom
     all later ones, so there the diagonal is raised. If the entries are a ``partial`` Hessian,
     the terms left out may be all that holds some direction, so it may be singular or worse.
     """
-    dense, places, measured, filled, border = layout[2:]
+    dense, places, measured, filled, border, tail = layout[2:]
     dim = len(places)
     units = np.maximum(np.abs(entries[:dim]), FLATTEST**3) ** -0.5
     values = entries * units[measured[0]] * units[measured[1]]
@@ -127,7 +146,13 @@ def factorise(layout: Layout, entries: np.ndarray, partial: bool) -> tuple[Decom
         if np.array_equal(lu.perm_r, lu.perm_c) and np.all(pivots[~dense] > 0):
             break
     else:
-        return Decomposition(np.zeros(filled.shape[1]), np.zeros((border.size, dim)), units), False
+        diagonal = Decomposition(
+            multipliers=np.zeros(filled.shape[1]),
+            border=np.zeros((border.size, dim)),
+            tail=np.eye(tail.size),
+            scale=units,
+        )
+        return diagonal, False
     lower = sparse.csr_array(lu.L)[final][:, final]
     lower = sparse.csr_array(sparse.diags_array(1 / units) @ lower @ sparse.diags_array(units))
     multipliers = lower[filled[0], filled[1]] if filled.size else np.zeros(0)
@@ -139,4 +164,10 @@ def factorise(layout: Layout, entries: np.ndarray, partial: bool) -> tuple[Decom
         shift <= _HARMLESS_SHIFT
         and min(judged.min(initial=1), values[:dim].min()) > -_HARMLESS_SHIFT
     )
-    return Decomposition(multipliers, rows, scale), bool(positive)
+    inverse = (
+        solve_triangular(lower[tail][:, tail].toarray(), np.eye(tail.size), lower=True)
+        if tail.size
+        else np.eye(0)
+    )
+    factor = Decomposition(multipliers=multipliers, border=rows, tail=inverse, scale=scale)
+    return factor, bool(positive)

@@ -5,18 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from numpyro_ila.surrogate.coupling import Responds
-from numpyro_ila.surrogate.cut import Cut
-from numpyro_ila.surrogate.elimination import Block
-from numpyro_ila.surrogate.flow import as_mask
-from numpyro_ila.surrogate.levels import Level, Tree
-from numpyro_ila.surrogate.map import Indices, Selection, Structure, Surrogate
+from numpyro_ila.recentring.cholesky import Block
+from numpyro_ila.recentring.coupling import ABSENT, Responds
+from numpyro_ila.recentring.dependence import as_mask
+from numpyro_ila.recentring.effects import Effects
+from numpyro_ila.recentring.levels import Level, Tree
+from numpyro_ila.recentring.map import ConditionalMap, Indices, Selection, Structure
+from numpyro_ila.recentring.split import Split
 
-#: In place of an index: padding, and the column that holds the slope.
-ABSENT, SLOPE = -1, -2
-#: Groups that meet others from anywhere are read in so many colours. Those of one colour are moved
-#: with random signs, so what they add to each other's blocks averages out.
-_TANGLED_COLOURS = 128
+#: In place of a column's index: the column that holds the slope.
+SLOPE = -2
+#: Groups that meet others from anywhere get so many colours. Those of one colour are moved with
+#: random signs, so what they add to each other's blocks averages out.
+_COUPLED_COLOURS = 128
 
 
 class Pattern(NamedTuple):
@@ -24,7 +25,7 @@ class Pattern(NamedTuple):
 
     rows: np.ndarray
     columns: np.ndarray
-    #: Whether an entry lies in a group's own block. The others stand for their mirror images too.
+    #: Whether an entry lies in a group's own block. The others stand for their transposes too.
     is_own: np.ndarray
     #: Whether it is kept for C and G. Leaving out whole blocks keeps those positive.
     is_kept: np.ndarray
@@ -33,38 +34,39 @@ class Pattern(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """A surrogate that has yet to be read."""
+    """Everything about a map but C and G."""
 
-    #: The identity, with the shapes that any reading will have.
-    blank: Surrogate
+    #: The identity, with the map's shapes and indices.
+    blank: ConditionalMap
     tree: Tree
+    effects: Effects
     of_coordinates: Pattern
     of_effects: Pattern
-    #: The coordinates that are expanded about zero, since hyperparameters scale them.
+    #: The coordinates whose y₀ is zero, since hyperparameters multiply them.
     scaled: np.ndarray
-    #: For each level, the indices into e, with a column for each group.
-    effects: list[np.ndarray]
+    #: Whether c and F are quadratic as they stand, and whether either has a kinked term.
+    is_fixed_quadratic: bool
+    is_likelihood_quadratic: bool
+    has_kinks: bool
 
     @property
     def inner(self) -> np.ndarray:
         return self.blank.inner
 
     @property
+    def is_gaussian(self) -> bool:
+        """Whether y is exactly Gaussian given the hyperparameters."""
+        return self.is_fixed_quadratic and self.is_likelihood_quadratic
+
+    @property
     def in_prior(self) -> np.ndarray:
-        """The coordinates that p reads."""
+        """Which coordinates p reads."""
         return self.blank.indices.prior_colours != ABSENT
 
     @property
-    def is_tangled(self) -> bool:
+    def is_coupled(self) -> bool:
         """Whether groups of one level meet each other in a way that the map leaves out."""
         return any(level.lag is None and not level.is_rotated for level in self.tree.levels)
-
-
-class Effects(NamedTuple):
-    #: For each level, the indices into e, with a column for each group.
-    indices: list[np.ndarray]
-    #: Whether A is diagonal in the root, so that one pass gives it.
-    root_is_diagonal: bool
 
 
 def _selection(index: np.ndarray, size: int) -> Selection:
@@ -77,7 +79,7 @@ def _selection(index: np.ndarray, size: int) -> Selection:
 def _colours(levels: Sequence[Level], indices: Sequence[np.ndarray], size: int) -> np.ndarray:
     colours, count = np.full(size + 1, ABSENT), 0
     for level, own in zip(levels, indices, strict=True):
-        period = _TANGLED_COLOURS if level.lag is None else 2 * level.lag + 1
+        period = _COUPLED_COLOURS if level.lag is None else 2 * level.lag + 1
         phases = np.arange(own.shape[1]) % period
         colours[own] = count + np.arange(len(own))[:, None] + len(own) * phases
         count += len(own) * (phases.max() + 1)
@@ -114,10 +116,11 @@ def _pattern(
 
 def _blocks(tree: Tree, effects: Effects, in_prior: np.ndarray) -> tuple[Block, ...]:
     root = len(tree.levels) - 1
+    is_in_prior = [np.any(in_prior & level.mask(in_prior.size)) for level in tree.levels]
     blocks = []
     for number, level in enumerate(tree.levels):
-        # A prior whose mean is in the root must follow that mean into its neck.
-        follows_root = in_prior[level.indices].any() and in_prior[tree.levels[root].indices].any()
+        # If a prior's mean is in the root, the effects must follow it as their scale shrinks.
+        follows_root = is_in_prior[number] and is_in_prior[root]
         has_root = number != root and tree.levels[root].indices.size
         ancestors = [*level.ancestors]
         if has_root and (level.is_rooted or follows_root):
@@ -125,78 +128,92 @@ def _blocks(tree: Tree, effects: Effects, in_prior: np.ndarray) -> tuple[Block, 
         block = Block(
             num_groups=level.indices.shape[1],
             width=len(level.indices),
-            num_effects=len(effects.indices[number]),
+            num_effects=len(effects.entries[number]),
             lag=level.lag or 0,
             ancestors=tuple(ancestors),
-            is_scaled_only=number == root and effects.root_is_diagonal,
+            is_scaled_only=effects.is_scaled_only[number],
+            num_states=level.num_states,
         )
         blocks.append(block)
     return tuple(block for block in blocks if block.width)
 
 
-def _shared_passes(rows: np.ndarray) -> np.ndarray:
-    """A pass for each colour, given the ``rows`` that it moves. Those that share none share it."""
+def _merged_colours(affected: np.ndarray) -> np.ndarray:
+    """Give one colour to sets of columns that affect different rows. Those with none get none."""
     taken: list[np.ndarray] = []
-    passes = np.zeros(len(rows), int)
-    for colour, own in enumerate(rows):
-        free = (number for number, others in enumerate(taken) if not np.any(own & others))
-        passes[colour] = next(free, len(taken))
-        if passes[colour] == len(taken):
+    colours = np.full(len(affected), ABSENT)
+    for number in np.flatnonzero(affected.any(1)):
+        own = affected[number]
+        free = (colour for colour, others in enumerate(taken) if not np.any(own & others))
+        colours[number] = next(free, len(taken))
+        if colours[number] == len(taken):
             taken.append(np.zeros_like(own))
-        taken[passes[colour]] |= own
-    return passes
+        taken[colours[number]] |= own
+    return colours
 
 
-def _prior_passes(
+def _prior_colouring(
     pattern: Pattern, in_prior: np.ndarray, responds: Responds | None
 ) -> tuple[np.ndarray, Selection]:
-    """The pass that moves each coordinate, and where each entry is then found. P is far sparser
-    than G. If ∇p can be probed, as many passes will do as a group has coordinates."""
+    """Colour the coordinates for P, and find each entry of its fronts among the products.
+
+    P is far sparser than G. If ∇p can be probed, as many colours do as a group has coordinates.
+    """
     dim = in_prior.size
     colours = np.full(dim, ABSENT)
     colours[in_prior] = np.unique(pattern.colours[in_prior], return_inverse=True)[1]
     moved = colours == np.arange(colours.max() + 1)[:, None]
-    rows = np.ones_like(moved) if responds is None else responds(moved) & in_prior
-    passes = np.append(_shared_passes(rows), ABSENT)
-    count = passes.max() + 1
+    rows = np.ones_like(moved) if responds is None else (responds(moved) | moved) & in_prior
+    merged = np.append(_merged_colours(rows), ABSENT)
+    count = merged.max() + 1
 
     colour = np.where(pattern.columns >= 0, colours[pattern.columns], ABSENT)
     exists = np.vstack([rows, np.zeros(dim, bool)])[colour, pattern.rows]
-    index = np.where(exists, passes[colour] * dim + pattern.rows, ABSENT)
+    index = np.where(exists, merged[colour] * dim + pattern.rows, ABSENT)
     index = np.where(pattern.columns == SLOPE, count * dim + pattern.rows, index)
-    return passes[colours], _selection(index, (count + 1) * dim)
+    index = np.where(pattern.rows == ABSENT, ABSENT, index)
+    return merged[colours], _selection(index, (count + 1) * dim)
 
 
-def _effect_passes(
-    levels: Sequence[Level], blocks: Sequence[Block], effects: Effects, dim: int, size: int
+def _effect_colouring(
+    levels: Sequence[Level], effects: Effects, dim: int, size: int
 ) -> tuple[np.ndarray, Selection]:
-    """A couples no two groups, so a pass moves one coordinate of every group of every level."""
-    colours, entries = np.full(dim, ABSENT), []
-    for level, block, own in zip(levels, blocks, effects.indices, strict=False):
-        passes = np.arange(1 if block.is_scaled_only else block.width)[:, None]
-        if own.size:
-            colours[level.indices] = passes
-        places = np.where(own[:, None] == ABSENT, ABSENT, passes * size + own[:, None])
-        entries.append(places.ravel())
-    return colours, _selection(np.concatenate(entries), (colours.max() + 1) * size)
+    """Colour the coordinates for A, and find each entry of its blocks among the products."""
+    kept = np.concatenate([entries.ravel() for entries in effects.entries])
+    merged = _merged_colours(np.vstack(effects.affected)[:, kept[kept != ABSENT]])
+    ends = np.cumsum([len(level.indices) for level in levels])
+    colours, blocks = np.full(dim + 1, ABSENT), []
+    for number, (level, own) in enumerate(zip(levels, np.split(merged, ends), strict=False)):
+        if level.num_states:
+            continue
+        colours[level.indices] = own[:, None]
+        entries = effects.entries[number]
+        exists = effects.affected[number][:, entries] & (entries != ABSENT)
+        index = np.where(exists, own[:, None, None] * size + entries, ABSENT).swapaxes(0, 1)
+        blocks.append(index.max(1) if effects.is_scaled_only[number] else index)
+    index = np.concatenate([np.zeros(0, int), *(block.ravel() for block in blocks)])
+    return colours[:dim], _selection(index, (merged.max(initial=ABSENT) + 1) * size)
 
 
 def lay_out(
-    cut: Cut,
+    split: Split,
     tree: Tree,
     effects: Effects,
     nuisance: np.ndarray,
     prior_responds: Responds | None,
     dim: int,
 ) -> Plan:
-    inner, size = cut.recipe.inner, cut.num_effects
-    in_prior = as_mask(cut.flow_of(cut.prior_terms).reads & inner, dim)
+    """Build the index arrays of a map.
+
+    :param nuisance: the hyperparameters whose effect on F the map is to follow.
+    :param prior_responds: which entries of ∇p change when some coordinates move, if that is known.
+    """
+    in_prior = as_mask(split.dependence_of(split.prior_terms).reads & split.spec.inner, dim)
     blocks = _blocks(tree, effects, in_prior)
     levels = tree.levels[: len(blocks)]
     of_coordinates = _pattern(levels, blocks, [level.indices for level in levels], dim)
-    of_effects = _pattern(levels, blocks, effects.indices[: len(blocks)], size)
-    prior_colours, prior_entries = _prior_passes(of_coordinates, in_prior, prior_responds)
-    effect_colours, effect_entries = _effect_passes(levels, blocks, effects, dim, size)
+    prior_colours, prior_entries = _prior_colouring(of_coordinates, in_prior, prior_responds)
+    effect_colours, effect_entries = _effect_colouring(levels, effects, dim, split.num_effects)
     indices = Indices(
         coordinates=_selection(np.concatenate([level.indices.ravel() for level in levels]), dim),
         lineage=tuple(
@@ -210,19 +227,22 @@ def lay_out(
         nuisance=nuisance,
     )
     structure = Structure(
-        recipe=cut.recipe,
+        spec=split.spec,
         blocks=blocks,
-        num_effects=size,
+        num_effects=split.num_effects,
         effect_colours=int(effect_colours.max() + 1),
         prior_colours=int(prior_colours.max() + 1),
-        indices=indices,
         rotated=next((number for number, level in enumerate(levels) if level.is_rotated), None),
     )
+    positions = effects.positions[: len(blocks)]
     return Plan(
-        blank=Surrogate.identity(structure),
+        blank=ConditionalMap.identity(structure, indices),
         tree=tree,
+        effects=effects,
         of_coordinates=of_coordinates,
-        of_effects=of_effects,
-        scaled=as_mask(cut.flow_of(cut.likelihood_terms).scaled, dim),
-        effects=effects.indices,
+        of_effects=_pattern(levels, blocks, positions, effects.expansion.shape[1]),
+        scaled=as_mask(split.dependence_of(split.likelihood_terms).scaled, dim),
+        is_fixed_quadratic=split.is_quadratic(split.fixed_terms),
+        is_likelihood_quadratic=split.is_quadratic(split.likelihood_terms),
+        has_kinks=bool(split.kinked_terms),
     )

@@ -4,38 +4,61 @@ A scale, a correlation, a length scale and an autoregressive coefficient have on
 some function of them multiplies coordinates that have so far entered only polynomially.
 """
 
+import enum
 from typing import NamedTuple
 
 from numpyro_ila.jax_tools.graph import Graph
-from numpyro_ila.surrogate.flow import Product, analyse, summands
+from numpyro_ila.recentring.dependence import Product, analyse, summands
+
+
+class Reason(enum.IntEnum):
+    """Why a model got no map. States store the number."""
+
+    #: It got one, or it has no hyperparameters, or the reason was not recorded.
+    NONE = 0
+    TOO_EXPENSIVE = 1
+    TRACED = 2
+    NO_REVERSE_DERIVATIVE = 3
+    NO_MODE = 4
+    SLOWER = 5
+    INTERNAL_ERROR = 6
+
+
+class NotRecentred(Exception):
+    """A model gets no map, for a reason that is understood."""
+
+    def __init__(self, reason: Reason) -> None:
+        super().__init__(reason)
+        self.reason = reason
 
 
 class Scaling(NamedTuple):
-    """Sets of coordinates, of which the second multiplies the first."""
+    """Two sets of coordinates, of which the second multiplies the first."""
 
     effects: int
     hyperparameters: int
-    #: Whether the effects were spread over the rows first.
+    #: Whether the effects were first spread over the rows of the data.
     on_rows: bool
     #: Whether what is multiplied are residuals.
     is_noise: bool
 
 
-class Roles(NamedTuple):
+class Hierarchy(NamedTuple):
     #: y: the effects, and whatever else shares a term with them and is no hyperparameter.
     inner: int
     scalings: list[Scaling]
 
     @property
-    def is_hierarchy(self) -> bool:
-        """A regression's noise alone makes no funnel to speak of."""
+    def has_effects(self) -> bool:
+        """Whether more than residuals are scaled. A regression's noise makes hardly any funnel."""
         return not all(scaling.is_noise for scaling in self.scalings)
 
 
 def _scaling(product: Product) -> Scaling | None:
+    """Read a product as effects times hyperparameters, if it is one."""
     value, factor = product.value, product.factor
     effects = value.polynomial & ~factor.reads
-    hyperparameters = factor.curved | (factor.reads & ~value.polynomial)
+    hyperparameters = factor.nonlinear | (factor.reads & ~value.polynomial)
     if not value.polynomial and not factor.polynomial and not factor.has_data:
         # A noise divides residuals, even those of a mean that is not linear.
         effects = value.reads & ~factor.reads
@@ -56,15 +79,25 @@ def _scaling(product: Product) -> Scaling | None:
 
 
 def _is_among_effects(scaling: Scaling, governed: int) -> bool:
-    """An item's discrimination, or a subject's own noise, multiplies other effects. It is still
-    an effect, unless it governs a larger site from above the rows."""
+    """Whether what multiplies here is itself an effect, which other hyperparameters govern.
+
+    An item's discrimination, or a subject's own noise, multiplies other effects. It still counts as
+    an effect, unless it scales a larger site before that is spread over the rows.
+    """
     if not scaling.hyperparameters & governed:
         return False
     return scaling.on_rows or scaling.effects.bit_count() <= scaling.hyperparameters.bit_count()
 
 
-def find_roles(graph: Graph) -> Roles | None:
-    """None if nothing is a hyperparameter."""
+def named_hierarchy(hyperparameters: int, dim: int) -> Hierarchy | None:
+    """Build a hierarchy from the user's set of hyperparameters. All other coordinates are y."""
+    inner = ~hyperparameters & ((1 << dim) - 1)
+    scaling = Scaling(effects=inner, hyperparameters=hyperparameters, on_rows=False, is_noise=False)
+    return Hierarchy(inner=inner, scalings=[scaling]) if inner and hyperparameters else None
+
+
+def find_hierarchy(graph: Graph) -> Hierarchy | None:
+    """Find the hyperparameters of a potential, and what they scale. None if there are none."""
     analysis = analyse(graph, inner=-1)
     scalings = [scaling for scaling in map(_scaling, analysis.products) if scaling is not None]
     governed = 0
@@ -77,10 +110,10 @@ def find_roles(graph: Graph) -> Roles | None:
     for scaling in scalings:
         effects |= scaling.effects
         hyperparameters |= scaling.hyperparameters
-    for term in summands(graph, analysis.flows):
-        if analysis.flows[term].reads & effects & ~hyperparameters:
-            inner |= analysis.flows[term].reads & ~hyperparameters
+    for term in summands(graph, analysis.values):
+        if analysis.values[term].reads & effects & ~hyperparameters:
+            inner |= analysis.values[term].reads & ~hyperparameters
     if not inner:
         return None
     scalings = [s._replace(effects=s.effects & inner) for s in scalings if s.effects & inner]
-    return Roles(inner=inner, scalings=list(dict.fromkeys(scalings)))
+    return Hierarchy(inner=inner, scalings=list(dict.fromkeys(scalings)))

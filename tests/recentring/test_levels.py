@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from numpyro_ila.surrogate.coupling import find_couplings
-from numpyro_ila.surrogate.levels import choose_tree
+from numpyro_ila.recentring.coupling import find_couplings
+from numpyro_ila.recentring.levels import choose_tree
 
 RNG = np.random.default_rng(0)
 

@@ -5,9 +5,11 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-#: Prices are in about a nanosecond of one core. Other operations cost the default an element.
-_DEFAULT, _PRODUCT = 0.3, 0.25
-_PRICES = {
+#: Costs are in about a nanosecond of one core. Other operations cost the default an element.
+_DEFAULT = 0.3
+#: A matrix product costs this for each multiplication, and the second for each number that it reads.
+_MULTIPLICATION, _READ = 0.04, 0.21
+_COSTS = {
     **dict.fromkeys(("broadcast_in_dim", "reshape", "convert_element_type", "transpose"), 0.0),
     **dict.fromkeys(("exp", "log", "log1p", "expm1", "tanh", "logistic", "pow", "gather"), 2.0),
     **dict.fromkeys(("lgamma", "digamma", "erf", "erfc", "cholesky", "triangular_solve"), 10.0),
@@ -32,20 +34,21 @@ def _size(variable: Any) -> int:
 def _equation(eqn: Any) -> float:
     name = eqn.primitive.name
     if inner := list(_inner(eqn)):
-        return eqn.params.get("length", _TRIPS if name == "while" else 1) * sum(map(price, inner))
+        return eqn.params.get("length", _TRIPS if name == "while" else 1) * sum(map(cost, inner))
     if name == "dot_general":
         summed = (eqn.invars[0].aval.shape[axis] for axis in eqn.params["dimension_numbers"][0][0])
-        return _PRODUCT * _size(eqn.outvars[0]) * math.prod(summed)
+        multiplications = _size(eqn.outvars[0]) * math.prod(summed)
+        return _MULTIPLICATION * multiplications + _READ * sum(map(_size, eqn.invars))
     moved = eqn.invars[-1:] if name.startswith("scatter") else eqn.outvars
-    return _OPERATION + _PRICES.get(name, _DEFAULT) * sum(map(_size, moved))
+    return _OPERATION + _COSTS.get(name, _DEFAULT) * sum(map(_size, moved))
 
 
-def price(jaxpr: Any) -> float:
+def cost(jaxpr: Any) -> float:
     return sum(map(_equation, jaxpr.eqns))
 
 
-def compile_price(jaxpr: Any) -> float:
-    return sum(_COMPILING + sum(map(compile_price, _inner(eqn))) for eqn in jaxpr.eqns)
+def compile_cost(jaxpr: Any) -> float:
+    return sum(_COMPILING + sum(map(compile_cost, _inner(eqn))) for eqn in jaxpr.eqns)
 
 
 def _names(jaxpr: Any) -> Iterator[str]:
@@ -53,6 +56,12 @@ def _names(jaxpr: Any) -> Iterator[str]:
         yield eqn.primitive.name
         for inner in _inner(eqn):
             yield from _names(inner)
+
+
+def contains(eqn: Any, *names: str) -> bool:
+    """Whether an equation is one of the named primitives, or calls one."""
+    inner = (name for jaxpr in _inner(eqn) for name in _names(jaxpr))
+    return eqn.primitive.name in names or any(name in names for name in inner)
 
 
 def is_pure(jaxpr: Any) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from numpyro_ila.jax_tools.arrays import with_precision
-from numpyro_ila.jax_tools.compilation import jit_briefly
+from numpyro_ila.jax_tools.compilation import jit_for_setup
 from numpyro_ila.jax_tools.internals import eval_context
 from numpyro_ila.jax_tools.staging import Staged
 
@@ -30,8 +30,8 @@ _UNOPTIMISED = 3
 _BATCH, _BATCH_NUMBERS = 32, 2**17
 #: Data of this many numbers no longer fit in a cache, so a few points read them together.
 _LARGE_DATA, _TOGETHER = 10**6, 8
-#: What NumPy adds to the price of a call, and of each number in it.
-CALL_PRICE, NUMBER_PRICE = 2e5, 30
+#: What NumPy adds to the cost of a call, and of each number in it.
+CALL_COST, NUMBER_COST = 2e5, 30
 
 
 def batch_size(width: int) -> int:
@@ -55,8 +55,8 @@ def _together(program: Staged, setting: Any, xs: Array) -> Array:
     return jax.vmap(lambda x: program(setting, x))(xs)
 
 
-_EACH = {optimise: jit_briefly(optimise=optimise)(evaluate_rows) for optimise in (False, True)}
-_ALL = jit_briefly(optimise=True)(_together)
+_EACH = {optimise: jit_for_setup(optimise=optimise)(evaluate_rows) for optimise in (False, True)}
+_ALL = jit_for_setup(optimise=True)(_together)
 
 
 class Connection(NamedTuple):
@@ -65,21 +65,21 @@ class Connection(NamedTuple):
     program: Staged
     ask: Ask
     batch_size: int
-    #: How many times its price the program takes here.
+    #: How many times its cost the program takes here.
     slowness: float = 1
 
 
-class Meter:
-    """Counts gradients, and adds up the price of all calls. ``on_change`` may show progress."""
+class CostMeter:
+    """Counts gradients, and adds up the cost of all calls. ``on_change`` may show progress."""
 
     def __init__(self) -> None:
         self.num_grads = 0
         self.spent = 0.0
         self.on_change: Callable[[], None] = lambda: None
 
-    def add(self, num_grads: int, price: float) -> None:
+    def add(self, num_grads: int, cost: float) -> None:
         self.num_grads += num_grads
-        self.spent += price
+        self.spent += cost
         self.on_change()
 
 
@@ -89,12 +89,12 @@ class Query:
 
     connection: Connection
     dtype: np.dtype
-    meter: Meter
+    meter: CostMeter
     is_gradient: bool
 
     @property
-    def price(self) -> float:
-        return self.connection.program.computation.price
+    def cost(self) -> float:
+        return self.connection.program.computation.cost
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         program, ask, size, slowness = self.connection
@@ -105,16 +105,16 @@ class Query:
             batch = np.zeros((size, x.shape[-1]), self.dtype)
             batch[: len(part)] = part
             found[start : start + size] = ask(batch, len(part))[: len(part)]
-            price = CALL_PRICE + len(part) * slowness * self.price + NUMBER_PRICE * part.size
-            self.meter.add(self.is_gradient * len(part), price)
+            cost = CALL_COST + len(part) * slowness * self.cost + NUMBER_COST * part.size
+            self.meter.add(self.is_gradient * len(part), cost)
         return found.reshape(*x.shape[:-1], -1)
 
 
-class Oracle:
+class Evaluator:
     def __init__(self, connect: Callable[[str, Any], Connection], dtype: Any) -> None:
         self._connect = connect
         self.dtype = np.dtype(dtype)
-        self.meter = Meter()
+        self.meter = CostMeter()
 
     def query(self, name: str, setting: Any) -> Query:
         return Query(
@@ -125,7 +125,7 @@ class Oracle:
         )
 
 
-def direct_oracle(programs: Programs, dtype: Any) -> Oracle:
+def direct_evaluator(programs: Programs, dtype: Any) -> Evaluator:
     """For concrete data. It works inside a trace too, as under ``chain_method="parallel"``."""
     on_device: dict[int, tuple[Any, Array]] = {}
 
@@ -140,7 +140,7 @@ def direct_oracle(programs: Programs, dtype: Any) -> Oracle:
             program = jax.tree.map(loaded, programs(name, setting))
             setting = jax.device_put(setting)
         computation = program.computation
-        optimise = _CALLS.get(name, _FEW_CALLS) * computation.price > computation.compile_price
+        optimise = _CALLS.get(name, _FEW_CALLS) * computation.cost > computation.compile_cost
         is_large = any(leaf.size >= _LARGE_DATA for leaf in program.data)
         size = batch_size(widths(program)[0])
         in_groups = is_large and computation.can_be_batched and size % _TOGETHER == 0
@@ -159,4 +159,4 @@ def direct_oracle(programs: Programs, dtype: Any) -> Oracle:
         slowness = 1 if optimise else _UNOPTIMISED
         return Connection(program=program, ask=ask, batch_size=size, slowness=slowness)
 
-    return Oracle(connect, dtype)
+    return Evaluator(connect, dtype)

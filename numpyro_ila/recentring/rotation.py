@@ -1,4 +1,4 @@
-"""Untangle a level by its Hessian's eigenvectors. In NumPy.
+"""Diagonalise a level by the eigenvectors of its block of the Hessian. In NumPy.
 
 Effects that share one scale and reach the rows through a matrix, as in a ``cumsum``, a kinship or a
 ridge regression, have the precision α(a) I + β(a) K. Its eigenvectors are the same for every a, so
@@ -14,7 +14,7 @@ from numpyro_ila.geometry import curvature
 from numpyro_ila.geometry.interface import Density
 from numpyro_ila.jax_tools.arrays import put
 
-#: A product with the basis then takes about as long as the dearest dense root.
+#: A product with the basis then takes about as long as the largest dense root.
 MAX_ROTATED = 1000
 #: Two precisions share their eigenvectors if they commute to within this share. Rounding in float32
 #: has left 0.014, and a map's neighbours under unequal counts leave about 1.
@@ -24,7 +24,7 @@ _COMMUTING = 0.1
 def _block_product(
     target: Density, z: np.ndarray, coordinates: np.ndarray, width: float
 ) -> curvature.LinearMap:
-    """With the Hessian's block for these coordinates."""
+    """Return the product with the Hessian's block for these coordinates."""
 
     def push(v: np.ndarray) -> np.ndarray:
         return put(np.zeros((*v.shape[:-1], z.size)), coordinates, v)
@@ -40,7 +40,11 @@ def has_fixed_eigenvectors(
     width: float,
     rng: Generator,
 ) -> bool:
-    """``moved`` is z with other hyperparameters. ``width`` is about a conditional sd."""
+    """Test whether a block of the Hessian at z commutes with the same block at ``moved``.
+
+    :param moved: z with other hyperparameters.
+    :param width: about a conditional sd of these coordinates.
+    """
     # All coordinates move at once, and may all pull the rows the same way.
     width /= np.sqrt(coordinates.size)
     here, there = (
@@ -66,6 +70,11 @@ class Rotation(NamedTuple):
     basis: np.ndarray
     scales: np.ndarray
 
+    @classmethod
+    def none(cls) -> "Rotation":
+        nothing = np.zeros((1, 0), int)
+        return cls(coordinates=nothing[0], effects=nothing, basis=np.eye(0), scales=nothing + 1.0)
+
     def of_coordinates(self, z: np.ndarray, inverse: bool = False) -> np.ndarray:
         basis = self.basis if inverse else self.basis.T
         return put(z, self.coordinates, z[..., self.coordinates] @ basis)
@@ -81,7 +90,7 @@ class Rotation(NamedTuple):
 def eigenvectors(
     target: Density, z: np.ndarray, coordinates: np.ndarray, rng: Generator
 ) -> np.ndarray:
-    """Of the Hessian's block for these coordinates, as columns."""
+    """Return the eigenvectors of the Hessian's block for these coordinates, as columns."""
     width = 0.25 * np.median(curvature.conditional_sds(target, z, rng)[coordinates])
     product = _block_product(target, z, coordinates, width)
     return np.linalg.eigh(curvature.dense_matrix(product, coordinates.size))[1]

@@ -1,4 +1,4 @@
-"""The surrogate is an exact change of coordinates, and whitens what it should."""
+"""The conditional map is an exact change of coordinates, and whitens what it should."""
 
 import pickle
 
@@ -13,33 +13,19 @@ from numpyro import factor, sample
 
 from examples.benchmarks.forms import Hierarchy
 from numpyro_ila import ILA
-from numpyro_ila.fitting.candidates import by_surrogate
-from numpyro_ila.surrogate.flow import as_mask
-from numpyro_ila.transforms.target import HostTarget
+from numpyro_ila.recentring.dependence import as_mask
 from tests.helpers import BIAS, assert_moments, fit, quadrature_moments
-from tests.surrogate import generated
-from tests.surrogate.generated import Mixed
+from tests.recentring import generated
+from tests.recentring.generated import Mixed
+from tests.recentring.helpers import (
+    assert_bijection,
+    assert_white,
+    differences,
+    fitter_of,
+    recentred,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
-
-
-def fitter_of(model):
-    """With the name of each coordinate's site."""
-    kernel = ILA(model)
-    bound = kernel._checked((), {}).given((), {}, None)
-    return kernel._fitter(bound), np.repeat(sorted(bound.like), bound.sites.sizes)
-
-
-def recentred(model):
-    fitter, names = fitter_of(model)
-    task, rng = fitter.task(0, fitter.forms), np.random.default_rng(0)
-    entry = by_surrogate(task, HostTarget(fitter.oracle), rng.uniform(-1, 1, task.dim), rng)
-    return entry.target, names
-
-
-def differences(function, x, width):
-    steps = width * np.eye(x.size)
-    return (function(x + steps) - function(x - steps)) / (2 * width)
 
 
 @pytest.mark.parametrize(
@@ -58,7 +44,7 @@ def differences(function, x, width):
 )
 def test_it_is_a_bijection_with_the_right_jacobian_and_gradient(mixed, precision):
     target, names = recentred(mixed.model())
-    inner = target.transforms.surrogate.inner
+    inner = target.transforms.conditional_map.inner
     assert inner[np.char.startswith(names, "child") & ~np.char.count(names, "_").astype(bool)].all()
     assert not inner[np.char.endswith(names, "_sd")].any()
     width, tolerance = (1e-5, 1e-5) if precision == "float64" else (1e-2, 2e-2)
@@ -79,15 +65,6 @@ def test_it_is_a_bijection_with_the_right_jacobian_and_gradient(mixed, precision
             assert np.isfinite(target(in_a_neck).grad).all()
 
     check()
-
-
-def assert_white(model, precision):
-    target, names = recentred(model)
-    inner = target.transforms.surrogate.inner
-    x = np.random.default_rng(1).uniform(-1.5, 1.5, (20, names.size))
-    atol = 0.05 if precision == "float32" else 1e-3
-    np.testing.assert_allclose(target(x).grad[:, inner], x[:, inner], atol=atol)
-    return set(names[~inner])
 
 
 @pytest.mark.parametrize(
@@ -145,11 +122,7 @@ def test_so_does_a_centred_kinship(float64):
 
 def test_a_rotated_level_has_the_right_inverse_and_jacobian(float64):
     target, names = recentred(cumulated)
-    x = np.random.default_rng(0).uniform(-1, 1, names.size)
-    shown = target.model_point(x)
-    np.testing.assert_allclose(target.from_model(shown.x), x, atol=1e-6)
-    log_det = np.linalg.slogdet(differences(target.to_model, x, 1e-5))[1]
-    np.testing.assert_allclose(shown.energy - target(x).energy, log_det, atol=1e-4)
+    assert_bijection(target, names.size)
 
 
 @pytest.mark.slow
@@ -172,7 +145,7 @@ def test_a_cumulated_walk_is_sampled_cheaply_also_after_pickling(precision):
 
 
 def test_effects_with_several_scales_are_not_rotated():
-    assert recentred(lambda: ridge(num_scales=3))[0].transforms.surrogate.basis is None
+    assert recentred(lambda: ridge(num_scales=3))[0].transforms.conditional_map.basis is None
 
 
 def test_a_few_effects_with_local_scales_become_standard_normal(float64):
@@ -190,7 +163,7 @@ def test_a_poisson_intercept_changes_curvatures_but_is_no_hyperparameter():
         sample("y", dist.Poisson(rate), obs=np.arange(10))
 
     fitter, names = fitter_of(model)
-    assert list(names[~as_mask(fitter.forms.roles.inner, names.size)]) == ["sd"]
+    assert list(names[~as_mask(fitter.analysis.hierarchy.inner, names.size)]) == ["sd"]
 
 
 def test_a_prior_without_second_derivatives_still_gets_a_fit():

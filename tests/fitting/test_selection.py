@@ -1,4 +1,4 @@
-"""What the budget and the race choose, on fits whose prices are known."""
+"""What the budget and the selection choose, on fits whose costs are known."""
 
 import jax
 import jax.numpy as jnp
@@ -11,17 +11,17 @@ from numpyro import sample
 
 from examples.benchmarks import traps
 from numpyro_ila import ILA, diagnose
-from numpyro_ila.fitting import race
+from numpyro_ila.fitting import selection
 from numpyro_ila.fitting.budget import Budget, move_length
-from numpyro_ila.fitting.race import Trial
+from numpyro_ila.fitting.selection import Trial
 from numpyro_ila.fitting.task import Fit
-from numpyro_ila.geometry.choice import by_price
+from numpyro_ila.geometry.choice import by_cost, for_mapped
 from numpyro_ila.geometry.dense import Dense
 from numpyro_ila.geometry.low_rank import LowRank
 from numpyro_ila.initialization import fitter
-from numpyro_ila.jax_tools.oracle import Meter
+from numpyro_ila.jax_tools.evaluator import CostMeter
 from tests.helpers import assert_moments, fit, quadrature_moments
-from tests.surrogate import generated
+from tests.recentring import generated
 
 
 def fit_with(**fields):
@@ -30,36 +30,39 @@ def fit_with(**fields):
 
 @given(st.floats(-6, 0), st.floats(1, 300), st.floats(2, 8))
 def test_a_dearer_gradient_never_gets_more_moves_and_no_pace_is_over_the_cap(
-    log_h, moves, log_price
+    log_h, moves, log_cost
 ):
-    budget, slow = Budget(Meter(), 1000), fit_with(step_size=10**log_h, moves_to_forget=moves)
-    cheap, dear = (budget.paced(slow, 10**log_price * factor) for factor in (1, 10))
+    budget, slow = (
+        Budget(CostMeter(), 1000),
+        fit_with(step_size=10**log_h, decorrelation_moves=moves),
+    )
+    cheap, dear = (budget.with_lengths(slow, 10**log_cost * factor) for factor in (1, 10))
     assert 1 <= dear.moves_per_draw <= cheap.moves_per_draw <= moves
     assert cheap.moves_per_draw * move_length(cheap) <= 1023
     assert dear.num_tuning <= cheap.num_tuning <= 1000
 
 
-def test_no_price_lets_a_form_with_no_mode_win():
+def test_no_cost_lets_a_form_with_no_mode_win():
     sound, neck = (
-        Trial(fit_with(), price, has_mode, is_unbiased=False)
-        for price, has_mode in [(1e12, True), (1, False)]
+        Trial(fit_with(), cost, has_mode, is_unbiased=False)
+        for cost, has_mode in [(1e12, True), (1, False)]
     )
     assert sound.beats(neck)
     assert not neck.beats(sound)
 
 
 def test_a_dense_preconditioner_is_kept_only_while_it_is_cheap_beside_the_gradient():
-    assert isinstance(by_price(None, 100, 1e3, is_nearly_white=True), Dense)
-    assert isinstance(by_price(None, 600, 1e4, is_nearly_white=True), LowRank)
-    assert isinstance(by_price(None, 600, 1e7, is_nearly_white=False), Dense)
+    assert isinstance(for_mapped(None, 100, rank=8), Dense)
+    assert isinstance(for_mapped(None, 600, rank=8), LowRank)
+    assert isinstance(by_cost(None, 600, 1e7), Dense)
 
 
 def test_a_cheap_sound_incumbent_is_not_challenged(monkeypatch):
-    trials, run_trial = [], race._run_trial
-    monkeypatch.setattr(race, "_run_trial", lambda *x: trials.append(x) or run_trial(*x))
+    trials, run_trial = [], selection._run_trial
+    monkeypatch.setattr(selection, "_run_trial", lambda *x: trials.append(x) or run_trial(*x))
     state = ILA(traps.funnel).init(jax.random.key(0), 100)
     assert len(trials) == 1
-    assert state.fitted.transforms.surrogate is not None
+    assert state.fitted.transforms.conditional_map is not None
 
 
 def test_no_draw_takes_more_gradients_than_the_deepest_tree_of_nuts():
@@ -82,7 +85,7 @@ def test_chains_of_a_potential_share_one_fit_and_start_where_they_were_put(monke
         start = {"a": rng.normal(), "x": rng.normal(size=12)}
         state = kernel.init(jax.random.key(seed), 100, start)
         np.testing.assert_allclose(state.z["x"], start["x"], rtol=1e-6)
-        assert state.fitted.transforms.surrogate is not None
+        assert state.fitted.transforms.conditional_map is not None
     assert len(fits) == 1
 
 
@@ -123,7 +126,7 @@ def test_a_gaussian_process_gets_its_length_scale(precision):
 
 
 def test_effects_with_two_modes_of_their_own_end_in_the_heavier(monkeypatch):
-    """A surrogate that is read in one holds the effects there."""
+    """A conditional map that is read in one holds the effects there."""
     y = np.random.default_rng(0).normal(4, 0.3, (12, 3))
 
     def model():
@@ -131,11 +134,11 @@ def test_effects_with_two_modes_of_their_own_end_in_the_heavier(monkeypatch):
         effect = mean + sd * sample("z", dist.Normal().expand([12, 1]))
         sample("y", dist.Normal(effect**2, 0.3), obs=y)
 
-    begin_race = race.begin_race
+    begin_selection = selection.begin_selection
     in_the_lighter = np.r_[-2.0, -2.0, np.zeros(12)]
     monkeypatch.setattr(
-        race, "begin_race", lambda *x: begin_race(*x)._replace(guess=in_the_lighter)
+        selection, "begin_selection", lambda *x: begin_selection(*x)._replace(guess=in_the_lighter)
     )
     state = ILA(model).init(jax.random.key(0), 100)
     assert state.z["mean"] == pytest.approx(2, abs=0.2)
-    assert state.fitted.transforms.surrogate.centre[0] == pytest.approx(2, abs=0.2)
+    assert state.fitted.transforms.conditional_map.centre[0] == pytest.approx(2, abs=0.2)

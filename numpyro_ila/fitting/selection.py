@@ -1,0 +1,209 @@
+"""Choose a parameterisation, by trying the candidates in turn.
+
+Each gets a *trial*: a search for its modes, and a pilot run if it is not Gaussian. The trial ends
+with an estimate of what sampling would cost. The next candidate is tried only if the best so far
+is unsound, or if it could save more than its own trial costs.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from numpyro_ila.fitting import mixture, single
+from numpyro_ila.fitting.budget import Budget
+from numpyro_ila.fitting.candidates import Candidate, as_written, non_centred, recentred
+from numpyro_ila.fitting.guesses import Guesses, valid_guesses
+from numpyro_ila.fitting.task import Fit, Search, Task
+from numpyro_ila.recentring.hierarchy import Reason
+from numpyro_ila.search.basin import Outcome
+from numpyro_ila.transforms.target import HostTarget
+
+#: A later candidate must bring the cost below this share, since its estimate is noisy.
+_CLEARLY_CHEAPER = 0.7
+
+
+class Trial(NamedTuple):
+    fit: Fit
+    #: The estimated cost of sampling with it.
+    cost: float
+    #: A pilot cannot tell that it misses the neck of a funnel, so a parameterisation with no mode
+    #: is never sound, however cheap it looks.
+    has_mode: bool
+    #: Whether its step is exact, or unadjusted on a target that is nearly Gaussian.
+    is_unbiased: bool
+
+    @property
+    def is_sound(self) -> bool:
+        return self.has_mode and self.is_unbiased and not self.fit.has_collapsed
+
+    def beats(self, other: "Trial") -> bool:
+        """Whether this trial should replace an earlier one."""
+        if other.fit.has_collapsed and not self.fit.has_collapsed:
+            return self.has_mode or self.cost < other.cost
+        if self.has_mode != other.has_mode:
+            return self.has_mode
+        if self.is_unbiased != other.is_unbiased:
+            return self.is_unbiased
+        return self.cost < _CLEARLY_CHEAPER * other.cost
+
+
+class Context(NamedTuple):
+    """What all the trials of one fit share."""
+
+    task: Task
+    #: In the model's own coordinates.
+    target: HostTarget
+    #: The first valid guess, and more. Whether the first is the user's ``init_params``.
+    guess: np.ndarray
+    more_guesses: Iterator[np.ndarray]
+    is_given: bool
+    budget: Budget
+    rng: Generator
+
+
+def fit_posterior(
+    task: Task, target: HostTarget, guesses: Guesses, budget: Budget, rng: Generator
+) -> Fit:
+    """Fit all that a chain needs, given the target in the model's own coordinates."""
+    context = begin_selection(task, target, guesses, budget, rng)
+    if context is None:
+        guess = guesses.draw() if guesses.given is None else guesses.given
+        return Fit.invalid(task.analysis.identity(None), guess)
+    best = None
+    reason = Reason.NONE
+    for candidate in candidates(context):
+        if candidate.plan is not None:
+            reason = Reason.SLOWER
+        if best is None or _deserves_a_trial(candidate, best):
+            trial = _run_trial(context, candidate, best)
+            if best is None or trial.beats(best):
+                best = trial
+        if not _is_worth_going_on(context, best):
+            break
+    assert best is not None
+    assert best.fit.search is not None
+    if best.fit.transforms.conditional_map is not None:
+        return best.fit
+    search = best.fit.search._replace(not_recentred=task.analysis.reason or reason)
+    return best.fit._replace(search=search)
+
+
+def begin_selection(
+    task: Task, target: HostTarget, guesses: Guesses, budget: Budget, rng: Generator
+) -> Context | None:
+    """Find the first valid guess. None if there is none."""
+    valid = valid_guesses(target, guesses, rng)
+    guess = next(valid, None)
+    if guess is None:
+        return None
+    if task.coordinates.is_masked.any():
+        target = target.under(unused=target.find_unused(task.coordinates.is_masked, guess))
+    return Context(
+        task=task,
+        target=target,
+        guess=guess,
+        more_guesses=valid,
+        is_given=guesses.given is not None and not guesses.is_given_optional,
+        budget=budget,
+        rng=rng,
+    )
+
+
+def candidates(context: Context) -> Iterator[Candidate]:
+    """Yield the parameterisations, the most promising first. Each is searched when it is asked for.
+
+    One that removes a funnel comes before one that has it. So the model as written cannot win by
+    merely looking cheap, unless it is Gaussian as it stands.
+    """
+    task = context.task
+
+    def search(parameterise: Callable[..., Candidate | None]) -> list[Candidate]:
+        context.budget.stage = f"searching the model {parameterise.__name__.replace('_', ' ')}"
+        candidate = parameterise(task, context.target, context.guess, context.rng)
+        return [] if candidate is None else [candidate]
+
+    hierarchy = task.analysis.hierarchy
+    if hierarchy is not None and hierarchy.has_effects:
+        mapped = search(recentred)
+        if any(_approximates_a_prior(task, candidate) for candidate in mapped):
+            yield from search(non_centred)
+            yield from mapped
+        else:
+            yield from mapped
+            yield from search(non_centred)
+        yield from search(as_written)
+        return
+    (written,) = search(as_written)
+    if single.is_gaussian_at_mode(task, written.target, written.basin, context.rng):
+        yield written
+        return
+    yield from search(non_centred)
+    yield written
+    # All that the map can remove here is the mild funnel between a noise and the coefficients.
+    yield from search(recentred)
+
+
+def _approximates_a_prior(task: Task, candidate: Candidate) -> bool:
+    """Whether the map only approximates a prior that the non-centred form would standardise.
+
+    It does so with a bounded or heavy-tailed prior, and may then leave some of the funnel.
+    """
+    assert candidate.plan is not None
+    standardised = task.analysis.non_centred
+    return standardised is not None and bool(np.any(standardised & ~candidate.plan.in_prior))
+
+
+def _is_worth_going_on(context: Context, best: Trial) -> bool:
+    if not best.is_sound:
+        return True
+    is_recentred = best.fit.transforms.conditional_map is not None
+    could_repay = context.budget.could_repay_a_trial(best.cost, context.target.cost, is_recentred)
+    return context.task.has_pilot and could_repay
+
+
+def _deserves_a_trial(candidate: Candidate, best: Trial) -> bool:
+    if not best.has_mode or best.fit.has_collapsed:
+        return True
+    if candidate.basin.outcome == Outcome.NO_MODE:
+        return False
+    # A centred hierarchy as it is written may have a mode, and still hide a funnel.
+    fitted = best.fit.transforms.conditional_map
+    if fitted is not None and fitted.structure.is_centred:
+        return candidate.target.transforms.recentres
+    return True
+
+
+def _run_trial(context: Context, candidate: Candidate, best: Trial | None) -> Trial:
+    task, budget, rng = context.task, context.budget, context.rng
+    budget.begin_trial(candidate.target.cost)
+    budget.stage = "searching for modes"
+    kept, left_out = mixture.choose_modes(
+        task, candidate, context.more_guesses, context.is_given, rng
+    )
+    rival = None if left_out is None else candidate.target.to_model(left_out.lowest.x)
+    budget.stage = "pilot"
+    if len(kept) > 1:
+        fit = mixture.fit_with_jumps(task, candidate.target, kept, budget, rng)
+        basin = kept[0]
+    else:
+        candidate = candidate.moved_to(kept[0], rng)
+        to_beat = best.cost if best is not None and best.is_sound else np.inf
+        fit, basin = single.fit_candidate(task, candidate, budget, to_beat, rng)
+
+    mode = candidate.target.to_model(basin.lowest.x)
+    search = Search(
+        outcome=basin.outcome,
+        guess=context.guess,
+        mode=mode,
+        rival=mode if rival is None else rival,
+        not_recentred=Reason.NONE,
+    )
+    gradient_cost = candidate.target.cost + fit.transforms.learnt_cost
+    return Trial(
+        fit=budget.with_lengths(fit, gradient_cost)._replace(search=search),
+        cost=budget.sampling_cost(fit, gradient_cost),
+        has_mode=search.outcome != Outcome.NO_MODE,
+        is_unbiased=fit.adjusted or fit.is_nearly_gaussian,
+    )
