@@ -10,6 +10,7 @@ from numpyro_ila.diagnostics import (
     accuracy,
     batches,
     continuity,
+    edges,
     failures,
     mixing,
     modes,
@@ -118,17 +119,25 @@ def _with_causes(
         checks = [*checks, potential.stale_model(chains, model)]
         if "stale_model" in _failed(checks):
             return checks
+        if _failed(checks):
+            checks.append(potential.stale_fit(chains, model))
+            causes = modes.improper(chains, fitter.coordinates, model)
+            causes = causes or [_failed_search(checks, chains, fitter)]
+            if not causes[0].passed:
+                # A chain that runs off meets rounding errors, but those are not its trouble.
+                return [*(check for check in checks if check.kind != "rounding"), *causes]
+        checks += edges.cut_off_tail(chains, model, lambda: fitter.analysis.graph)
         if "rounding" not in _failed(checks):
             checks.append(
                 potential.rounding_noise(chains, model, "failed_solves" in _failed(checks))
             )
-    if "rounding" not in _failed(checks):
+    if not _failed(checks) & {"rounding", "nan"}:
         checks = _with_continuity(checks, chains, fitter, model)
     checks.append(_failed_search(checks, chains, fitter))
     # Modes are told apart by the spread of the draws, which a stuck or drifting chain lacks.
     if _failed(checks) & {"rounding", "stuck", "map_search"}:
         return checks
-    return [*checks, *modes.other_modes(chains, fitter.coordinates, model, num_searches)]
+    return [*checks, *modes.other_modes(chains, fitter, model, num_searches)]
 
 
 def _failed_search(checks: list[Check], chains: Chains, fitter: Fitter) -> Check:

@@ -213,9 +213,7 @@ class Chains(NamedTuple):
                 "A Gibbs block mixes slowly if it depends strongly on another: put those sites in "
                 "one block."
             )
-        return (
-            " ".join(found) or "No setting will mend this: give it a firmer prior, or rewrite it."
-        )
+        return " ".join(found) or "Give it a firmer prior, or reparameterise it."
 
     def slow_remedy(self) -> str:
         """Which of the user's own choices may be holding the chain back, as sentences."""

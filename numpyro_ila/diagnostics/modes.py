@@ -1,21 +1,30 @@
 """Whether the search for the mode failed, and whether there are modes that the draws leave out."""
 
+import itertools
 from dataclasses import replace
 
-import jax
 import numpy as np
 from numpy.random import Generator
 
 from numpyro_ila.diagnostics.chains import Chains, listed
 from numpyro_ila.diagnostics.report import Check
 from numpyro_ila.fitting.budget import for_modes
+from numpyro_ila.fitting.rivals import search_objective, start_for
 from numpyro_ila.geometry.choice import MAX_DENSE_DIM
 from numpyro_ila.geometry.dense import Dense
-from numpyro_ila.search import mirrors
+from numpyro_ila.geometry.interface import Density
+from numpyro_ila.initialization.fitter import Fitter
 from numpyro_ila.search.basin import Basin, Outcome, at_mode, weighed
 from numpyro_ila.search.descent import descend
 from numpyro_ila.search.laplace import LEAST_DESCENT, fit_laplace
-from numpyro_ila.search.modes import APART, Coordinates, ModeSearch, mirrored_coordinates, shares
+from numpyro_ila.search.mass import barrier, weigh_modes
+from numpyro_ila.search.modes import (
+    APART,
+    LEAST_BARRIER,
+    Coordinates,
+    ModeSearch,
+    mirrored_coordinates,
+)
 from numpyro_ila.search.rounding import last_digits
 from numpyro_ila.transforms.target import HostTarget
 
@@ -30,7 +39,9 @@ _SELDOM, _EXPECTED_VISITS = 0.02, 10
 _ADRIFT = 30
 #: So many searches get the allowance that the fit's own had.
 _USUAL_SEARCHES = 16
-_NO_WAY = "No setting will reach it: identify the model, or use a tempered sampler."
+#: Impropriety is tested out to these multiples of a coordinate's size.
+_FAR_OUT = np.c_[[1, 10, 100, 1000]]
+_IDENTIFY = "Identify the model, so that only one image is left."
 
 
 def failed_search(chains: Chains, is_log: np.ndarray, troubled: bool) -> Check:
@@ -54,11 +65,32 @@ def failed_search(chains: Chains, is_log: np.ndarray, troubled: bool) -> Check:
     return Check("map_search", site, np.inf if failed.any() else 0, message)
 
 
+def improper(chains: Chains, coordinates: Coordinates, model: HostTarget) -> list[Check]:
+    """Report a direction along which the density never falls, among those that the chains took."""
+    ends = chains.positions
+    travelled = np.nan_to_num(ends - chains.state.search.guess, posinf=0, neginf=0)
+    travelled *= ~(coordinates.is_periodic | coordinates.is_masked)
+    chain = np.abs(travelled).max(1).argmax()
+    z, moved = ends[chain], travelled[chain]
+    farthest = [k for k in np.argsort(-np.abs(moved))[:3] if moved[k]]
+    axes = [np.sign(moved) * (1 + np.abs(z)) * (np.arange(z.size) == k) for k in farthest]
+    level = model.in_model(z).energy
+    for direction in [*axes, moved] if farthest else []:
+        if np.all(model.in_model(z + _FAR_OUT * direction).energy < level + 1):
+            site = chains.worst(np.abs(direction))[0]
+            message = (
+                f"The posterior seems to be improper: its density does not fall off along {site}. "
+                "Give it a proper prior."
+            )
+            return [Check("map_search", site, np.inf, message)]
+    return []
+
+
 def _mirror_check(chains: Chains, differ: np.ndarray) -> Check:
     sites = chains.sites_of(differ)
     message = (
         f"The posterior has mirror images: values of {', '.join(sites)} can swap or change sign "
-        "and fit alike. Draws from different images must not be averaged, and no setting will mend "
+        "and fit alike. Draws from different images must not be averaged, and no setting will change "
         "that. Keep one image: order a mixture's components with "
         "TransformedDistribution(prior, OrderedTransform()), or fix a sign with a positive prior "
         "such as HalfNormal on one element."
@@ -85,7 +117,9 @@ def _way_to_jump(chains: Chains) -> str:
             "Chains jump between modes only if their data and starts are not traced. Use "
             "chain_method='vectorized', outside jax.jit."
         )
-    return _NO_WAY
+    if fitted.modes is None and is_dense:
+        return "Start a chain near it with init_params, so that set-up finds it and the chains can jump."
+    return "Rule it out with a firmer prior, or start a separate run there with init_params."
 
 
 def _missed_check(site: str, distance: float, severity: float, remedy: str) -> Check:
@@ -101,10 +135,8 @@ def _image(
     means, sds = (each[0] for each in chains.moments())
     draws = target.to_model(means + sds * rng.standard_normal((32, means.size)))
     points = np.stack([chains.positions[0], np.median(draws, 0)])
-    shapes = [leaf.shape[1:] for leaf in jax.tree.leaves(chains.state.z)]
-    constrained = [bool(part.any()) for part in chains.by_site(coordinates.is_log).values()]
     energies = target.in_model(points).energy
-    for image in mirrors.images(points, shapes, constrained):
+    for image in coordinates.images(points):
         moved = np.abs(chains.difference(image[1], points[1])) / draws.std(0)
         if moved.max() > APART:
             gaps = np.abs(target.in_model(image).energy - energies)
@@ -123,11 +155,13 @@ def _unvisited(chains: Chains) -> Check | None:
         return None
     gaps = chains.difference(modes.centres[missed[0]], modes.centres[visits.argmax()])
     site, distance = chains.worst(np.abs(gaps) / chains.state.fitted.scale[0])
-    remedy = "If the data are new, set mcmc.post_warmup_state = None and run again. Otherwise: "
-    return _missed_check(site, distance, np.inf, remedy + _NO_WAY.lower())
+    remedy = "If the data are new, set mcmc.post_warmup_state = None and run again."
+    return _missed_check(
+        site, distance, np.inf, f"{remedy} Otherwise, rule it out with a firmer prior."
+    )
 
 
-def _visited_basins(chains: Chains, target: HostTarget, rng: Generator) -> list[Basin]:
+def _visited_basins(chains: Chains, target: Density, rng: Generator) -> list[Basin]:
     """From the fit's own Gaussians, so that no Hessian is taken unless another mode turns up."""
     fitted = chains.chain(0).fitted
     if fitted.modes is None:
@@ -151,10 +185,15 @@ def _visited_basins(chains: Chains, target: HostTarget, rng: Generator) -> list[
 
 
 def _searched(
-    chains: Chains, coordinates: Coordinates, target: HostTarget, num_searches: int, rng: Generator
+    chains: Chains,
+    fitter: Fitter,
+    target: HostTarget,
+    objective: Density,
+    num_searches: int,
+    rng: Generator,
 ) -> tuple[list[Basin], list[Basin]]:
-    """The modes that the chains are in, and the others."""
-    search = ModeSearch(target, _visited_basins(chains, target, rng), coordinates, rng)
+    """Return the modes that the chains are in, and the others that some searches find."""
+    search = ModeSearch(objective, _visited_basins(chains, objective, rng), fitter.coordinates, rng)
     allowance = for_modes(target.cost) * num_searches / _USUAL_SEARCHES
     if chains.share_their_coordinates:
         ends = chains.state.cursor.point.x.astype(float)
@@ -165,11 +204,15 @@ def _searched(
             search.search_from(x, allowance / len(ends))
     num_visited = len(search.basins)
 
-    found = chains.chain(0).search
-    if not np.array_equal(found.rival, found.mode):
-        search.search_from(target.from_model(found.rival), allowance)
-    guesses = rng.uniform(-2, 2, (num_searches, ends.shape[1]))
-    search.run(iter(guesses), num_searches, allowance)
+    found = chains.state.search
+    rivals = found.rival[np.any(found.rival != found.mode, axis=1)].astype(float)
+    for rival in np.unique(rivals, axis=0):
+        search.search_from(target.from_model(rival), allowance)
+    guesses = itertools.islice(
+        fitter.searcher.guesses(fitter.evaluator, None, rng).in_turn(), num_searches
+    )
+    starts = (start_for(target, search.basins[0].centre, guess, rng) for guess in guesses)
+    search.run(starts, num_searches, allowance)
     return search.basins[:num_visited], search.basins[num_visited:]
 
 
@@ -188,25 +231,40 @@ def _distances(chains: Chains, basin: Basin, visited: list[Basin]) -> np.ndarray
     return each[each.max(axis=1).argmin()]
 
 
+def _is_a_small_scale(
+    chains: Chains, is_log: np.ndarray, target: Density, basin: Basin, visited: list[Basin]
+) -> bool:
+    """Whether a mode is only a bump in the tail that a scale has towards zero. Steps reach that."""
+    farthest = _distances(chains, basin, visited).argmax()
+    is_smaller = is_log[farthest] and basin.centre[farthest] < visited[0].centre[farthest]
+    return bool(is_smaller and barrier(target, basin.centre, visited[0].centre) < LEAST_BARRIER)
+
+
 def other_modes(
-    chains: Chains, coordinates: Coordinates, model: HostTarget, num_searches: int
+    chains: Chains, fitter: Fitter, model: HostTarget, num_searches: int
 ) -> list[Check]:
-    """All chains can miss a mode. What they miss is judged by its total mass."""
-    target, rng = chains.target(model, 0), np.random.default_rng(0)
+    """Search for modes that all chains missed, and judge them by their total mass.
+
+    The searches are seeded by the chains' keys, so a run with a new key gets new ones.
+    """
+    coordinates, target = fitter.coordinates, chains.target(model, 0)
+    rng = np.random.default_rng(chains.state.cursor.key_mark)
     moved = _image(chains, coordinates, target, rng)
     if moved.any():
         return [
             _mirror_check(chains, moved > 1),
-            _missed_check(*chains.worst(moved), np.inf, _NO_WAY),
+            _missed_check(*chains.worst(moved), np.inf, _IDENTIFY),
         ]
     if chains.state.fitted.modes is not None and (unvisited := _unvisited(chains)):
         return [unvisited]
 
-    visited, others = _searched(chains, coordinates, target, num_searches, rng)
+    objective = search_objective(target, chains.moments()[0][0], rng)
+    visited, others = _searched(chains, fitter, target, objective, num_searches, rng)
     others = [
         basin
         for basin in others
-        if _distances(chains, basin, visited).max() > APART and not visited[0].outweighs(basin)
+        if _distances(chains, basin, visited).max() > APART
+        and not _is_a_small_scale(chains, coordinates.is_log, objective, basin, visited)
     ]
     differ = np.zeros(moved.size, bool)
     if not others and (len(visited) == 1 or chains.state.fitted.modes is not None):
@@ -215,7 +273,13 @@ def other_modes(
     exact = replace(target, stride=1)
 
     def by_laplace(basin: Basin) -> Basin:
-        laplace = fit_laplace(exact, basin.centre, basin.preconditioner, rng, for_modes(exact.cost))
+        laplace = fit_laplace(
+            exact if target.stride > 1 else objective,
+            basin.centre,
+            basin.preconditioner,
+            rng,
+            for_modes(exact.cost),
+        )
         return at_mode(exact, laplace, rng) if laplace.at_rest else basin
 
     visited = list(map(by_laplace, visited))
@@ -225,8 +289,8 @@ def other_modes(
         differ |= mirrored_coordinates(visited[0], basin)
     if not others:
         return [_mirror_check(chains, differ), _missed_check("", 0, 0, "")]
-    left_out = shares([*visited, *others])[len(visited) :]
+    left_out = weigh_modes(exact, [*visited, *others], rng).upper_shares[len(visited) :]
     site, distance = chains.worst(_distances(chains, others[left_out.argmax()], visited))
-    remedy = _NO_WAY if differ.any() else _way_to_jump(chains)
+    remedy = _IDENTIFY if differ.any() else _way_to_jump(chains)
     missed = _missed_check(site, distance, left_out.sum() / _NEGLIGIBLE, remedy)
     return [_mirror_check(chains, differ), missed]

@@ -31,6 +31,21 @@ def stale_model(chains: Chains, model: HostTarget) -> Check:
     return Check("stale_model", site, np.max(np.nan_to_num(gaps / slack, nan=np.inf)), message)
 
 
+def stale_fit(chains: Chains, model: HostTarget) -> Check:
+    """Check that the data are those that the chains' coordinates were fitted to."""
+    search = chains.chain(0).search
+    point = model.in_model(search.mode)
+    noise = rounding.noise(model, point, np.random.default_rng(0))
+    slack = _SAME + _ROUNDINGS * (noise + rounding.last_digits(model, point.energy))
+    message = (
+        "The run was resumed on other data than its coordinates were fitted to. Set "
+        "mcmc.post_warmup_state = None and run again, to fit them anew."
+    )
+    return Check(
+        "stale_fit", "", float(np.nan_to_num(abs(point.energy - search.energy) / slack)), message
+    )
+
+
 def _where_steps_failed(chains: Chains) -> np.ndarray:
     """Down both tails of the roughest coordinate, where the first chain's proposals reach."""
     means, sds = (each[0] for each in chains.moments())

@@ -9,7 +9,9 @@ from typing import NamedTuple
 CAUSES = (
     "invalid_start",
     "stale_model",
+    "stale_fit",
     "unstable",
+    "nan",
     "rounding",
     "jump",
     "wrong_gradient",

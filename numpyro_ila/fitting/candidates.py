@@ -10,6 +10,7 @@ import numpy as np
 from numpy.random import Generator
 
 from numpyro_ila.fitting.recentred import best_effects, fit_map
+from numpyro_ila.fitting.rivals import start_for
 from numpyro_ila.fitting.task import Task
 from numpyro_ila.geometry.interface import Density, Preconditioner
 from numpyro_ila.recentring.dependence import as_mask
@@ -19,10 +20,6 @@ from numpyro_ila.search.basin import Basin, Outcome, at_mode, on_the_way_down
 from numpyro_ila.search.descent import is_finite
 from numpyro_ila.search.laplace import fit_laplace
 from numpyro_ila.transforms.target import HostTarget
-
-#: Effects are at another mode if its energy differs by more than the first of these. It is of
-#: interest if the energy is higher by less than the second.
-_SAME_ENERGY, _FAR_ABOVE = 0.1, 10
 
 
 class Candidate(NamedTuple):
@@ -43,27 +40,13 @@ class Candidate(NamedTuple):
         return at_mode(self.target, fit_laplace(self.objective, start, self.identity, rng), rng)
 
     def start_for(self, guess: np.ndarray, rng: Generator) -> np.ndarray:
-        """Convert another guess at the model's z to a point to search from.
-
-        A map keeps the effects near the mode that it was fitted at. So any other mode that they
-        have is sought in the model's own coordinates.
-        """
-        if self.plan is None:
-            return guess
-        inner = self.plan.inner
-        home = self.target.model_point(self.basin.centre)
-        plain = self.target.under(conditional_map=None)
-        other = best_effects(plain, np.where(inner, guess, home.x), inner, rng)
-        rise = other.energy - home.energy
-        if abs(rise) > _SAME_ENERGY and rise < _FAR_ABOVE:
-            return self.target.from_model(other.x)
-        return np.where(inner, 0, guess)
+        return start_for(self.target, self.basin.centre, guess, rng)
 
     def moved_to(self, basin: Basin, rng: Generator) -> "Candidate":
         """Return the candidate at another of its modes. A map is fitted anew there, if it can be."""
         if self.plan is None or basin is self.basin:
             return self._replace(basin=basin)
-        plain = self.target.under(conditional_map=None)
+        plain = self.target.without_maps
         try:
             moved = _mapped(
                 plain, self.plan, self.identity, self.target.to_model(basin.centre), rng

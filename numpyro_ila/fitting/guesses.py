@@ -1,5 +1,6 @@
-"""Points with a finite gradient, for a search to begin at."""
+"""Points for a search to begin at: the user's, the ``init_strategy``'s, and the prior's."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -20,14 +21,28 @@ _OVERFLOWING = 1e12
 class Guesses(NamedTuple):
     #: Each call makes one, by the user's ``init_strategy``.
     draw: Callable[[], np.ndarray]
+    #: Makes one near the prior's median, or with the argument True about a draw from the prior.
+    from_prior: Callable[[bool], np.ndarray]
     #: The user's ``init_params``, flattened.
-    given: np.ndarray | None
+    given: np.ndarray | None = None
     #: Whether those may be set aside if they are of no use. ``Gibbs`` makes them up.
-    is_given_optional: bool
+    is_given_optional: bool = False
+    #: Modes that the chains' own searches have found. They are tried right after the first guess.
+    hints: tuple[np.ndarray, ...] = ()
+
+    def in_turn(self) -> Iterator[np.ndarray]:
+        """Yield guesses without end. Uniform ones alone may all be far from the prior's mass."""
+        if self.given is None:
+            yield self.draw()
+        yield from self.hints
+        yield self.from_prior(False)
+        while True:
+            yield self.draw()
+            yield self.from_prior(True)
 
 
 def _jittered(target: HostTarget, z: np.ndarray, rng: Generator) -> tuple[np.ndarray, float]:
-    """Also return its energy, which is infinite if the point is of no use."""
+    """Move a guess slightly. Also return its energy, which is infinite if it is of no use."""
     points = target(np.vstack([z, z + _JITTERS * rng.standard_normal(z.size)]))
     energies = np.where(is_finite(points), points.energy, np.inf)
     is_near = np.abs(energies - energies[0]) < _UNCHANGED
@@ -36,7 +51,7 @@ def _jittered(target: HostTarget, z: np.ndarray, rng: Generator) -> tuple[np.nda
 
 
 def _shrunk(target: HostTarget, z: np.ndarray) -> Iterator[np.ndarray]:
-    """The guess, halved for as long as that lowers its energy."""
+    """Halve a guess for as long as that lowers its energy, and yield it if it is then valid."""
     lowest = None
     for _ in range(_MAX_HALVINGS):
         z = z / 2
@@ -50,7 +65,10 @@ def _shrunk(target: HostTarget, z: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def valid_guesses(target: HostTarget, guesses: Guesses, rng: Generator) -> Iterator[np.ndarray]:
-    """A given start comes first. If it is invalid and not optional, there are none."""
+    """Yield the guesses that have a finite gradient.
+
+    A given start comes first. If it is invalid and not optional, there are none.
+    """
     found_any = False
     if guesses.given is not None:
         z, energy = _jittered(target, guesses.given, rng)
@@ -59,10 +77,10 @@ def valid_guesses(target: HostTarget, guesses: Guesses, rng: Generator) -> Itera
             yield z
         elif not guesses.is_given_optional:
             return
-    for _ in range(_NUM_GUESSES):
-        z, energy = _jittered(target, guesses.draw(), rng)
+    for guess in itertools.islice(guesses.in_turn(), _NUM_GUESSES):
+        z, energy = _jittered(target, guess, rng)
         if energy < _OVERFLOWING:
             found_any = True
             yield z
     if not found_any:
-        yield from _shrunk(target, z)
+        yield from _shrunk(target, guesses.draw())

@@ -9,59 +9,74 @@ from numpy.random import Generator
 from numpyro_ila.fitting import single
 from numpyro_ila.fitting.budget import Budget, for_modes
 from numpyro_ila.fitting.candidates import Candidate
+from numpyro_ila.fitting.rivals import NEGLIGIBLE_SHARE
 from numpyro_ila.fitting.task import Fit, Task
 from numpyro_ila.fitting.window import Terms
 from numpyro_ila.geometry.dense import Dense
 from numpyro_ila.search.basin import Basin, Outcome
-from numpyro_ila.search.modes import ModeSearch, mirrored_coordinates, shares
+from numpyro_ila.search.mass import Weights, weigh_modes
+from numpyro_ila.search.modes import ModeSearch, mirrored_coordinates
 from numpyro_ila.step.jumps import Modes
 from numpyro_ila.transforms import Transforms
 from numpyro_ila.transforms.target import HostTarget
 
 _MAX_SEARCHES = 160
-#: Chains jump between at most so many modes. The lightest are left out while they add up to less
-#: than this share of the mass.
-_MAX_MODES, _NEGLIGIBLE = 8, 0.005
+#: Chains jump between at most so many modes.
+_MAX_MODES = 8
 _MAX_JUMPS_PER_DRAW = 30
 #: The draws from each mode that measure how often jumps succeed.
 _NUM_DRAWS = 32
 
 
 class Choice(NamedTuple):
-    #: The heaviest first.
+    #: The modes to sample, the heaviest first, and their shares of the mass.
     kept: list[Basin]
+    shares: np.ndarray
     #: The heaviest of the others, unless they are negligible.
     left_out: Basin | None
+    #: All that were found.
+    known: list[Basin]
 
 
 def choose_modes(
     task: Task, candidate: Candidate, guesses: Iterator[np.ndarray], is_given: bool, rng: Generator
 ) -> Choice:
-    """If the candidate's start ``is_given`` by the user, a chain will begin there. So its mode is kept
-    however light it is."""
-    if not task.options.adapts:
-        return Choice(kept=[candidate.basin], left_out=None)
-    if candidate.basin.outcome == Outcome.NO_MODE and not is_given:
+    """Search for other modes, and choose those to sample.
+
+    :param is_given: whether the candidate's start is the user's. A chain will then begin there, so
+        its mode is kept however light it is.
+    """
+    if task.options.adapts and candidate.basin.outcome == Outcome.NO_MODE and not is_given:
         candidate = _searched_again(candidate, guesses, rng)
     home = candidate.basin
-    if home.outcome != Outcome.FOUND or task.is_block:
-        return Choice(kept=[home], left_out=None)
+    if not task.options.adapts or home.outcome > Outcome.UNFINISHED or task.is_block:
+        return Choice(kept=[home], shares=np.ones(1), left_out=None, known=[])
 
     search = ModeSearch(candidate.objective, [home], task.coordinates, rng)
     starts = (candidate.start_for(guess, rng) for guess in guesses)
     search.run(starts, _MAX_SEARCHES, for_modes(candidate.target.cost))
-    heavy = _heaviest(search.basins)
+    basins = search.basins
+    weights = weigh_modes(candidate.target, basins, rng)
+    heavy = _heaviest(weights)
     # Draws from mirror images must not be mixed. The first to be found is in the user's labelling.
-    images = [b for b in search.basins if b is heavy[0] or mirrored_coordinates(heavy[0], b).any()]
-    has_mirrors = len(images) > 1
-    if not has_mirrors and _may_jump(task, candidate):
+    images = [
+        k
+        for k, b in enumerate(basins)
+        if k == heavy[0] or mirrored_coordinates(basins[heavy[0]], b).any()
+    ]
+    if len(images) == 1 and _may_jump(task, candidate):
         kept = heavy[:_MAX_MODES]
-        if is_given and not _is_among(home, kept):
-            kept = [*kept[: _MAX_MODES - 1], home]
+        if is_given and 0 not in kept:
+            kept = [*kept[: _MAX_MODES - 1], 0]
     else:
-        kept = [home if is_given else images[0]]
-    others = (basin for basin in heavy if not _is_among(basin, kept))
-    return Choice(kept=kept, left_out=next(others, None))
+        kept = [0 if is_given else images[0]]
+    shares = np.maximum(weights.shares[kept], 1e-30)
+    return Choice(
+        kept=[basins[k] for k in kept],
+        shares=shares / shares.sum(),
+        left_out=next((basins[k] for k in heavy if k not in kept), None),
+        known=[basins[kept[0]], *(b for k, b in enumerate(basins) if k != kept[0])],
+    )
 
 
 def _searched_again(
@@ -75,15 +90,12 @@ def _searched_again(
     return candidate if other.outcome == Outcome.NO_MODE else candidate._replace(basin=other)
 
 
-def _is_among(basin: Basin, basins: list[Basin]) -> bool:
-    return any(basin is other for other in basins)
-
-
-def _heaviest(basins: list[Basin]) -> list[Basin]:
-    """In order, and without those that are negligible all together."""
-    ordered = sorted(basins, key=lambda basin: -basin.log_mass)
-    from_here_on = np.cumsum(shares(ordered)[::-1])[::-1]
-    return ordered[: max(int(np.sum(from_here_on >= _NEGLIGIBLE)), 1)]
+def _heaviest(weights: Weights) -> list[int]:
+    """Order the modes by their mass, and drop those that are negligible all together."""
+    order = np.argsort(-weights.upper_shares, kind="stable")
+    from_here_on = np.cumsum(weights.upper_shares[order][::-1])[::-1]
+    kept = order[: max(int(np.sum(from_here_on >= NEGLIGIBLE_SHARE)), 1)]
+    return sorted(map(int, kept), key=lambda k: -weights.shares[k])
 
 
 def _may_jump(task: Task, candidate: Candidate) -> bool:
@@ -93,19 +105,19 @@ def _may_jump(task: Task, candidate: Candidate) -> bool:
     return is_exact and has_frames and task.template is None
 
 
-def _frames(centres: list[np.ndarray], factors: list[Dense], basins: list[Basin]) -> Modes:
+def _frames(centres: list[np.ndarray], factors: list[Dense], shares: np.ndarray) -> Modes:
     roots = np.stack([dense.factor for dense in factors])
     return Modes(
         centres=np.stack(centres),
         roots=roots,
         inverses=np.linalg.inv(roots),
         log_dets=np.linalg.slogdet(roots)[1],
-        shares=shares(basins),
+        shares=shares,
     )
 
 
 def _decorrelation_jumps(target: HostTarget, modes: Modes, draws: np.ndarray) -> float:
-    """Enough for the mode that is hardest to leave or to search. ``draws`` has a row for each."""
+    """Enough for the mode that is hardest to leave or to enter. ``draws`` has a row for each."""
     every = np.arange(len(draws))
     rates = []
     for old, xs in enumerate(draws):
@@ -120,12 +132,13 @@ def _decorrelation_jumps(target: HostTarget, modes: Modes, draws: np.ndarray) ->
 
 
 def fit_with_jumps(
-    task: Task, target: HostTarget, basins: list[Basin], budget: Budget, rng: Generator
+    task: Task, target: HostTarget, choice: Choice, budget: Budget, rng: Generator
 ) -> Fit:
     """Each mode gets a frame of its own, fitted inside its own region. All share the target's
     coordinates, so none may learn a transform."""
     task = task._replace(options=task.options._replace(adjusted=True), template=Transforms())
-    rough = _frames([b.centre for b in basins], [b.preconditioner for b in basins], basins)  # type: ignore[misc]
+    basins = choice.kept
+    rough = _frames([b.centre for b in basins], [b.preconditioner for b in basins], choice.shares)  # type: ignore[misc]
     fits = []
     draws = []
     for number, basin in enumerate(basins):
@@ -143,7 +156,9 @@ def fit_with_jumps(
         else:
             draws.append(rng.choice(fit.draws, _NUM_DRAWS))
 
-    modes = _frames([fit.centre for fit in fits], [fit.preconditioner for fit in fits], basins)  # type: ignore[misc]
+    modes = _frames(
+        [fit.centre for fit in fits], [fit.preconditioner for fit in fits], choice.shares
+    )  # type: ignore[misc]
     jumps = _decorrelation_jumps(target, modes, np.stack(draws))
     starting_modes = rng.choice(len(fits), _NUM_DRAWS, p=modes.proposal)
     return fits[0]._replace(

@@ -10,20 +10,23 @@ from numpyro_ila.search.descent import is_finite
 from numpyro_ila.search.rounding import last_digits
 from numpyro_ila.target import Point
 from numpyro_ila.transforms import SMALL_DIM
+from numpyro_ila.transforms.target import HostTarget
 
 #: Added to a step's cost where transforms are compared. It is more than a step's own overhead,
 #: because a cheap model's time goes mostly to NumPyro's call for each draw.
 _OVERHEAD = 20_000
 #: The paper's step runs if the worst coordinate's share of the score is below this. Its bias is
 #: then under about 0.05 sd. A regression on 60 rows with a few features just passes.
-_STRAIGHT = 0.07
+_MAX_NONLINEARITY = 0.07
 #: The whole must be below this too. The small biases of n effects add up in the scale that they
 #: share, as √n of them. A score of 1.4 has moved one by 0.18 sd.
-_STRAIGHT_IN_ALL = 0.4
+_MAX_TOTAL_NONLINEARITY = 0.4
+#: Rounding alone gives an exact Gaussian less than this.
+_ROUNDING = 1e-6
 #: A discontinuity in the log density of this size moves a mean by at most 0.02 sd.
 NEGLIGIBLE_GAP = 0.05
-#: Chords reach this multiple of a draw. Eight then cross one 1.3 sds out 49 times in 50.
-_REACH, _NUM_CHORDS = 1.5, 8
+#: Discontinuities are sought on so many chords, which reach this many sds in a typical direction.
+_NUM_CHORDS, _REACH = 8, 4.5
 #: One panel would miss an error that is the same on both sides of the centre.
 _PANELS = (2, 8, 32)
 
@@ -114,22 +117,40 @@ def remainders(target: Density, a: np.ndarray, b: np.ndarray, num_panels: int) -
     return np.where(np.isfinite(before) != np.isfinite(after), np.inf, gap), work
 
 
-def has_discontinuity(target: Density, xs: np.ndarray, centre: np.ndarray) -> bool:
-    """Whether the potential changes by more than its gradient says, which the unadjusted step
-    cannot see. A smooth density's remainders vanish as the panels shrink. Those of rounding do
-    not, but they are in every panel, and they never add up."""
+def has_discontinuity(target: Density, xs: np.ndarray, whitening: Preconditioner) -> bool:
+    """Whether the potential changes by more than its gradient says, anywhere out to the tails.
+
+    The unadjusted step cannot see such a jump. A smooth density's remainders vanish as the panels
+    shrink. Those of rounding do not, but they are in every panel, and they never add up.
+    """
+    centre = xs.mean(0)
 
     def is_explained(offset: np.ndarray, panels: int) -> bool:
         gaps = remainders(target, centre - offset, centre + offset, panels)[0]
         noise = 6 * np.median(np.abs(np.diff(gaps))) if panels == _PANELS[-1] else 0
         return bool(np.ptp(np.cumsum([0, *gaps])) < NEGLIGIBLE_GAP + noise)
 
-    offsets = _REACH * (xs[:_NUM_CHORDS] - centre)
+    sizes = np.sqrt(np.mean(whitening.solve(xs[:_NUM_CHORDS] - centre) ** 2, axis=1, keepdims=True))
+    offsets = _REACH * (xs[:_NUM_CHORDS] - centre) / sizes
     return not all(any(is_explained(offset, panels) for panels in _PANELS) for offset in offsets)
 
 
-def is_nearly_gaussian(target: Density, xs: np.ndarray, whitening: Preconditioner) -> bool:
-    """Whether the paper's step would be right where these draws lie."""
-    bend = measure_nonlinearity(target, xs, whitening)
-    slight = bend.worst < _STRAIGHT and bend.score < _STRAIGHT_IN_ALL
-    return slight and not has_discontinuity(target, xs, xs.mean(0))
+def is_nearly_gaussian(
+    target: HostTarget, xs: np.ndarray, whitening: Preconditioner, is_log: np.ndarray
+) -> bool:
+    """Whether the target is so close to Gaussian around these draws that one step makes a draw.
+
+    In the model's own coordinates that step is the paper's, which has no Metropolis test, so more
+    is asked. There must be no jump. And the bias must be small on the scale that users read: the
+    sd of exp(x) rests on a tail of x, where the bias is larger.
+
+    :param is_log: which coordinates users read through an exponential or the like.
+    """
+    found = measure_nonlinearity(target, xs, whitening)
+    if not (found.worst < _MAX_NONLINEARITY and found.score < _MAX_TOTAL_NONLINEARITY):
+        return False
+    if target.transforms.changes_coordinates:
+        return True
+    magnification = np.exp(4 * np.max(xs.var(0)[is_log], initial=0))
+    is_unbiased = found.worst < max(_MAX_NONLINEARITY / magnification, _ROUNDING)
+    return is_unbiased and not has_discontinuity(target, xs, whitening)

@@ -179,27 +179,34 @@ def _run_trial(context: Context, candidate: Candidate, best: Trial | None) -> Tr
     task, budget, rng = context.task, context.budget, context.rng
     budget.begin_trial(candidate.target.cost)
     budget.stage = "searching for modes"
-    kept, left_out = mixture.choose_modes(
-        task, candidate, context.more_guesses, context.is_given, rng
-    )
-    rival = None if left_out is None else candidate.target.to_model(left_out.lowest.x)
+    choice = mixture.choose_modes(task, candidate, context.more_guesses, context.is_given, rng)
+    if len(choice.kept) == 1:
+        moved = candidate.moved_to(choice.kept[0], rng)
+        if moved.target is not candidate.target:
+            # The map is new, and modes that the old one hid may now be in reach.
+            choice = mixture.choose_modes(task, moved, context.more_guesses, context.is_given, rng)
+        candidate = moved._replace(basin=choice.kept[0])
     budget.stage = "pilot"
-    if len(kept) > 1:
-        fit = mixture.fit_with_jumps(task, candidate.target, kept, budget, rng)
-        basin = kept[0]
+    if len(choice.kept) > 1:
+        fit = mixture.fit_with_jumps(task, candidate.target, choice, budget, rng)
+        basin = choice.kept[0]
     else:
-        candidate = candidate.moved_to(kept[0], rng)
         to_beat = best.cost if best is not None and best.is_sound else np.inf
         fit, basin = single.fit_candidate(task, candidate, budget, to_beat, rng)
 
-    mode = candidate.target.to_model(basin.lowest.x)
+    mode = candidate.target.model_point(basin.lowest.x)
+    rival = (
+        mode.x if choice.left_out is None else candidate.target.to_model(choice.left_out.lowest.x)
+    )
     search = Search(
         outcome=basin.outcome,
         guess=context.guess,
-        mode=mode,
-        rival=mode if rival is None else rival,
+        mode=mode.x,
+        rival=rival,
         not_recentred=Reason.NONE,
+        energy=mode.energy,
     )
+    fit = fit._replace(known_modes=choice.known if basin.outcome <= Outcome.UNFINISHED else [])
     gradient_cost = candidate.target.cost + fit.transforms.learnt_cost
     return Trial(
         fit=budget.with_lengths(fit, gradient_cost)._replace(search=search),

@@ -36,7 +36,7 @@ def is_gaussian_at_mode(task: Task, target: HostTarget, basin: Basin, rng: Gener
     if target.transforms.conditional_map is not None and task.has_pilot:
         return False
     draws = basin.draws(score.num_probes(target.cost, task.dim), rng)
-    return score.is_nearly_gaussian(target, draws, basin.preconditioner)
+    return score.is_nearly_gaussian(target, draws, basin.preconditioner, task.coordinates.is_log)
 
 
 def fit_candidate(
@@ -44,7 +44,7 @@ def fit_candidate(
 ) -> tuple[Fit, Basin]:
     """Also return the basin that was fitted, which is not the mode's if the mass lies elsewhere."""
     is_nearly_gaussian = is_gaussian_at_mode(task, candidate.target, candidate.basin, rng)
-    keeps_its_mode = not task.options.adapts and np.isfinite(candidate.basin.evidence)
+    keeps_its_mode = not task.options.adapts and np.isfinite(candidate.basin.elbo)
     if not (is_nearly_gaussian or keeps_its_mode):
         candidate = candidate.with_typical_basin(rng)
     fit = laplace_fit(task, candidate.target, candidate.basin, rng)._replace(
@@ -126,7 +126,7 @@ def _judged_anew(task: Task, target: HostTarget, basin: Basin, fit: Fit, rng: Ge
     may_be_gaussian = options.adjusted is not True and fit.decorrelation_moves < _FEW_MOVES
     fit = fit._replace(
         is_nearly_gaussian=may_be_gaussian
-        and score.is_nearly_gaussian(target, fit.draws, whitening)
+        and score.is_nearly_gaussian(target, fit.draws, whitening, task.coordinates.is_log)
     )
     if options.refits and (fit.is_nearly_gaussian or options.adjusted is False):
         spectrum = fit.preconditioner.spectrum(target, fit.centre, rng)
@@ -145,9 +145,7 @@ def _with_step(task: Task, fit: Fit) -> Fit:
         return fit._replace(adjusted=options.adjusted is True, step_size=fit.max_step)
     if options.adjusted == "auto":
         # A transform may hide a tail that the pilot never saw, and the exact step costs little more.
-        is_gaussian = fit.is_nearly_gaussian and not (
-            fit.transforms.learnt or fit.transforms.recentres
-        )
+        is_gaussian = fit.is_nearly_gaussian and not fit.transforms.changes_coordinates
         has_no_bias = is_gaussian and unbiased_step(options.theta, fit.extremes) >= fit.max_step
         adjusted = task.is_block or not has_no_bias
     else:

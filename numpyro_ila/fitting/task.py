@@ -1,5 +1,6 @@
 """What a fit is told, and what it returns."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ from numpyro_ila.fitting.analysis import Analysis
 from numpyro_ila.geometry.interface import Preconditioner
 from numpyro_ila.jax_tools.arrays import AnyArray
 from numpyro_ila.options import Options
-from numpyro_ila.search.basin import Outcome
+from numpyro_ila.search.basin import Basin, Outcome
 from numpyro_ila.search.modes import Coordinates
 from numpyro_ila.step.jumps import Modes
 from numpyro_ila.step.tuning import LOW_REJECTION
@@ -69,6 +70,8 @@ class Search(NamedTuple):
     rival: AnyArray
     #: A :class:`~numpyro_ila.recentring.hierarchy.Reason`.
     not_recentred: AnyArray = 0
+    #: The potential at ``mode``, which shows whether the data have changed since. NaN if unknown.
+    energy: AnyArray = np.nan
 
 
 class Fit(NamedTuple):
@@ -101,6 +104,8 @@ class Fit(NamedTuple):
     draws: np.ndarray | None = None
     modes: Modes | None = None
     search: Search | None = None
+    #: The modes that were found, the main one first, in the coordinates of no learnt transform.
+    known_modes: Sequence[Basin] = ()
 
     @classmethod
     def invalid(cls, identity: Preconditioner, guess: np.ndarray) -> "Fit":

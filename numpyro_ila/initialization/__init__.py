@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from numpyro_ila.initialization.fitter import Fitter
-from numpyro_ila.initialization.shared import SharedFit, shared_fit, state_from
+from numpyro_ila.initialization.shared import SharedFit, own_search, shared_fit, state_from
 from numpyro_ila.initialization.traced import traced_state
 from numpyro_ila.jax_tools.arrays import stack, take
 from numpyro_ila.jax_tools.compilation import jit_for_setup
@@ -66,32 +66,65 @@ def _varying(state: ILAState, seed: Array) -> ILAState:
     return jax.tree.map(vary, state)
 
 
-def _first_state(
+def _finished(
     fitter: Fitter,
-    key: Array,
-    params: Any,
+    state: ILAState,
+    keys: tuple[Array, Array, Array],
+    expansion: Any,
     num_warmup: int,
-    shared: SharedFit | None,
-    progress_bar: bool | None,
-) -> tuple[ILAState, SharedFit | None]:
-    key, mark, seed = _split(key)
-    given = _flat(params)
-    is_refitted = fitter.is_block and fitter.options.adapts
-    if is_refitted or is_traced((fitter.sources, given)):
-        state, expansion = traced_state(fitter, seed, given, num_warmup)
-    else:
-        # Set-up tries wild points on purpose, and looks at what comes back.
-        with np.errstate(all="ignore"):
-            shared, num_grads = shared_fit(fitter, given, num_warmup, shared, progress_bar)
-            state = state_from(fitter, shared, seed, given)
-        expansion = shared.expansion
-        # The gradients of a shared fit are counted once, for the chain that made it.
-        state = state._replace(num_grad_evals=state.num_grad_evals + np.int32(num_grads))
-    if is_refitted:
+) -> ILAState:
+    key, mark, seed = keys
+    if fitter.is_block and fitter.options.adapts:
         state = _with_refits(state, num_warmup)
     if is_traced(seed):
-        return ready(_varying(state, seed), key, mark, expansion), shared
-    return ready(state, key, np.asarray(mark), expansion), shared
+        return ready(_varying(state, seed), key, mark, expansion)
+    return ready(state, key, np.asarray(mark), expansion)
+
+
+def _chain_states(
+    fitter: Fitter,
+    keys: list[Array],
+    params: list[Any],
+    num_warmup: int,
+    last: SharedFit | None,
+    progress_bar: bool | None,
+    are_all_chains: bool,
+) -> tuple[list[ILAState], SharedFit | None]:
+    """Build the states of some chains, and return them with the fit that later chains may reuse.
+
+    :param are_all_chains: if so, a mode that one of them finds goes into the fit for all.
+    """
+    splits, givens = list(map(_split, keys)), list(map(_flat, params))
+    seeds = [seed for _, _, seed in splits]
+    if (fitter.is_block and fitter.options.adapts) or is_traced((fitter.sources, givens)):
+        states = []
+        for split, seed, given in zip(splits, seeds, givens, strict=True):
+            state, expansion = traced_state(fitter, seed, given, num_warmup)
+            states.append(_finished(fitter, state, split, expansion, num_warmup))
+        return states, last
+
+    # Set-up tries wild points on purpose, and looks at what comes back.
+    with np.errstate(all="ignore"):
+        reusable, shared_grads = shared_fit(fitter, givens[0], num_warmup, last, progress_bar)
+        searches = [
+            (None, 0) if is_traced(seed) else own_search(fitter, reusable, int(seed), given)
+            for seed, given in zip(seeds, givens, strict=True)
+        ]
+        rivals, num_grads = map(list, zip(*searches, strict=True))
+        shared = reusable
+        hints = tuple(rival.position for rival in rivals if rival is not None)
+        if hints and are_all_chains:
+            shared, more = shared_fit(fitter, givens[0], num_warmup, None, progress_bar, hints)
+            shared_grads += more
+            rivals = [None] * len(rivals)
+        # The gradients of a shared fit are counted once, for the chain that made it.
+        num_grads[0] += shared_grads
+        states = []
+        for k, split in enumerate(splits):
+            state = state_from(fitter, shared, seeds[k], givens[k], rivals[k])
+            state = state._replace(num_grad_evals=state.num_grad_evals + np.int32(num_grads[k]))
+            states.append(_finished(fitter, state, split, shared.expansion, num_warmup))
+    return states, reusable
 
 
 def first_states(
@@ -103,23 +136,30 @@ def first_states(
     shared: SharedFit | None,
     progress_bar: bool | None,
 ) -> tuple[ILAState, SharedFit | None]:
-    """The state for each key, and the fit that the next call may reuse."""
+    """Build the state for each key, and return them with the fit that the next call may reuse.
+
+    :param batch: the shape of ``keys``, which is () for one chain.
+    """
     if not dimension(fitter.bound.like):
-        empty = partial(
-            empty_state, fitter.task(num_warmup, fitter.analysis), like=fitter.bound.like
-        )
+        task = fitter.task(num_warmup, fitter.analysis)
+        empty = partial(empty_state, task, like=fitter.bound.like)
         return jax.device_put((jax.vmap(empty) if batch else empty)(keys)), shared
     params = _checked_params(fitter, params, batch)
 
     def one(key: Array, params: Any) -> ILAState:
         nonlocal shared
-        state, shared = _first_state(fitter, key, params, num_warmup, shared, progress_bar)
+        (state,), shared = _chain_states(
+            fitter, [key], [params], num_warmup, shared, progress_bar, False
+        )
         return state
 
     if not batch:
         states = one(keys, params)
     elif is_top_level((keys, params)):
-        each = [one(keys[k], take(jax.device_get(params), k)) for k in range(batch[0])]
+        own_params = [take(jax.device_get(params), k) for k in range(batch[0])]
+        each, shared = _chain_states(
+            fitter, list(keys), own_params, num_warmup, shared, progress_bar, True
+        )
         states = stack(state._replace(rng_key=None) for state in each)
         states = states._replace(rng_key=jnp.stack([state.rng_key for state in each]))
     else:

@@ -37,6 +37,8 @@ from numpyro_ila.transforms.target import HostTarget
 
 #: A ``potential_fn`` has no ``init_strategy``, so other modes are sought within this radius.
 _RADIUS = 2
+#: A draw from a vague prior stays this near its median, on a log scale.
+_LOG_REACH = 5
 
 
 def _parts(model: ModelFunctions, spec: SplitSpec, point: Array) -> Array:
@@ -57,27 +59,48 @@ class Searcher:
     #: Of ``init_to_uniform``. None if the model must make the guesses.
     radius: float | None
     rough_stride: int
+    is_block: bool
+    #: Whether there are priors to draw from, and how far each coordinate may be from its median.
+    has_prior: bool
+    prior_reach: np.ndarray
 
-    def guesses(self, task: Task, evaluator: Evaluator, given: Any, rng: Generator) -> Guesses:
-        seeds = itertools.count()
+    def guesses(self, evaluator: Evaluator, given: Any, rng: Generator) -> Guesses:
+        """Make guesses with this generator. ``given`` are the user's flat ``init_params``."""
+        seeds = itertools.count(rng.spawn(1)[0].integers(2**20))
+        given = None if given is None else np.asarray(given, float)
 
         def draw() -> np.ndarray:
             if self.radius is None:
                 return evaluator.query("guess", ())(np.array([next(seeds)]))
             return rng.uniform(-self.radius, self.radius, self.dim)
 
-        given = None if given is None else np.asarray(given, float)
-        return Guesses(draw=draw, given=given, is_given_optional=task.is_block)
+        def from_prior(is_random: bool) -> np.ndarray:
+            noise = is_random * rng.standard_normal(self.dim)
+            if not self.has_prior:
+                return noise + (0 if given is None else given)
+            median, drawn = evaluator.query("prior", ())(np.stack([0 * noise, noise]))
+            return np.clip(drawn, median - self.prior_reach, median + self.prior_reach)
 
-    def fit(self, task: Task, evaluator: Evaluator, given: Any, budget: Budget) -> Fit:
-        """Set-up has a fixed seed, so a chain's draws do not depend on which chain came first."""
+        return Guesses(
+            draw=draw, from_prior=from_prior, given=given, is_given_optional=self.is_block
+        )
+
+    def fit(
+        self,
+        task: Task,
+        evaluator: Evaluator,
+        given: Any,
+        budget: Budget,
+        hints: tuple[np.ndarray, ...] = (),
+    ) -> Fit:
+        """Fit the posterior. The seed is fixed, so it does not matter which chain came first."""
         rng = np.random.default_rng(0)
-        guesses = self.guesses(task, evaluator, given, rng)
+        guesses = self.guesses(evaluator, given, rng)._replace(hints=hints)
         return fit_posterior(task, HostTarget(evaluator), guesses, budget, rng)
 
     def centre(self, task: Task, evaluator: Evaluator, given: Any, budget: Budget) -> np.ndarray:
         rng = np.random.default_rng(0)
-        guesses = self.guesses(task, evaluator, given, rng)
+        guesses = self.guesses(evaluator, given, rng)
         rough = HostTarget(evaluator, stride=self.rough_stride)
         return find_centre(task, rough, guesses, budget, rng).astype(evaluator.dtype)
 
@@ -101,8 +124,17 @@ class Fitter:
     @property
     def searcher(self) -> Searcher:
         radius = _RADIUS if self.bound.sites is None else starts.uniform_radius(self.strategy)
+        reach = np.where(self.coordinates.is_log, _LOG_REACH, np.inf)
+        if self.bound.evaluate.computation.has_while_loop:
+            # It may take without end at an absurd value, as a stiff differential equation does.
+            reach = np.minimum(reach, _RADIUS)
         return Searcher(
-            dim=self.bound.flat.size, radius=radius, rough_stride=self.bound.rough_stride
+            dim=self.bound.flat.size,
+            radius=radius,
+            rough_stride=self.bound.rough_stride,
+            is_block=self.is_block,
+            has_prior=self.bound.sites is not None and not self.is_block,
+            prior_reach=reach,
         )
 
     def expanded(self, expansion: Expansion | None) -> "Fitter":
@@ -120,6 +152,8 @@ class Fitter:
         bound = self.bound
         if name == "guess":
             return self._guess
+        if name == "prior":
+            return bound.prior_quantiles
         if name == "parts":
             model = ModelFunctions(bound.evaluate, bound.posterior.forward_mode, bound.potential)
             width = input_size(model.split(setting))
@@ -149,13 +183,13 @@ class Fitter:
 
     @cached_property
     def coordinates(self) -> Coordinates:
-        sizes = [leaf.size for leaf in jax.tree.leaves(self.bound.like)]
+        shapes = [leaf.shape for leaf in jax.tree.leaves(self.bound.like)]
         sites = self.bound.sites
-        if sites is None or not sizes:
-            none = np.zeros(sum(sizes), bool)
-            return Coordinates(sizes=sizes, is_log=none, is_periodic=none, is_masked=none)
+        if sites is None or not shapes:
+            none = np.zeros(self.bound.flat.size, bool)
+            return Coordinates(shapes=shapes, is_log=none, is_periodic=none, is_masked=none)
         return Coordinates(
-            sizes=sizes,
+            shapes=shapes,
             is_log=sites.mask(sites.transformed),
             is_periodic=sites.mask(sites.angles),
             is_masked=sites.mask(sites.masked),

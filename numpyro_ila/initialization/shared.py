@@ -11,13 +11,15 @@ from jax import Array
 
 from numpyro_ila.fitting.analysis import FixedAnalysis
 from numpyro_ila.fitting.budget import Budget, for_modes
+from numpyro_ila.fitting.rivals import Rival, find_rival, search_objective
 from numpyro_ila.fitting.task import Fit, Task
 from numpyro_ila.geometry.choice import identity_like
 from numpyro_ila.initialization.fitter import Fitter
 from numpyro_ila.initialization.progress import showing_progress
 from numpyro_ila.jax_tools.arrays import stack
 from numpyro_ila.jax_tools.control_flow import is_traced
-from numpyro_ila.jax_tools.identity import content_key
+from numpyro_ila.jax_tools.identity import content_key, outline_key
+from numpyro_ila.jax_tools.staging import Staged
 from numpyro_ila.model.expansion import Expansion
 from numpyro_ila.sampling.first_state import (
     NUDGE,
@@ -28,7 +30,7 @@ from numpyro_ila.sampling.first_state import (
     unplaced_state,
 )
 from numpyro_ila.sampling.state import ILAState, StepKind
-from numpyro_ila.search.basin import Basin, Outcome
+from numpyro_ila.search.basin import Outcome
 from numpyro_ila.search.modes import ModeSearch
 from numpyro_ila.transforms.target import HostTarget
 
@@ -50,6 +52,18 @@ class SharedFit(NamedTuple):
     expansion: Expansion | None
     #: The ``init_params`` that it was made from.
     given: Any
+
+    @property
+    def is_valid(self) -> bool:
+        assert self.fit.search is not None
+        return self.fit.search.outcome != Outcome.INVALID
+
+
+def _source_key(source: Staged) -> Hashable:
+    computation = source.computation
+    if computation.is_pure:
+        return content_key(source)
+    return outline_key(computation.jaxpr), content_key(source.data)
 
 
 def _fingerprint(fitter: Fitter, fit: Fit) -> Hashable:
@@ -73,11 +87,20 @@ def _within_its_shapes(fitter: Fitter, task: Task, fit: Fit) -> Task:
 
 
 def shared_fit(
-    fitter: Fitter, given: Any, num_warmup: int, last: SharedFit | None, progress_bar: bool | None
+    fitter: Fitter,
+    given: Any,
+    num_warmup: int,
+    last: SharedFit | None,
+    progress_bar: bool | None,
+    hints: tuple[np.ndarray, ...] = (),
 ) -> tuple[SharedFit, int]:
-    """The ``last`` one if its target is the same. Also return the gradients that a new one took."""
-    key = content_key(fitter.sources), given is None, num_warmup
-    if last is not None and last.key == key and last.fingerprint == _fingerprint(fitter, last.fit):
+    """Return the ``last`` fit if its target is the same, or else a new one, with its gradients.
+
+    :param hints: modes that the last fit missed.
+    """
+    key = *map(_source_key, fitter.sources), given is None, num_warmup
+    is_same = last is not None and last.key == key and last.is_valid
+    if last is not None and is_same and last.fingerprint == _fingerprint(fitter, last.fit):
         return last, 0
 
     expansion = None
@@ -94,7 +117,7 @@ def shared_fit(
     task = expanded.task(num_warmup, expanded.analysis)
     budget = Budget(expanded.evaluator.meter, num_warmup)
     with showing_progress(budget, progress_bar):
-        fit = expanded.searcher.fit(task, expanded.evaluator, start, budget)
+        fit = expanded.searcher.fit(task, expanded.evaluator, start, budget, hints)
     shared = SharedFit(
         key=key,
         fingerprint=_fingerprint(fitter, fit),
@@ -107,28 +130,46 @@ def shared_fit(
 
 
 def _leads_elsewhere(shared: SharedFit, target: HostTarget, given: np.ndarray) -> bool:
-    """Whether a descent from these ``init_params`` ends at a mode that the fit does not cover."""
+    """Whether a descent from these ``init_params`` ends at a mode that the fit does not sample."""
     fit = shared.fit
-    assert fit.search is not None
-    if fit.search.outcome == Outcome.INVALID:
+    if not shared.is_valid:
         return True
-    if np.array_equal(given, shared.given) or fit.modes is not None or shared.expansion is not None:
+    if np.array_equal(given, shared.given) or shared.expansion is not None:
         return False
     if not np.isfinite(target.in_model(given).energy):
         return True
-    if fit.search.outcome != Outcome.FOUND:
+    if fit.modes is not None or not fit.known_modes:
         return False
-    lowest = target(target.from_model(fit.search.mode))
-    home = Basin(
-        centre=lowest.x,
-        preconditioner=fit.preconditioner.widened(fit.curvature**-0.5),
-        elbo=-np.inf,
-        log_mass=-np.inf,
-        lowest=lowest,
-        outcome=Outcome.FOUND,
+    rng, home = np.random.default_rng(0), fit.known_modes[0]
+    target = replace(target, transforms=fit.transforms.without_learnt)
+    search = ModeSearch(
+        search_objective(target, home.centre, rng), [home], shared.task.coordinates, rng
     )
-    search = ModeSearch(target, [home], shared.task.coordinates, np.random.default_rng(0))
     return search.search_from(target.from_model(given), for_modes(target.cost)) is not None
+
+
+def own_search(
+    fitter: Fitter, shared: SharedFit, seed: int, given: Any
+) -> tuple[Rival | None, int]:
+    """Search from a chain's own starts for a mode that the shared fit missed.
+
+    :return: the mode, if there is one, and the gradients that the search took.
+    """
+    fit, evaluator = shared.fit, fitter.evaluator
+    if not fit.known_modes or shared.expansion is not None:
+        return None, 0
+    before, rng = evaluator.meter.num_grads, np.random.default_rng([seed, 1])
+    target = HostTarget(evaluator, fit.transforms.without_learnt)
+    guesses = fitter.searcher.guesses(evaluator, given, rng)
+    rival = find_rival(
+        target,
+        search_objective(target, fit.known_modes[0].centre, rng),
+        list(fit.known_modes),
+        shared.task.coordinates,
+        [guesses.draw(), guesses.from_prior(True)],
+        rng,
+    )
+    return rival, evaluator.meter.num_grads - before
 
 
 def _picked_start(target: HostTarget, fit: Fit, seed: Array) -> Start:
@@ -153,15 +194,31 @@ def _picked_start(target: HostTarget, fit: Fit, seed: Array) -> Start:
     return jax.tree.map(between, firsts, seconds)
 
 
-def state_from(fitter: Fitter, shared: SharedFit, seed: Any, given: Any) -> ILAState:
-    """It still lacks its key. ``seed`` may be traced."""
+def state_from(
+    fitter: Fitter, shared: SharedFit, seed: Any, given: Any, rival: Rival | None
+) -> ILAState:
+    """Build a chain's state, but for its key. ``seed`` may be traced.
+
+    If the chain found a heavier ``rival`` mode, it gets a fit of its own there, and R-hat shows
+    that the others are elsewhere. A lighter one is recorded for the diagnosis.
+    """
     fitter = fitter.expanded(shared.expansion)
     task, fit, evaluator = shared.task, shared.fit, fitter.evaluator
     before = evaluator.meter.num_grads
     target = HostTarget(evaluator, fit.transforms)
+    own_start = None
     if given is not None and _leads_elsewhere(shared, target, given):
-        fit = fitter.searcher.fit(task, evaluator, given, Budget(evaluator.meter, task.num_warmup))
+        own_start = given
+    elif given is None and rival is not None and rival.is_heavier and fit.modes is None:
+        own_start = rival.position
+    if own_start is not None:
+        fit = fitter.searcher.fit(
+            task, evaluator, own_start, Budget(evaluator.meter, task.num_warmup)
+        )
         target = replace(target, transforms=fit.transforms)
+    elif rival is not None:
+        assert fit.search is not None
+        fit = fit._replace(search=fit.search._replace(rival=rival.position))
 
     if given is not None:
         start = given_start(

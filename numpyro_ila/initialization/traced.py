@@ -83,6 +83,8 @@ def _settings(fitter: Fitter, task: Task) -> dict[str, Any]:
         settings["parts"] = task.template.conditional_map.structure.spec
     if getattr(task.analysis.identity(None), "has_low_rank_terms", False):
         settings["decoupled"] = setting._replace(held=np.zeros(task.dim))
+    if fitter.searcher.has_prior:
+        settings["prior"] = ()
     if fitter.searcher.radius is None:
         settings["guess"] = ()
     return settings

@@ -76,3 +76,11 @@ def content_key(tree: Any) -> Hashable:
     """Identify a pytree by its structure and the values of its arrays."""
     leaves, structure = jax.tree.flatten(tree)
     return structure, *map(_array_key, leaves)
+
+
+def outline_key(jaxpr: Any) -> Hashable:
+    """Identify a jaxpr by its operations and their types alone. Different functions may share it.
+
+    It serves for those with a callback, which is a new Python object at every trace.
+    """
+    return tuple((eqn.primitive, *(v.aval for v in eqn.outvars)) for eqn in jaxpr.eqns)

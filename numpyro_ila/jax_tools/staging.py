@@ -16,7 +16,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from numpyro_ila.jax_tools.cost import can_be_batched, compile_cost, cost, is_pure
+from numpyro_ila.jax_tools.cost import can_be_batched, compile_cost, contains, cost, is_pure
 from numpyro_ila.jax_tools.identity import jaxpr_key
 from numpyro_ila.jax_tools.internals import (
     dce_jaxpr,
@@ -57,6 +57,10 @@ class _Computation:
     @cached_property
     def can_be_batched(self) -> bool:
         return can_be_batched(self.jaxpr)
+
+    @cached_property
+    def has_while_loop(self) -> bool:
+        return any(contains(eqn, "while") for eqn in self.jaxpr.eqns)
 
     def __hash__(self) -> int:
         return self.key[0]

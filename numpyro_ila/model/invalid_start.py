@@ -11,15 +11,9 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro import handlers
 
-from numpyro_ila.jax_tools.control_flow import is_traced
+from numpyro_ila.model.missing_data import where_not_finite
 from numpyro_ila.model.potential import constrain
-from numpyro_ila.model.sites import Args, Kwargs, Model, Site, with_placeholders
-
-
-def _holds_nan(argument: Any) -> bool:
-    arrays = [x for x in jax.tree.leaves(argument) if isinstance(x, np.ndarray | Array | float)]
-    floats = [x for x in arrays if jnp.issubdtype(getattr(x, "dtype", float), jnp.floating)]
-    return not all(np.isfinite(x).all() for x in floats)
+from numpyro_ila.model.sites import Model, Site, with_placeholders
 
 
 def _site_fault(site: Site) -> str | None:
@@ -28,21 +22,14 @@ def _site_fault(site: Site) -> str | None:
     if inside and np.all(np.isfinite(fn.log_prob(value))):
         return None
     if np.any(np.isnan(value)):
-        return "has NaN in its observed data" if site["is_observed"] else "starts at NaN"
+        place = where_not_finite(value, nan_only=True)
+        return f"has NaN in its observed data: {place}" if site["is_observed"] else "starts at NaN"
     return "has a log density that is not finite" if inside else "has a value outside its support"
 
 
-def faulty_arguments(args: Args, kwargs: Kwargs) -> list[str]:
-    return [
-        f"model argument {label!r} holds NaN or infinity"
-        for label, argument in (*enumerate(args), *(kwargs or {}).items())
-        if not is_traced(argument) and _holds_nan(argument)
-    ]
-
-
-def explain(model: Model, args: Args, kwargs: Kwargs, z: dict[str, Array]) -> str:
-    """Name the arguments and the first site of the bound model at fault, at the unconstrained z."""
-    causes = faulty_arguments(args, kwargs)
+def explain(model: Model, causes: list[str], z: dict[str, Array]) -> str:
+    """Add to some known ``causes`` the first site of the model that fails at the unconstrained z."""
+    causes = list(causes)
     with numpyro.validation_enabled(False):
         fixed = handlers.substitute(with_placeholders(model, z), constrain(model, z))
         for name, site in handlers.trace(fixed).get_trace().items():

@@ -14,6 +14,7 @@ from numpyro_ila.jax_tools.staging import Staged, stage
 from numpyro_ila.model import checks, gibbs, invalid_start, potential, subsample
 from numpyro_ila.model.expansion import Expansion, RowSum
 from numpyro_ila.model.fixed_values import KEYS, fix_values
+from numpyro_ila.model.missing_data import faulty_data, where_not_finite
 from numpyro_ila.model.non_centring import NonCentring
 from numpyro_ila.model.sites import Args, Kwargs, Model, Plate, Sites, read_sites
 from numpyro_ila.target import Point, flat_target, flatten, unflattener
@@ -46,7 +47,7 @@ class Posterior(NamedTuple):
         try:
             trace = trace_at(0)
         except ValueError as error:
-            if causes := invalid_start.faulty_arguments(args, kwargs):
+            if causes := faulty_data(self.model, args, kwargs):
                 message = f"{error} The {' and '.join(causes)}. Remove or impute missing data."
                 raise ValueError(message) from error
             raise
@@ -145,6 +146,14 @@ class BoundPosterior:
             "inverse": stage(self.non_centring.inverse, mask, self.flat),
         }
 
+    @cached_property
+    def prior_quantiles(self) -> Staged:
+        """From standard normal noise to about a draw from the prior. Zero gives about its median."""
+        assert self.sites is not None
+        every = NonCentring(self.model, self.sites, frozenset(self.sites.shapes))
+        mask = np.ones(self.flat.size, bool)
+        return stage(lambda _, noise: every.forward(jnp.asarray(mask), noise)[0], (), self.flat)
+
     def functions(self, transforms: Transforms) -> ModelFunctions:
         """Those that these transforms need."""
         functions = ModelFunctions(evaluate=self.evaluate, forward_mode=self.posterior.forward_mode)
@@ -170,10 +179,21 @@ class BoundPosterior:
         return constrain
 
     def explain_invalid(self, z: Array) -> str:
-        cause = "potential_fn or its gradient is NaN or infinite at init_params"
+        """Say why the potential or its gradient is not finite at the flat z."""
+        causes = faulty_data(
+            self.posterior.model or self.posterior.potential_fn, self.args, self.kwargs
+        )
+        causes = causes or [
+            f"data of shape {array.shape} hold {fault}"
+            for array in self.potential.data
+            if (fault := where_not_finite(array, nan_only=True))
+        ]
+        cause = " and ".join(
+            [*causes, "potential_fn or its gradient is NaN or infinite at init_params"]
+        )
         values = unflattener(self.like)(jnp.asarray(z))
         if self.sites is not None:
-            cause = invalid_start.explain(self.model, self.args, self.kwargs, values)
+            cause = invalid_start.explain(self.model, causes, values)
         reverse = not self.posterior.forward_mode
         if reverse and invalid_start.is_finite_forwards(self._potential(), values):
             return (

@@ -69,6 +69,13 @@ def _log_distance(gap: Array, scale: Array) -> tuple[Array, Array]:
 def _location_and_scale(fn: dist.Distribution) -> tuple[Any, Any] | None:
     if isinstance(fn, dist.Gamma):
         return jnp.log(fn.mean), jnp.sqrt(1 / fn.concentration + fn.concentration**-2)
+    if isinstance(fn, dist.InverseGamma):
+        shape = fn.concentration
+        return jnp.log(fn.rate / shape), jnp.sqrt(1 / shape + shape**-2)
+    if isinstance(fn, dist.HalfNormal | dist.HalfCauchy):
+        return jnp.log(fn.scale), 1.0
+    if isinstance(fn, dist.Exponential):
+        return -jnp.log(fn.rate), 1.0
     if isinstance(fn, dist.Beta):
         a, b = fn.concentration1, fn.concentration0
         return jnp.log(a / b), jnp.sqrt(1 / a + a**-2 + 1 / b + b**-2)

@@ -56,7 +56,7 @@ class Plan(NamedTuple):
     @property
     def is_gaussian(self) -> bool:
         """Whether y is exactly Gaussian given the hyperparameters."""
-        return self.is_fixed_quadratic and self.is_likelihood_quadratic
+        return self.blank.structure.is_gaussian
 
     @property
     def in_prior(self) -> np.ndarray:
@@ -232,6 +232,7 @@ def lay_out(
         num_effects=split.num_effects,
         effect_colours=int(effect_colours.max() + 1),
         prior_colours=int(prior_colours.max() + 1),
+        is_gaussian=split.is_quadratic(split.fixed_terms + split.likelihood_terms),
         rotated=next((number for number, level in enumerate(levels) if level.is_rotated), None),
     )
     positions = effects.positions[: len(blocks)]

@@ -81,6 +81,8 @@ class Structure:
     prior_colours: int
     #: The level whose blocks are in a basis of their own, if any.
     rotated: int | None = None
+    #: Whether y is exactly Gaussian given the hyperparameters.
+    is_gaussian: bool = False
 
     @property
     def is_centred(self) -> bool:

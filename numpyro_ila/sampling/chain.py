@@ -79,7 +79,7 @@ def advance(options: Options, model: ModelFunctions, state: ILAState) -> ILAStat
     )
     state = _showing(state, move.end.point.in_model)._replace(
         i=state.i + 1,
-        diverging=move.diverging,
+        diverging=move.diverging | move.edge.is_nan,
         num_grad_evals=move.num_grads,
         solver_residual=move.residual,
         energy_error=move.energy_error,

@@ -39,6 +39,9 @@ class Monitor(NamedTuple):
     batch_noise: AnyArray
     #: With jumps between modes, the draws in each. Otherwise None.
     visits: Array | None
+    #: The draws in which a trajectory met a density that was not finite, and the last such point.
+    num_edges: Array
+    edge: Array
 
     def emptied(self, x: AnyArray) -> "Monitor":
         """With no draws yet, for a chain at x."""
@@ -69,6 +72,8 @@ def start_monitor(centre: np.ndarray, num_modes: int) -> Monitor:
         kept=sums[[0] * NUM_KEPT],
         batch_noise=None,
         visits=count.repeat(num_modes) if num_modes else None,
+        num_edges=count,
+        edge=zeros,
     )
 
 
@@ -89,6 +94,8 @@ def observe(
         num_draws=monitor.num_draws + 1,
         num_failures=monitor.num_failures + draw.move.diverging,
         num_moved=monitor.num_moved + moved,
+        num_edges=monitor.num_edges + draw.move.edge.is_met,
+        edge=jnp.where(draw.move.edge.is_met, draw.move.edge.x, monitor.edge),
         num_grads=monitor.num_grads + draw.move.num_grads,
         roughness=jax.tree.map(jnp.add, monitor.roughness, roughness),
         batch=batch - closed,

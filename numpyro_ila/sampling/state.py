@@ -118,6 +118,11 @@ class ILAState(NamedTuple):
     private: Packed[History]
 
     @property
+    def n_steps(self) -> AnyArray:
+        """``num_steps`` under ArviZ's name. From the other, ArviZ derives a NUTS tree depth."""
+        return self.num_steps
+
+    @property
     def fitted(self) -> Fitted:
         return self.adapt_state.fitted
 

@@ -50,11 +50,13 @@ def _subsets(changes: list[Change]) -> Iterator[list[Change]]:
 
 
 def images(
-    zs: np.ndarray, shapes: list[tuple[int, ...]], constrained: list[bool]
+    zs: np.ndarray, shapes: list[tuple[int, ...]], constrained: list[bool], limit: int = _MAX_IMAGES
 ) -> Iterator[np.ndarray]:
-    """The rows of ``zs`` with some sites negated, or with two components swapped in some sites.
+    """Yield the rows of ``zs`` with some sites negated, or with two components swapped in some sites.
 
     No search is needed to try these, so they also serve a posterior that has no mode.
+
+    :param limit: the most images of each of those kinds.
     """
     shapes = [shape or (1,) for shape in shapes]
     ends = np.cumsum([np.prod(shape) for shape in shapes])
@@ -62,7 +64,7 @@ def images(
     families: list[list[Change]] = [[(k, np.negative) for k in range(len(shapes))]]
     families += [list(_swaps(shapes, constrained, n)) for n in range(2, _MAX_COMPONENTS + 1)]
     for family in families:
-        for changes in itertools.islice(_subsets(family), _MAX_IMAGES):
+        for changes in itertools.islice(_subsets(family), limit):
             sites = [x.reshape(len(zs), *shape) for x, shape in zip(parts, shapes, strict=True)]
             for site, change in changes:
                 sites[site] = change(sites[site])

@@ -1,18 +1,19 @@
 """The search for other modes, which the fit and the diagnosis share."""
 
+import math
 from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
-from scipy.special import softmax
 
 from numpyro_ila.geometry.interface import Density
 from numpyro_ila.search.basin import Basin, Outcome, around, at_mode
 from numpyro_ila.search.descent import descend, is_finite
 from numpyro_ila.search.laplace import LEAST_DESCENT, fit_laplace
-from numpyro_ila.search.mirrors import mirrored
+from numpyro_ila.search.mass import barrier
+from numpyro_ila.search.mirrors import images, mirrored
 from numpyro_ila.search.rounding import is_rougher
 from numpyro_ila.target import Point
 
@@ -20,13 +21,17 @@ from numpyro_ila.target import Point
 _SAME = 1.0
 #: Ordinary steps cross between modes that are fewer sds apart than this.
 APART = 4
+#: They also cross a barrier in the energy of up to this height.
+LEAST_BARRIER = 2
 #: A descent has reached a mode if no whitened slope exceeds this.
 _LEVEL = 0.05
 #: No search strays further than this from a mode on a log scale. A model may take without end at
 #: an absurd value, as a stiff differential equation does.
 _LOG_REACH = 5
+#: Mirror images of each kind that are tried as starts.
+_MAX_IMAGES = 8
 #: The searches end after so many gradients for each mode that is known.
-_GRADIENTS_A_MODE = 1500
+_GRADIENTS_A_MODE = 1200
 #: Mirror images have the same log mass within this, and the same values within this many sds.
 _MIRROR_SLACK = 0.25
 #: Their energies agree within this, and this share of their size for float32's rounding.
@@ -37,19 +42,26 @@ class Coordinates(NamedTuple):
     """What is known of the flat coordinates before any gradient."""
 
     #: Of the sites, in order.
-    sizes: list[int]
+    shapes: list[tuple[int, ...]]
     #: Which are logs or logits, which are angles, and which are under a mask.
     is_log: np.ndarray
     is_periodic: np.ndarray
     is_masked: np.ndarray
 
+    @property
+    def sizes(self) -> list[int]:
+        return [math.prod(shape) for shape in self.shapes]
+
+    def images(self, zs: np.ndarray, **options: int) -> Iterator[np.ndarray]:
+        """Yield the rows of ``zs`` with signs flipped or labels swapped. See ``mirrors.images``."""
+        constrained = [
+            bool(part.any()) for part in np.split(self.is_log, np.cumsum(self.sizes)[:-1])
+        ]
+        return images(zs, self.shapes, constrained, **options)
+
     def difference(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """a - b, the short way round for an angle."""
         return np.where(self.is_periodic, (a - b + np.pi) % (2 * np.pi) - np.pi, a - b)
-
-
-def shares(basins: list[Basin]) -> np.ndarray:
-    return softmax([basin.log_mass for basin in basins])
 
 
 def mirrored_coordinates(a: Basin, b: Basin) -> np.ndarray:
@@ -87,10 +99,13 @@ class ModeSearch:
         reach = np.maximum(np.abs(start - centre), _LOG_REACH) + 1
         return not np.any(self.coordinates.is_log & (np.abs(x - centre) > reach))
 
+    @property
+    def _ceiling(self) -> float:
+        """A wider mode holds more mass at a higher energy, but seldom above this."""
+        return min(known.energy for known in self._ends) + 2 * self._sds.size + 20
+
     def _may_be_a_mode(self, end: Point) -> bool:
-        # A wider mode holds more mass at a higher energy, but seldom above a typical draw's.
-        ceiling = min(known.energy for known in self._ends) + 2 * end.x.size + 20
-        return end.energy < ceiling or np.abs(self._whitening.pull(end.grad)).max() < _LEVEL
+        return end.energy < self._ceiling or np.abs(self._whitening.pull(end.grad)).max() < _LEVEL
 
     def far_start(self) -> np.ndarray:
         """A point from 4 to 40 sds around a known mode. Half of them move a single coordinate,
@@ -101,6 +116,19 @@ class ModeSearch:
             offset *= np.arange(dim) == rng.integers(dim)
         limit = np.where(self.coordinates.is_log, _LOG_REACH, np.inf)
         return self.basins[rng.integers(len(self.basins))].centre + np.clip(offset, -limit, limit)
+
+    def _likely_images(self) -> Iterator[np.ndarray]:
+        """Yield the points of low energy among the first mode's mirror images.
+
+        A model that is nearly symmetric has another mode there, however small its basin.
+        """
+        centre = self.basins[0].centre
+        for (image,) in self.coordinates.images(centre[None], limit=_MAX_IMAGES):
+            is_new = self._is_in_reach(centre, image) and not self._is_known(
+                Point(image, None, None)
+            )
+            if is_new and self.target(image).energy < self._ceiling:
+                yield image
 
     def search_from(self, start: np.ndarray, allowance: float) -> Basin | None:
         """The new mode that it finds, which is added to ``basins``."""
@@ -116,7 +144,11 @@ class ModeSearch:
             return None
         laplace = fit_laplace(self.target, end.x, self._whitening, self.rng, allowance)
         self._ends.append(laplace.mode if laplace.converged else end)
-        if not (laplace.converged and all(self._is_apart(laplace.mode.x, b) for b in self.basins)):
+        if not (laplace.at_rest and all(self._is_apart(laplace.mode.x, b) for b in self.basins)):
+            return None
+        # A descent may come to rest on any kink, so such a point counts only behind a barrier.
+        barriers = (barrier(self.target, laplace.mode.x, basin.centre) for basin in self.basins)
+        if not (laplace.converged or all(height > LEAST_BARRIER for height in barriers)):
             return None
         if is_rougher(self.target, laplace.mode, self.basins[0].lowest, self.rng):
             return None
@@ -128,14 +160,15 @@ class ModeSearch:
         return basin
 
     def run(self, guesses: Iterator[np.ndarray], max_searches: int, allowance: float) -> None:
-        """Search by turns from ``guesses`` and from far starts, and then around the heaviest."""
+        """Search by turns from ``guesses`` and from mirror images or far starts, and then around the heaviest."""
         meter = self.target.meter
         limit, grads_before = meter.spent + allowance, meter.num_grads
+        mirror_images = self._likely_images()
         for number in range(max_searches):
             left = limit - meter.spent
             if left < 0 or meter.num_grads - grads_before > _GRADIENTS_A_MODE * len(self.basins):
                 break
-            start = next(guesses, None) if number % 2 == 0 else None
+            start = next(mirror_images if number % 2 else guesses, None)
             self.search_from(self.far_start() if start is None else start, left)
         heaviest = max(self.basins, key=lambda basin: basin.log_mass)
         if heaviest.outcome == Outcome.FOUND and len(self.basins) == 1:

@@ -97,6 +97,7 @@ def _totals(last: Move, move: Move, num_moves: Array, idle: Array) -> Move:
         accept_prob=last.accept_prob + (move.accept_prob - last.accept_prob) * weight,
         step_rejection=last.step_rejection + (move.step_rejection - last.step_rejection) * weight,
         carry=jnp.where(idle, last.carry, move.carry),
+        edge=last.edge.updated(move.edge),
     )
 
 

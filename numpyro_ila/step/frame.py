@@ -36,6 +36,23 @@ class Frame(NamedTuple):
         return Iterate(delta, point, self.preconditioner.pull(point.grad))
 
 
+class Edge(NamedTuple):
+    """Where a trajectory met a density or a gradient that was not finite, if it did."""
+
+    is_met: Array
+    #: If not, the density is zero there.
+    is_nan: Array
+    x: Array
+
+    def updated(self, new: "Edge") -> "Edge":
+        x = jnp.where(new.is_met, new.x, self.x)
+        return Edge(is_met=self.is_met | new.is_met, is_nan=self.is_nan | new.is_nan, x=x)
+
+    @classmethod
+    def none(cls, like: Array) -> "Edge":
+        return cls(is_met=jnp.zeros((), bool), is_nan=jnp.zeros((), bool), x=jnp.zeros_like(like))
+
+
 class Move(NamedTuple):
     """One θ-step, or one trajectory with its Metropolis test."""
 
@@ -52,6 +69,7 @@ class Move(NamedTuple):
     step_rejection: Array
     #: What the next θ-step must add to make up for this one's inexact solve.
     carry: Array
+    edge: Edge
 
     @classmethod
     def staying(cls, origin: Iterate) -> "Move":
@@ -66,6 +84,7 @@ class Move(NamedTuple):
             hamiltonian=origin.point.energy,
             step_rejection=zero,
             carry=jnp.zeros_like(origin.delta),
+            edge=Edge.none(origin.delta),
         )
 
 

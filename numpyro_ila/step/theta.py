@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from numpyro_ila.jax_tools.control_flow import select
-from numpyro_ila.step.frame import Frame, Iterate, Move, finite_or_zero, trapezoid_work
+from numpyro_ila.step.frame import Edge, Frame, Iterate, Move, finite_or_zero, trapezoid_work
 from numpyro_ila.step.proximal import Equation, Solution
 from numpyro_ila.target import is_finite
 
@@ -54,4 +54,5 @@ def theta_step(equation: Equation, noise: Array, solve: Callable[[Equation], Sol
         hamiltonian=end.point.energy + momentum @ momentum / 2,
         step_rejection=jnp.zeros_like(rise),
         carry=jnp.where(solved, _carry(equation, found), 0),
+        edge=Edge.none(noise),
     )

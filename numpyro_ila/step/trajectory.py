@@ -16,7 +16,7 @@ from jax import Array
 
 from numpyro_ila.jax_tools.arrays import AnyArray, namespace
 from numpyro_ila.jax_tools.control_flow import select
-from numpyro_ila.step.frame import Frame, Iterate, Move, finite_or_zero, trapezoid_work
+from numpyro_ila.step.frame import Edge, Frame, Iterate, Move, finite_or_zero, trapezoid_work
 
 #: A trajectory whose energy error spans more than this is run again with a shorter step.
 _CALM = 3.0
@@ -46,7 +46,7 @@ class _Path(NamedTuple):
     low: Array
     high: Array
     num_grads: Array
-    #: Whether the last gradient was finite. If not, the bounds are from the step before.
+    #: Whether the last energy and gradient were finite. If not, the bounds are from the step before.
     finite: Array
 
     @property
@@ -90,7 +90,7 @@ def _integrate(
             low=jnp.fmin(path.low, errors),
             high=jnp.fmax(path.high, errors),
             num_grads=path.num_grads + 1,
-            finite=jnp.isfinite(errors[1]),
+            finite=jnp.isfinite(errors).all(),
         )
 
     def is_going(path: _Path) -> Array:
@@ -109,6 +109,7 @@ class _Attempts(NamedTuple):
     is_reversible: Array
     is_done: Array
     num_grads: Array
+    edge: Edge
 
 
 def _propose(
@@ -128,6 +129,9 @@ def _propose(
         is_stable = path.is_within(limit)
         is_done_back = is_stable | (level + 1 == state.level)
         is_done_forth = jnp.where(is_stable, level == 0, level == retries)
+        is_met = ~is_back & ~path.finite
+        last = path.end.point
+        edge = Edge(is_met=is_met, is_nan=is_met & (last.energy != jnp.inf), x=last.x)
         return _Attempts(
             proposal=select(is_back, state.proposal, path),
             level=jnp.where(is_back, state.level, level),
@@ -136,6 +140,7 @@ def _propose(
             is_reversible=~(is_back & is_stable),
             is_done=jnp.where(is_back, is_done_back, is_done_forth),
             num_grads=state.num_grads + path.num_grads,
+            edge=state.edge.updated(edge),
         )
 
     zero = jnp.zeros((), jnp.int32)
@@ -148,6 +153,7 @@ def _propose(
         is_reversible=no,
         is_done=no,
         num_grads=zero,
+        edge=Edge.none(momentum),
     )
     return jax.lax.while_loop(lambda state: ~state.is_done, attempt, none)
 
@@ -173,7 +179,7 @@ def exact_move(
     accept_prob = jnp.where(is_valid, jnp.exp(-error.clip(0)), 0)
     accepted = uniform < accept_prob
 
-    # A NaN that comes out of a calm path is the edge of the support, not an instability.
+    # A calm path that ends abruptly has met an edge. A shorter step would not help.
     shortest = step_size / _REFINEMENT ** (2 * retries)
     first_kick = shortest * (start.pulled @ start.pulled) / 8 / start.pulled.size
     is_walled = ~path.finite & (jnp.maximum(path.span, first_kick) <= _CALM)
@@ -182,6 +188,7 @@ def exact_move(
         end=select(accepted, path.end, start),
         diverging=~tried.is_found & ~is_walled,
         num_grads=tried.num_grads,
+        edge=tried.edge,
         energy_error=finite_or_zero(rise - path.work),
         accept_prob=accept_prob,
         hamiltonian=start.point.energy + momentum @ momentum / 2 + jnp.where(accepted, error, 0),

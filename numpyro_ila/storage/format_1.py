@@ -30,7 +30,8 @@ def _rows(vector: Array, count: int) -> Array:
 def _monitor(*fields: Any) -> Monitor:
     *counts, centre = fields[:6]
     sums = (jnp.concatenate([old, _rows(0 * centre, 1)], axis=-2) for old in fields[6:])
-    return Monitor._make((*counts, centre, *sums, _rows(centre, NUM_KEPT), None, None))
+    old = (*counts, centre, *sums, _rows(centre, NUM_KEPT), None, None)
+    return format_4.monitor(**dict(zip(Monitor._fields, old, strict=False)))
 
 
 def _adaptation(*fields: Any) -> AdaptState:

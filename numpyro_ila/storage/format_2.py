@@ -10,7 +10,6 @@ import jax
 import numpy as np
 
 from numpyro_ila.fitting.task import Search
-from numpyro_ila.sampling.monitor import Monitor
 from numpyro_ila.sampling.state import AdaptState, Cursor, ILAState, StepKind
 from numpyro_ila.storage import format_3, format_4
 from numpyro_ila.target import Point
@@ -52,7 +51,7 @@ BUILDERS: dict[str, Any] = {
     "state": state,
     "adaptation": adaptation,
     "search": search,
-    "monitor": lambda **fields: Monitor(**fields, visits=None),
+    "monitor": lambda **fields: format_4.monitor(**fields, visits=None),
     "verdict": lambda name: _KINDS[name],
     **dict.fromkeys(
         (

@@ -14,6 +14,7 @@ from numpyro_ila.geometry.sparse import Sparse
 from numpyro_ila.geometry.sparsity.factor import Layout
 from numpyro_ila.recentring.map import ConditionalMap, Indices, Structure
 from numpyro_ila.recentring.split import SplitSpec
+from numpyro_ila.sampling.monitor import Monitor
 from numpyro_ila.step.tuning import LOW_REJECTION, Tuning
 from numpyro_ila.transforms import Transforms
 
@@ -25,8 +26,16 @@ def tuning(tolerable_step: Any, max_step: Any, age: Any, **_: Any) -> Tuning:
     )
 
 
-def search(outcome: Any, **kept: Any) -> Search:
-    return Search(outcome=outcome, **kept, not_recentred=np.zeros_like(outcome))
+def search(outcome: Any, mode: Any, **kept: Any) -> Search:
+    unknown = np.full(np.shape(outcome), np.nan, np.asarray(mode).dtype)
+    return Search(
+        outcome=outcome, mode=mode, **kept, not_recentred=np.zeros_like(outcome), energy=unknown
+    )
+
+
+def monitor(num_draws: Any, centre: Any, **kept: Any) -> Monitor:
+    no_edges = {"num_edges": np.zeros_like(num_draws), "edge": np.zeros_like(centre)}
+    return Monitor(num_draws=num_draws, centre=centre, **kept, **no_edges)
 
 
 def _layout(border: Any, **kept: Any) -> Layout:
@@ -76,6 +85,7 @@ def _transforms(surrogate: ConditionalMap | None, **kept: Any) -> Transforms:
 BUILDERS: dict[str, Any] = {
     "tuning": tuning,
     "search": search,
+    "monitor": monitor,
     "layout": _layout,
     "sparse": _sparse,
     "recipe": SplitSpec,

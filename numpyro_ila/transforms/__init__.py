@@ -57,6 +57,10 @@ class Transforms(NamedTuple):
     def recentres(self) -> bool:
         return self.conditional_map is not None or self.non_centred is not None
 
+    @property
+    def changes_coordinates(self) -> bool:
+        return self.recentres or bool(self.learnt)
+
     def forward(self, x: AnyArray) -> tuple[AnyArray, AnyArray]:
         """Through the learnt parts, with their log Jacobian."""
         total = 0 * x[..., 0]

@@ -55,7 +55,8 @@ class HostTarget:
         return self.evaluator.query("evaluate" if self.held is None else "decoupled", self._setting)
 
     @cached_property
-    def _plain(self) -> "HostTarget":
+    def without_maps(self) -> "HostTarget":
+        """The target in the model's own coordinates."""
         return replace(self, transforms=Transforms(unused=self.transforms.unused))
 
     def __call__(self, x: np.ndarray) -> Point:
@@ -99,7 +100,7 @@ class HostTarget:
         return self.transforms.inverse(z)
 
     def in_model(self, z: np.ndarray) -> Point:
-        return self._plain.model_point(z)._replace(x=z)
+        return self.without_maps.model_point(z)._replace(x=z)
 
     def find_unused(self, masked: np.ndarray, z: np.ndarray) -> np.ndarray | None:
         """Those of the ``masked`` coordinates along which the potential is flat."""

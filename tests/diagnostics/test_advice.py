@@ -53,10 +53,11 @@ def test_following_the_first_advice_gives_a_right_run(model, options):
     assert_moments(np.log(draws) if model is skewed else draws, mean, sd, BIAS)
 
 
-def test_where_no_setting_helps_the_advice_says_so():
+def test_where_no_setting_is_left_the_advice_turns_to_the_model():
     def cauchy():
         sample("x", dist.Cauchy().expand([3]))
 
     problem = diagnose(fit(ILA(cauchy), draws=1000)).problems[0]
-    assert NO_REMEDY in problem.lower()
+    assert "firmer prior" in problem
+    assert NO_REMEDY not in problem.lower()
     assert advised(problem).keys() <= {"num_samples"}

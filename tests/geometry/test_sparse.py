@@ -37,7 +37,9 @@ def test_the_pattern_colours_and_factor_reproduce_a_matrix(seed):
     factor, border = np.eye(400), np.eye(400)
     factor[tuple(layout.filled)] = found.multipliers
     border[layout.border] += found.border
-    factor = factor @ np.linalg.inv(border)
+    tail = np.eye(400)
+    tail[np.ix_(layout.tail, layout.tail)] = found.tail
+    factor = factor @ np.linalg.inv(border @ tail)
     assert positive
     np.testing.assert_allclose(factor / found.scale**2 @ factor.T, matrix, atol=1e-9)
 

@@ -132,7 +132,9 @@ def test_neither_set_up_nor_diagnosis_tries_a_rate_that_would_stall_a_solver():
 
     def model():
         rate = numpyro.sample("rate", dist.LogNormal(-1, 0.5))
-        jax.debug.callback(lambda value: tried.append(float(value)), rate)
+        # Set-up drops a debugging callback, but not one whose result is used.
+        held = jax.lax.stop_gradient(rate)
+        rate += jax.pure_callback(lambda value: tried.append(float(value)) or 0 * value, held, held)
         numpyro.sample("y", dist.Normal(jnp.exp(-rate * times), 0.05), obs=y)
 
     diagnose(fit(ILA(model), warmup=50, draws=50))
