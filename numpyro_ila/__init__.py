@@ -2,11 +2,24 @@
 
 from numpyro_ila.diagnostics import diagnose
 from numpyro_ila.fitting.analysis import RecentringWarning
+from numpyro_ila.frontend import SamplingWarning
+from numpyro_ila.frontend import sample as sample
 from numpyro_ila.kernel import ILA
+from numpyro_ila.marginal import log_marginal_likelihood
+from numpyro_ila.marginal.comparison import bayes_factors
 from numpyro_ila.step.size import heuristic_step_size
 from numpyro_ila.storage import _restore  # noqa: F401
 
-__all__ = ["ILA", "RecentringWarning", "diagnose", "heuristic_step_size"]
+# ``sample`` is left out, so that ``import *`` does not shadow NumPyro's.
+__all__ = [
+    "ILA",
+    "RecentringWarning",
+    "SamplingWarning",
+    "bayes_factors",
+    "diagnose",
+    "heuristic_step_size",
+    "log_marginal_likelihood",
+]
 
 # Pickles name the kernel where users import it, so its module may move.
 ILA.__module__ = __name__

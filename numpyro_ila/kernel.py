@@ -177,23 +177,24 @@ class ILA(MCMCKernel):
         model_args: Args = (),
         model_kwargs: Kwargs = None,
     ) -> ILAState:
+        """Check the model, fit the coordinates and the step, and return a chain's first state."""
         batch = () if is_prng_key(rng_key) else rng_key.shape[:1]
         params = starts.as_floats(init_params)
         like = None if self.model else starts.shapes_for_potential(params, batch)
-        posterior = self._checked(model_args, model_kwargs, anew=True)
-        bound = posterior.given(model_args, model_kwargs, like)
+        fitter = self._checked_fitter(model_args, model_kwargs, like)
+        return self._first_states(fitter, rng_key, num_warmup, params)
+
+    def _checked_fitter(self, args: Args, kwargs: Kwargs, like: Any) -> Fitter:
+        return self._fitter(self._checked(args, kwargs, anew=True).given(args, kwargs, like))
+
+    def _first_states(self, fitter: Fitter, keys: Array, num_warmup: int, params: Any) -> ILAState:
+        batch = () if is_prng_key(keys) else keys.shape[:1]
         state, self._shared = first_states(
-            self._fitter(bound),
-            rng_key,
-            batch,
-            params,
-            num_warmup,
-            self._shared,
-            self._progress_bar,
+            fitter, keys, batch, params, num_warmup, self._shared, self._progress_bar
         )
         # Under a JAX transformation nothing can be raised, and diagnose reads the state instead.
-        if dimension(bound.like) and not is_traced(state):
-            self._report_start(jax.device_get(state._replace(rng_key=None)), bound)
+        if dimension(fitter.bound.like) and not is_traced(state):
+            self._report_start(jax.device_get(state._replace(rng_key=None)), fitter.bound)
         return state
 
     def _report_start(self, state: ILAState, bound: BoundPosterior) -> None:

@@ -104,10 +104,10 @@ def check_positive(name: str, value: Any) -> float | None:
     return float(value)
 
 
-def check_count(name: str, value: Any) -> int:
-    if not isinstance(value, numbers.Integral) or value < 1:
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    if not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(
-            f"{name} must be a whole number of at least 1, but is {value!r}. "
+            f"{name} must be a whole number of at least {least}, but is {value!r}. "
             "Leave it out to use the default."
         )
     return int(value)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
@@ -56,6 +57,18 @@ def unflattener(like: PyTree) -> Callable[[Array], PyTree]:
         return jax.tree.unflatten(treedef, [p.reshape(s).astype(t) for p, (s, t) in parts])
 
     return unflatten
+
+
+def unflatten_rows(like: PyTree, flat: Any) -> PyTree:
+    """Undo :func:`flatten` along the last axis of a NumPy or JAX array."""
+    leaves, structure = jax.tree.flatten(like)
+    ends = np.cumsum([leaf.size for leaf in leaves], dtype=int)
+    parts = zip(leaves, ends, strict=True)
+    arrays = (
+        flat[..., end - s.size : end].reshape(flat.shape[:-1] + s.shape).astype(s.dtype)
+        for s, end in parts
+    )
+    return jax.tree.unflatten(structure, arrays)
 
 
 def flat_target(potential: Callable[[PyTree], Array], like: PyTree, forward_mode: bool) -> Target:

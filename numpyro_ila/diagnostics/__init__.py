@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from numpyro.infer import MCMC
 
 from numpyro_ila.diagnostics import (
     accuracy,
@@ -22,9 +21,9 @@ from numpyro_ila.diagnostics.chains import Chains
 from numpyro_ila.diagnostics.report import SYMPTOMS, Check, Problem, Report
 from numpyro_ila.initialization.fitter import Fitter
 from numpyro_ila.jax_tools.arrays import take
-from numpyro_ila.jax_tools.control_flow import is_traced
 from numpyro_ila.kernel import ILA
 from numpyro_ila.recentring.hierarchy import Hierarchy, Reason
+from numpyro_ila.run import Run
 from numpyro_ila.search.basin import Outcome
 from numpyro_ila.transforms.target import HostTarget
 
@@ -32,6 +31,7 @@ __all__ = ["Check", "Problem", "Report", "diagnose"]
 
 #: Short of this severity, a symptom needs more draws and not a deeper cause.
 _TROUBLED = 2
+_NUM_SEARCHES = 16
 
 
 def _ila_chains(
@@ -43,44 +43,36 @@ def _ila_chains(
         yield from _ila_chains(block, state.block_states[index], num_chains, True)
 
 
-def _blocks(mcmc: MCMC) -> list[Chains]:
-    """The chains of each ILA kernel in the run that had something to sample."""
-    state = getattr(mcmc, "last_state", None)
-    if state is None:
-        raise ValueError("diagnose needs an MCMC that has run. Call mcmc.run(...) first.")
-    if is_traced(state):
-        raise ValueError(
-            "diagnose cannot read an MCMC that ran inside jax.jit or jax.vmap. Run it outside, "
-            "or return mcmc.get_extra_fields()['diverging'] to see failed steps."
-        )
-    blocks = list(_ila_chains(mcmc.sampler, state, mcmc.num_chains))
+def ila_chains(run: Run) -> list[Chains]:
+    """Return the chains of each ILA kernel in the run that had something to sample."""
+    blocks = list(_ila_chains(run.kernel, run.state, run.num_chains))
     if not blocks:
         raise ValueError(
-            f"diagnose reads runs of ILA, not of {type(mcmc.sampler).__name__}. "
+            f"diagnose reads runs of ILA, not of {type(run.kernel).__name__}. "
             "Use mcmc.print_summary() or ArviZ for that."
         )
-    return [c.with_angles(mcmc._args, mcmc._kwargs) for c in blocks if c.state.search.mode.size]
+    return [c.with_angles(run.args, run.kwargs) for c in blocks if c.state.search.mode.size]
 
 
 def _failed(checks: list[Check]) -> set[str]:
     return {check.kind for check in checks if not check.passed}
 
 
-def _symptoms(mcmc: MCMC, blocks: list[Chains]) -> list[Check]:
+def _symptoms(run: Run, blocks: list[Chains]) -> list[Check]:
     """What the monitor's sums and the draws show."""
     checks = [check for chains in blocks for check in accuracy.checks(chains)]
     if blocks[0].state.monitor.batch_noise is not None:
-        bound = blocks[0].posterior.given(mcmc._args, mcmc._kwargs, None)
+        bound = blocks[0].posterior.given(run.args, run.kwargs, None)
         checks.append(batches.noise(blocks[0], bound))
     advice = mixing.Advice(
-        num_samples=mcmc.num_samples,
+        num_samples=run.num_samples,
         hard_target=blocks[0].remedy(),
         settings=blocks[0].slow_remedy(),
     )
     kurtosis = {name: k for chains in blocks for name, k in chains.kurtosis().items()}
     angles = {name for chains in blocks for name in chains.angles}
-    samples = mcmc.get_samples(group_by_chain=True)
-    return [*checks, *mixing.checks(samples, mcmc.last_state.z, kurtosis, advice, angles)]
+    samples = run.samples
+    return [*checks, *mixing.checks(samples, run.state.z, kurtosis, advice, angles)]
 
 
 def _with_continuity(
@@ -152,23 +144,22 @@ def _hierarchy(chains: Chains, fitter: Fitter) -> Hierarchy | None:
     return fitter.analysis.found_hierarchy
 
 
-def diagnose(mcmc: MCMC, *, num_searches: int = 16) -> Report:
-    """Check a finished run for failed steps, poor mixing, missed modes, discontinuities and bias.
+def fitter_for(run: Run, chains: Chains) -> Fitter:
+    """Return what evaluates the run's model. The run must be of ILA alone."""
+    if run.fitter is not None:
+        return run.fitter
+    return run.kernel._fitter(chains.posterior.given(run.args, run.kwargs, take(chains.state.z, 0)))
 
-    It needs no ``extra_fields``. R-hat and ESS cannot see the bias of an unadjusted chain,
-    so call this after every fit.
 
-    :param mcmc: an ``MCMC`` that has run with :class:`~numpyro_ila.ILA`, alone or in ``Gibbs``.
-    :param num_searches: how many searches to make at most for modes that the chains missed. Each
-        takes about 100 gradients or fewer. With 0 the model is not evaluated at all.
-    """
-    blocks = _blocks(mcmc)
+def diagnose_run(run: Run, num_searches: int = _NUM_SEARCHES) -> Report:
+    """Check a run. :func:`diagnose` describes the arguments."""
+    blocks = ila_chains(run)
     if not blocks:
         return Report.of("no continuous latent site, so nothing was sampled", [])
-    lines = [summary.first_line(mcmc, blocks)]
+    lines = [summary.first_line(run, blocks)]
     for chains in blocks:
         if np.any(chains.state.search.outcome == Outcome.INVALID):
-            return Report.of(lines[0], [failures.invalid_start(chains, mcmc._args, mcmc._kwargs)])
+            return Report.of(lines[0], [failures.invalid_start(chains, run.args, run.kwargs)])
     if not all(np.all(chains.state.i > chains.state.fitted.num_warmup) for chains in blocks):
         raise ValueError("This MCMC has only warmed up. Call mcmc.run(...) before diagnose.")
 
@@ -176,16 +167,32 @@ def diagnose(mcmc: MCMC, *, num_searches: int = 16) -> Report:
     # The draws of an exploded chain say nothing about the posterior, nor about its rounding.
     if "unstable" in _failed(checks):
         return Report.of(lines[0], [check for check in checks if check.kind != "rounding"])
-    checks += _symptoms(mcmc, blocks)
+    checks += _symptoms(run, blocks)
     # A Gibbs block knows one conditional density, which says little about the posterior.
-    if isinstance(mcmc.sampler, ILA):
+    if isinstance(run.kernel, ILA):
         (chains,) = blocks
-        bound = chains.posterior.given(mcmc._args, mcmc._kwargs, take(chains.state.z, 0))
-        fitter = mcmc.sampler._fitter(bound)
+        fitter = fitter_for(run, chains)
+        bound = fitter.bound
         lines += summary.structure_lines(chains, _hierarchy(chains, fitter))
         # Probes may end at infinity, and are then simply not evidence.
         with np.errstate(all="ignore"):
             checks = _with_causes(checks, chains, fitter, num_searches)
             if bound.sites is not None and "rounding" not in _failed(checks):
-                checks += saturation.clipped(mcmc.get_samples(), bound.sites)
+                checks += saturation.clipped(run.samples, bound.sites)
     return Report.of("\n".join(lines), checks)
+
+
+def diagnose(mcmc: Any, *, num_searches: int = _NUM_SEARCHES) -> Report:
+    """Check a finished run for failed steps, poor mixing, missed modes, cut-off tails and bias.
+
+    It needs no ``extra_fields``. R-hat and ESS cannot see all of these, so call it after every fit.
+
+    :param mcmc: an ``MCMC`` that has run with :class:`~numpyro_ila.ILA`, alone or in ``Gibbs``. Or
+        a result of :func:`~numpyro_ila.sample`, whose stored report is returned.
+    :param num_searches: how many searches to make at most for modes that the chains missed. Each
+        takes about 100 gradients. With 0 the model is not evaluated at all.
+    :return: a report with ``ok``, ``problems``, ``checks`` and ``summary``, which prints readably.
+    """
+    if hasattr(mcmc, "attrs"):
+        return Report.from_attributes(mcmc.attrs)
+    return diagnose_run(Run.of(mcmc, "diagnose"), num_searches)

@@ -1,8 +1,9 @@
 """The result of a diagnosis."""
 
+import json
 import textwrap
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 #: Every kind of problem, likeliest cause first. Each explains those after it better than they
 #: explain it.
@@ -34,6 +35,7 @@ SYMPTOMS = {
 }
 _ORDER = [*CAUSES, *SYMPTOMS]
 _MAX_PRINTED = 3
+_ATTRIBUTE = "diagnosis"
 
 
 class Check(NamedTuple):
@@ -63,6 +65,12 @@ class Problem(str):
     kind: str
     site: str
 
+    @classmethod
+    def of(cls, kind: str, site: str, message: str) -> "Problem":
+        problem = cls(message)
+        problem.kind, problem.site = kind, site
+        return problem
+
 
 @dataclass(frozen=True, repr=False)
 class Report:
@@ -78,13 +86,24 @@ class Report:
 
     @property
     def problems(self) -> list[Problem]:
-        problems = []
-        for check in self.checks:
-            if not check.passed:
-                problem = Problem(check.message)
-                problem.kind, problem.site = check.kind, check.site
-                problems.append(problem)
-        return problems
+        return [Problem.of(c.kind, c.site, c.message) for c in self.checks if not c.passed]
+
+    def as_attributes(self) -> dict[str, str]:
+        """Encode it as attributes of an ArviZ result, which netCDF can store."""
+        return {
+            _ATTRIBUTE: str(self),
+            f"{_ATTRIBUTE}_checks": json.dumps([self.summary, self.checks]),
+        }
+
+    @classmethod
+    def from_attributes(cls, attrs: dict[str, Any]) -> "Report":
+        if f"{_ATTRIBUTE}_checks" not in attrs:
+            raise ValueError(
+                "This result holds no diagnosis. Give diagnose a result of numpyro_ila.sample, or "
+                "the MCMC itself."
+            )
+        summary, checks = json.loads(attrs[f"{_ATTRIBUTE}_checks"])
+        return cls(summary, tuple(map(Check._make, checks)))
 
     @property
     def ok(self) -> bool:

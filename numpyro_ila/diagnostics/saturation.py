@@ -30,8 +30,11 @@ def _share_near_clip(draws: np.ndarray, is_simplex: bool) -> float:
 
 
 def clipped(samples: dict[str, Any], sites: Sites) -> list[Check]:
-    """``samples`` have one leading axis of draws."""
-    draws = {site: np.asarray(samples[site]) for site in sorted(sites.transformed & samples.keys())}
+    """``samples`` have leading axes of chains and draws."""
+    draws = {
+        site: np.concatenate(np.asarray(samples[site]))
+        for site in sorted(sites.transformed & samples.keys())
+    }
     shares = {site: _share_near_clip(x, site in sites.simplices) for site, x in draws.items()}
     if not shares:
         return []

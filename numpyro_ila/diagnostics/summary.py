@@ -1,12 +1,12 @@
 """The first lines of a report: how the chains ran, and what structure they used."""
 
 import numpy as np
-from numpyro.infer import MCMC
 
 from numpyro_ila.diagnostics.chains import Chains, listed
 from numpyro_ila.recentring.dependence import as_mask
 from numpyro_ila.recentring.hierarchy import Hierarchy, Reason
 from numpyro_ila.recentring.map import ConditionalMap
+from numpyro_ila.run import Run
 
 #: Draws are called expensive from this many gradients each.
 _EXPENSIVE = 30
@@ -22,7 +22,7 @@ _REASONS = {
 }
 
 
-def first_line(mcmc: MCMC, blocks: list[Chains]) -> str:
+def first_line(run: Run, blocks: list[Chains]) -> str:
     """Say how many draws there are, by which kind of step, and at what cost."""
     steps = np.concatenate([chains.state.adapt_state.step_size for chains in blocks])
     span = " to ".join(dict.fromkeys(f"{h:.2g}" for h in (steps.min(), steps.max())))
@@ -35,7 +35,7 @@ def first_line(mcmc: MCMC, blocks: list[Chains]) -> str:
     else:
         kind = "unadjusted"
     line = (
-        f"{mcmc.num_chains} x {mcmc.num_samples // mcmc.thinning:,} draws, {kind}, "
+        f"{run.num_chains} x {run.num_kept:,} draws, {kind}, "
         f"step size {span}, {grads:.1f} gradients a draw"
     )
     visits = blocks[0].state.monitor.visits

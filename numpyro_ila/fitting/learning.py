@@ -88,7 +88,10 @@ def learn_transforms(
     bare = replace(target, transforms=target.transforms.without_learnt)
     learner = _Learner(task=task, target=bare, preconditioner=preconditioner)
     best = learner.judged(bare.transforms, stored)
+    room = Transforms.room_to_learn(task.dim, bare.transforms.conditional_map is not None)
     for name in filter(task.may_learn, reversed(LEARNT)):
+        if getattr(room, name) is None:
+            continue
         part = learner.fitted(best, name)
         if part is not None and task.has_room(name, part):
             attempt = learner.with_part(best, name, part)

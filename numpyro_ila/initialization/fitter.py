@@ -58,6 +58,7 @@ class Searcher:
     dim: int
     #: Of ``init_to_uniform``. None if the model must make the guesses.
     radius: float | None
+    starts_near_median: bool
     rough_stride: int
     is_block: bool
     #: Whether there are priors to draw from, and how far each coordinate may be from its median.
@@ -72,6 +73,8 @@ class Searcher:
         def draw() -> np.ndarray:
             if self.radius is None:
                 return evaluator.query("guess", ())(np.array([next(seeds)]))
+            if self.starts_near_median:
+                return from_prior(False) + rng.uniform(-1, 1, self.dim)
             return rng.uniform(-self.radius, self.radius, self.dim)
 
         def from_prior(is_random: bool) -> np.ndarray:
@@ -121,7 +124,7 @@ class Fitter:
     def is_block(self) -> bool:
         return gibbs.is_block(self.bound.kwargs)
 
-    @property
+    @cached_property
     def searcher(self) -> Searcher:
         radius = _RADIUS if self.bound.sites is None else starts.uniform_radius(self.strategy)
         reach = np.where(self.coordinates.is_log, _LOG_REACH, np.inf)
@@ -131,6 +134,7 @@ class Fitter:
         return Searcher(
             dim=self.bound.flat.size,
             radius=radius,
+            starts_near_median=self.strategy is starts.init_near_median,
             rough_stride=self.bound.rough_stride,
             is_block=self.is_block,
             has_prior=self.bound.sites is not None and not self.is_block,

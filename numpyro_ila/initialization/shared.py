@@ -32,6 +32,7 @@ from numpyro_ila.sampling.first_state import (
 from numpyro_ila.sampling.state import ILAState, StepKind
 from numpyro_ila.search.basin import Outcome
 from numpyro_ila.search.modes import ModeSearch
+from numpyro_ila.transforms import LEARNT, Transforms
 from numpyro_ila.transforms.target import HostTarget
 
 #: A chain whose key is traced picks from a table of starts with about this many numbers in a
@@ -83,7 +84,12 @@ def _within_its_shapes(fitter: Fitter, task: Task, fit: Fit) -> Task:
         fixed_identity=identity_like(fit.preconditioner),
     )
     options = task.options._replace(adjusted=bool(fit.adjusted))
-    return task._replace(options=options, analysis=analysis, template=fit.transforms.blank())
+    template = fit.transforms.blank()
+    if fit.adjusted and task.has_pilot and task.options.refits and fit.modes is None:
+        # What a pilot learns varies with the data. With room for all, a refit compiles nothing.
+        room = Transforms.room_to_learn(task.dim, has_map)
+        template = template._replace(**{name: getattr(room, name) for name in LEARNT})
+    return task._replace(options=options, analysis=analysis, template=template)
 
 
 def shared_fit(

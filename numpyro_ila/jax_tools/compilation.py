@@ -9,13 +9,17 @@ from functools import lru_cache, partial, wraps
 from typing import Any
 
 import jax
+import numpy as np
 
 from numpyro_ila.jax_tools.control_flow import is_top_level
 from numpyro_ila.jax_tools.internals import LIGHTLY_OPTIMISED, QUICK, UNOPTIMISED
+from numpyro_ila.jax_tools.staging import stage
 
 #: How many compilations of a function to keep. Each holds hundreds of memory mappings, and
 #: Linux allows a process 65,530, so a loop over data sets would run out.
-_KEPT = 8
+_KEPT = 12
+#: :func:`map_rows` takes this many at a time, so that their number does not enter its code.
+_ROWS = 100
 
 
 class SetupJit:
@@ -41,6 +45,12 @@ class SetupJit:
         shapes = (getattr(leaf, "shape", ()) for leaf in (*leaves, *others))
         return partial(self._jitted(quick, structure, *shapes), leaves)
 
+    def compiled(self, first: Any, *args: Any) -> Callable[..., Any]:
+        """Like :meth:`bound`, but compiled at once by a call, so that threads do not each compile."""
+        function = self.bound(first, *args)
+        function(*args)
+        return function
+
     def __call__(self, first: Any, *args: Any) -> Any:
         return self.bound(first, *args)(*args)
 
@@ -54,3 +64,23 @@ def jit_for_setup(*, optimise: bool) -> Callable[[Callable[..., Any]], SetupJit]
 def run_compiled(function: Callable[..., Any], *args: object) -> Any:
     """Call a staged function as one compiled program."""
     return function(*args)
+
+
+@jit_for_setup(optimise=True)
+def _map(function: Callable[[Any], Any], rows: Any) -> Any:
+    return jax.lax.map(function, rows)
+
+
+def map_rows(function: Callable[[Any], Any], rows: Any) -> Any:
+    """Apply a JAX function to each row of a pytree of NumPy arrays, and stack the results."""
+    count = len(jax.tree.leaves(rows)[0])
+    staged = stage(function, jax.tree.map(lambda x: x[0], rows)).without_debug_calls()
+    staged = jax.device_put(staged)
+    results, structure = [], None
+    for start in range(0, count, _ROWS):
+        indices = np.minimum(np.arange(start, start + _ROWS), count - 1)
+        leaves, structure = jax.tree.flatten(_map(staged, jax.tree.map(lambda x: x[indices], rows)))  # noqa: B023
+        results = results or [np.empty((count, *x.shape[1:]), x.dtype) for x in leaves]
+        for result, leaf in zip(results, leaves, strict=True):
+            result[start : start + _ROWS] = np.asarray(leaf)[: count - start]
+    return jax.tree.unflatten(structure, results)

@@ -14,7 +14,9 @@ from functools import cached_property, lru_cache
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Literal, Var
 
 from numpyro_ila.jax_tools.cost import can_be_batched, compile_cost, contains, cost, is_pure
 from numpyro_ila.jax_tools.identity import jaxpr_key
@@ -110,13 +112,37 @@ def _without_unread(jaxpr: Any, count: int) -> tuple[Any, list[bool]]:
     return edited(jaxpr, constvars=[], invars=kept), is_read
 
 
+def _may_be_data(atom: Any) -> bool:
+    """Whether an operand is a literal such as ``y.std()`` gives: a float that is not round."""
+    if not (isinstance(atom, Literal) and jnp.issubdtype(atom.aval.dtype, jnp.floating)):
+        return False
+    return not atom.aval.shape and abs(
+        float(f"{float(atom.val):.3g}") - float(atom.val)
+    ) > 1e-6 * abs(float(atom.val))
+
+
+def _with_scalars_lifted(jaxpr: Any) -> tuple[Any, list[Any]]:
+    """Turn the scalars that may be data into first inputs, so that new data give the same graph."""
+    variables: dict[Hashable, Any] = {}
+
+    def lifted(atom: Any) -> Any:
+        if not _may_be_data(atom):
+            return atom
+        return variables.setdefault((atom.aval, float(atom.val)), Var(atom.aval))
+
+    eqns = [eqn.replace(invars=list(map(lifted, eqn.invars))) for eqn in jaxpr.eqns]
+    values = [np.asarray(value, aval.dtype) for aval, value in variables]  # type: ignore[misc]
+    return edited(jaxpr, invars=[*variables.values(), *jaxpr.invars], eqns=eqns), values
+
+
 def stage(function: Callable[..., Any], *example_args: Any) -> Staged:
     """Trace ``function``, and drop whatever its result does not need."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*example_args)
     jaxpr = edited(closed.jaxpr, constvars=[], invars=inputs_of(closed))
     jaxpr = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
     jaxpr, is_read = _without_unread(jaxpr, len(closed.consts))
-    data = list(itertools.compress(closed.consts, is_read))
+    jaxpr, scalars = _with_scalars_lifted(jaxpr)
+    data = [*scalars, *itertools.compress(closed.consts, is_read)]
     return Staged(data, _Computation(jaxpr, jax.tree.structure(shapes)))
 
 

@@ -21,6 +21,7 @@ from numpyro.primitives import Messenger
 
 from numpyro_ila.jax_tools.compilation import run_compiled
 from numpyro_ila.jax_tools.control_flow import is_top_level
+from numpyro_ila.jax_tools.internals import eval_context
 from numpyro_ila.jax_tools.staging import stage
 from numpyro_ila.model import internals
 from numpyro_ila.model.sites import (
@@ -165,8 +166,10 @@ def passes_compiled(model: Model, strategy: Callable[..., Any]) -> bool:
         return jnp.all(jnp.array([True, *(flag for fn in samples for flag in _validity(fn))]))
 
     try:
-        staged = stage(is_plain_and_valid)
-        with jax.debug_nans(False), jax.debug_infs(False):
+        # With concrete data this runs at once even inside a trace, as that of parallel chains.
+        with eval_context(), jax.debug_nans(False), jax.debug_infs(False):
+            staged = stage(is_plain_and_valid)
             return is_top_level(staged) and bool(run_compiled(staged))
     except Exception:
+        # The concrete trace that follows raises the same error, if it is the model's.
         return False

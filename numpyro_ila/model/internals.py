@@ -46,3 +46,19 @@ def unwrapped(fn: dist.Distribution) -> tuple[dist.Distribution, Any]:
             live = mask if live is None else live & mask
         fn = fn.base_dist
     return fn, live
+
+
+def is_improper(fn: dist.Distribution) -> bool:
+    """Whether a prior is flat, or is switched off by ``mask(False)``."""
+    while isinstance(fn, dist.ExpandedDistribution | dist.Independent | dist.MaskedDistribution):
+        if isinstance(fn, dist.MaskedDistribution) and fn._mask is False:
+            return True
+        fn = fn.base_dist
+    if isinstance(fn, dist.TransformedDistribution):
+        return is_improper(fn.base_dist)
+    return isinstance(fn, dist.ImproperUniform)
+
+
+def run_arguments(mcmc: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    """Return the model's arguments in the last run of an ``MCMC``."""
+    return mcmc._args, mcmc._kwargs

@@ -69,11 +69,16 @@ def model_potential(model: Model, sites: Sites) -> Callable[[Any], Array]:
     return potential
 
 
-def constrain(model: Model, z: dict[str, Array]) -> dict[str, Array]:
-    """Constrained values and deterministic sites. Replaying allows value-dependent supports."""
+def trace_at(model: Model, z: dict[str, Array]) -> dict[str, Site]:
+    """Run the model at unconstrained values. Replaying it allows value-dependent supports."""
     given = handlers.substitute(with_placeholders(model, z), substitute_fn=partial(_constrained, z))
-    trace = handlers.trace(given).get_trace()
-    return {k: s["value"] for k, s in trace.items() if k in z or s["type"] == "deterministic"}
+    return handlers.trace(given).get_trace()
+
+
+def constrain(model: Model, z: dict[str, Array]) -> dict[str, Array]:
+    """Compute the constrained values and the deterministic sites."""
+    sites = trace_at(model, z).items()
+    return {k: site["value"] for k, site in sites if k in z or site["type"] == "deterministic"}
 
 
 def constrain_batch(model: Model, sites: Sites, z: dict[str, Array]) -> dict[str, Array]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpyro import handlers
-from numpyro.distributions import ImproperUniform, constraints
+from numpyro.distributions import Distribution, ImproperUniform, constraints
 from numpyro.distributions.transforms import IndependentTransform, Transform, biject_to
 from numpyro.infer.util import helpful_support_errors
 from numpyro.primitives import Messenger
@@ -24,6 +24,28 @@ Kwargs = dict[str, Any] | None
 
 #: ``CircularReparam`` adds a site of this name, whose density repeats every 2π.
 CIRCULAR_SUFFIX = "_unwrapped"
+
+
+class Unconstrained(Distribution):
+    """A site of another library's model, in that library's unconstrained coordinates.
+
+    It adds nothing to the log density, which the model supplies by a ``factor``.
+
+    :param loc: a typical value.
+    :param is_transformed: whether it is a log, a logit or the like.
+    """
+
+    support = constraints.real
+    scale = 1.0
+    pytree_data_fields = ("loc",)
+    pytree_aux_fields = ("is_transformed",)
+
+    def __init__(self, loc: np.ndarray, is_transformed: bool) -> None:
+        self.loc, self.is_transformed = loc, is_transformed
+        super().__init__(batch_shape=np.shape(loc), validate_args=False)
+
+    def log_prob(self, value: Array, intermediates: Any = None) -> Array:
+        return jnp.zeros(jnp.shape(value))
 
 
 class Plate(NamedTuple):
@@ -50,6 +72,7 @@ class Sites(NamedTuple):
     #: Those that ``CircularReparam`` added.
     angles: frozenset[str]
     simplices: frozenset[str]
+    improper: frozenset[str]
 
     @property
     def sizes(self) -> list[int]:
@@ -127,6 +150,10 @@ def subsampled_plates(trace: dict[str, Site]) -> list[Plate]:
     return [Plate(name, *site["args"]) for name, site in trace.items() if site.get("drawn")]
 
 
+def _is_transformed(site: Site) -> bool:
+    return not is_real(site["fn"].support) or getattr(site["fn"], "is_transformed", False)
+
+
 def _is_angle(site: Site) -> bool:
     """A site of the user's own may have such a name too, but not with a flat prior."""
     flat = isinstance(internals.unwrapped(site["fn"])[0], ImproperUniform)
@@ -163,10 +190,11 @@ def read_sites(model: Model) -> Sites:
             plate_depth=max(depths, default=0),
             nested=those(internals.is_nested),
             subsampled=next(iter(subsampled_plates(trace)), None),
-            transformed=those(lambda site: not is_real(site["fn"].support)),
+            transformed=those(_is_transformed),
             backwards=those(lambda site: site.get("backwards")),
             masked=those(lambda site: internals.unwrapped(site["fn"])[1] is not None),
             angles=those(_is_angle),
+            improper=those(lambda site: internals.is_improper(site["fn"])),
             simplices=those(lambda site: _is_simplex(site["fn"].support)),
         )
         return z, {k: site["value"] for k, site in trace.items() if is_latent(site) and k not in z}

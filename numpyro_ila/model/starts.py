@@ -62,8 +62,15 @@ def _draw(model: Model, sites: Sites, strategy: Callable[..., Any], key: Array) 
     )
 
 
+def init_near_median(site: Any = None) -> Any:
+    """Like ``init_to_uniform``, but the search begins near the medians of the priors."""
+    return init_to_uniform(site)
+
+
 def uniform_radius(strategy: Callable[..., Any]) -> float | None:
     """That of ``init_to_uniform``, whose guesses NumPy can draw. None for any other strategy."""
+    if strategy is init_near_median:
+        strategy = init_to_uniform
     if getattr(strategy, "func", strategy) is not init_to_uniform:
         return None
     return (init_to_uniform().keywords | getattr(strategy, "keywords", {}))["radius"]

@@ -23,9 +23,16 @@ _RECHECK_EVERY = 25
 _CENTRE_RATE = 0.05
 
 
-def advance(options: Options, model: ModelFunctions, state: ILAState) -> ILAState:
+def advance(
+    options: Options, model: ModelFunctions, state: ILAState, may_resume: bool = True
+) -> ILAState:
+    """Make one draw.
+
+    :param may_resume: whether the user may have changed the state or the data since the last draw.
+        If not, the inverse of the transforms is not compiled.
+    """
     search, monitor, cursor = state.history
-    resumed = key_mark(state.rng_key) != cursor.key_mark
+    resumed = key_mark(state.rng_key) != cursor.key_mark if may_resume else None
     fitted = _with_unused_checked(model, state, resumed)
     options = fitted.kind.narrow(options)
     adapt_state = state.adapt_state
@@ -34,6 +41,7 @@ def advance(options: Options, model: ModelFunctions, state: ILAState) -> ILAStat
 
     target = Mapped(model, fitted.transforms)
     start = _current_point(target, state, resumed)
+    resumed = jnp.zeros((), bool) if resumed is None else resumed
     is_stuck = cursor.draws_in_place % _RECHECK_EVERY == _RECHECK_EVERY - 1
     frame = Frame.at(target.__call__, fitted.preconditioner, fitted.curvature, start)
     draw = take_draw(
@@ -125,10 +133,10 @@ def _draw_settings(options: Options, adapt_state: AdaptState, i: Array) -> DrawS
     )
 
 
-def _with_unused_checked(model: ModelFunctions, state: ILAState, resumed: Array) -> Fitted:
+def _with_unused_checked(model: ModelFunctions, state: ILAState, resumed: Array | None) -> Fitted:
     """New data may read a coordinate that was unused, even without giving it a slope."""
     fitted = state.fitted
-    if fitted.transforms.unused is None:
+    if fitted.transforms.unused is None or resumed is None:
         return fitted
 
     def evaluate(z: Array) -> Point:
@@ -173,16 +181,18 @@ def refreshed(model: ModelFunctions, state: ILAState) -> ILAState:
     return state.with_history(state.history._replace(cursor=cursor))
 
 
-def _current_point(target: Mapped, state: ILAState, resumed: Array) -> Point:
+def _current_point(target: Mapped, state: ILAState, resumed: Array | None) -> Point:
     """A resumed run sets out from z, which the user may have changed."""
     stored = state.cursor.point
     z = flatten(state.z)
-    x = jnp.where(resumed, z, stored.x)
+    x = stored.x if resumed is None else jnp.where(resumed, z, stored.x)
     if target.transforms.is_empty:
         return stored._replace(x=x)
     energy = state.potential_energy - state.fitted.energy_offset
     original = Point(x=z, energy=energy, grad=flatten(state.z_grad))
-    return stored._replace(x=when(resumed, target.inverse, x), original=original)
+    if resumed is not None:
+        x = when(resumed, target.inverse, x)
+    return stored._replace(x=x, original=original)
 
 
 def _prepared(

@@ -9,7 +9,7 @@ from numpy.random import Generator
 
 from numpyro_ila.fitting.task import Fit, Task
 from numpyro_ila.geometry.low_rank import LowRank
-from numpyro_ila.jax_tools.arrays import AnyArray, namespace, with_precision
+from numpyro_ila.jax_tools.arrays import AnyArray, with_precision
 from numpyro_ila.jax_tools.packing import pack
 from numpyro_ila.model.expansion import Expansion
 from numpyro_ila.sampling.monitor import start_monitor
@@ -25,7 +25,7 @@ from numpyro_ila.sampling.state import (
 from numpyro_ila.search.basin import Outcome
 from numpyro_ila.search.descent import is_finite
 from numpyro_ila.step.tuning import Tuning
-from numpyro_ila.target import Point
+from numpyro_ila.target import Point, unflatten_rows
 from numpyro_ila.transforms.target import HostTarget
 
 #: A move of this many sds changes nothing that matters.
@@ -67,13 +67,6 @@ def given_start(
     is_far = own.energy > drawn.point.energy + 2 * given.size + 50
     point = drawn.point if may_move and is_far else own._replace(original=None)
     return Start(point=point, shown=target.in_model(given))
-
-
-def _tree(like: Any, flat: AnyArray) -> Any:
-    leaves, structure = jax.tree.flatten(like)
-    parts = namespace(flat).split(flat, np.cumsum([leaf.size for leaf in leaves], dtype=int))
-    arrays = (x.reshape(s.shape).astype(s.dtype) for x, s in zip(parts, leaves, strict=False))
-    return jax.tree.unflatten(structure, arrays)
 
 
 def _fitted(task: Task, fit: Fit, kind: StepKind) -> Fitted:
@@ -150,8 +143,8 @@ def placed(state: ILAState, start: Start, like: Any) -> ILAState:
     search, monitor, cursor = state.history
     history = History(search, monitor.emptied(point.x), cursor._replace(point=point))
     return state.with_history(history)._replace(
-        z=_tree(like, shown.x),
-        z_grad=_tree(like, shown.grad),
+        z=unflatten_rows(like, shown.x),
+        z_grad=unflatten_rows(like, shown.grad),
         potential_energy=shown.energy,
         energy=point.energy,
     )
@@ -173,7 +166,7 @@ def empty_state(task: Task, key: Array, like: Any) -> ILAState:
     nothing = np.zeros(0)
     fit = Fit.invalid(LowRank.diagonal(nothing), nothing)
     state = unplaced_state(task, fit, StepKind(), jax.dtypes.canonicalize_dtype(float), 0)
-    z = _tree(like, nothing)
+    z = unflatten_rows(like, nothing)
     one = np.ones_like(state.energy)
     state = state._replace(
         z=z, z_grad=z, diverging=np.False_, accept_prob=one, mean_accept_prob=one

@@ -31,8 +31,13 @@ class Transforms(NamedTuple):
     unused: AnyArray = None
 
     @classmethod
-    def room_to_learn(cls, dim: int) -> "Transforms":
-        """The identity, in learnt parts as large as a pilot may make them."""
+    def room_to_learn(cls, dim: int, has_map: bool = False) -> "Transforms":
+        """Return the identity, in learnt parts as large as a pilot may make them.
+
+        A conditional map leaves only the marginals' shapes to learn.
+        """
+        if has_map:
+            return cls(warp=Warp.identity(min(MAX_WARPED, dim)))
         num_anchors = min(MAX_ANCHORS, dim // 4)
         return cls(
             warp=Warp.identity(min(MAX_WARPED, dim)),

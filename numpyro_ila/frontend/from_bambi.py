@@ -1,0 +1,33 @@
+"""A Bambi model for :func:`numpyro_ila.sample`. Its result is what Bambi's own ``fit`` gives."""
+
+from typing import Any
+
+from numpyro_ila.frontend.from_pymc import PyMCAdapter
+
+
+class BambiAdapter(PyMCAdapter):
+    def __init__(self, model: Any) -> None:
+        if not model.built:
+            model.build()
+        self.bambi_model = model
+        # Bambi has no public way to finish the draws of another sampler.
+        self._clean_results = getattr(model.backend, "_clean_results", None)
+        if self._clean_results is None:
+            raise ImportError(
+                "This version of Bambi finishes its results in a way that numpyro-ila does not "
+                "know. Install Bambi 0.17 to 0.21, or upgrade numpyro-ila."
+            )
+        super().__init__(model.backend.model)
+
+    def posterior_variables(self) -> list[Any]:
+        """Leave out the likelihood's parameters for each row, which ``predict`` computes."""
+        by_row = {variable.name for variable in self.pymc_model.deterministics}
+        by_row &= set(self.bambi_model.family.likelihood.params)
+        return [
+            variable for variable in super().posterior_variables() if variable.name not in by_row
+        ]
+
+    def finished(self, result: Any) -> Any:
+        """Shift the intercept back from centred predictors, and drop the standardised effects."""
+        assert self._clean_results is not None
+        return self._clean_results(result, omit_offsets=True, include_response_params=False)

@@ -1,0 +1,50 @@
+"""A finished run, whether ``MCMC`` or :func:`numpyro_ila.sample` made it."""
+
+from typing import Any, NamedTuple
+
+from numpyro.infer import MCMC
+
+from numpyro_ila.initialization.fitter import Fitter
+from numpyro_ila.jax_tools.control_flow import is_traced
+from numpyro_ila.model.internals import run_arguments
+from numpyro_ila.model.sites import Args, Kwargs
+
+
+class Run(NamedTuple):
+    #: ILA, or a kernel such as ``Gibbs`` that holds one.
+    kernel: Any
+    #: The last state. Its arrays have a leading axis of chains, if there are several.
+    state: Any
+    num_chains: int
+    #: The draws of each chain, before and after thinning.
+    num_samples: int
+    num_kept: int
+    args: Args
+    kwargs: Kwargs
+    #: The constrained draws, with leading axes of chains and draws.
+    samples: Any
+    #: What the run was set up with, if that is at hand. It saves tracing the model again.
+    fitter: Fitter | None = None
+
+    @classmethod
+    def of(cls, mcmc: MCMC, caller: str) -> "Run":
+        """Read an ``MCMC``. ``caller`` is the function to name if it has no draws to read."""
+        state = getattr(mcmc, "last_state", None)
+        if state is None:
+            raise ValueError(f"{caller} needs an MCMC that has run. Call mcmc.run(...) first.")
+        if is_traced(state):
+            raise ValueError(
+                f"{caller} cannot read an MCMC that ran inside jax.jit or jax.vmap. Run it "
+                "outside, or return mcmc.get_extra_fields()['diverging'] to see failed steps."
+            )
+        args, kwargs = run_arguments(mcmc)
+        return cls(
+            kernel=mcmc.sampler,
+            state=state,
+            num_chains=mcmc.num_chains,
+            num_samples=mcmc.num_samples,
+            num_kept=mcmc.num_samples // mcmc.thinning,
+            args=args,
+            kwargs=kwargs,
+            samples=mcmc.get_samples(group_by_chain=True),
+        )
