@@ -8,7 +8,7 @@ from numpyro_ila.kernel import ILA
 from numpyro_ila.marginal import log_marginal_likelihood
 from numpyro_ila.marginal.comparison import bayes_factors
 from numpyro_ila.step.size import heuristic_step_size
-from numpyro_ila.storage import _restore  # noqa: F401
+from numpyro_ila.storage import _restore, format_1_modules  # noqa: F401
 
 # ``sample`` is left out, so that ``import *`` does not shadow NumPyro's.
 __all__ = [
@@ -23,3 +23,5 @@ __all__ = [
 
 # Pickles name the kernel where users import it, so its module may move.
 ILA.__module__ = __name__
+# The oldest pickles name modules that have since moved.
+__path__.extend(format_1_modules.__path__)

@@ -1,4 +1,4 @@
-"""Reach for a name that a dependency does not promise to keep."""
+"""Imports names that a dependency does not promise to keep."""
 
 import importlib
 from importlib import metadata
@@ -6,8 +6,11 @@ from typing import Any
 
 
 def unstable(path: str, tested: str) -> Any:
-    """The object at ``module:name``. If it is gone, a function that says so when it is called,
-    so that an upgrade breaks only the features that need it, and never the import."""
+    """Import the object at ``module:name``.
+
+    If it is gone, return a function that says so when called. An upgrade then breaks only the
+    features that need the name, and never the import of this package.
+    """
     module, name = path.split(":")
     try:
         return getattr(importlib.import_module(module), name)

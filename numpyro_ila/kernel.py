@@ -1,4 +1,4 @@
-"""ILA: NumPyro's kernel protocol, and no mathematics."""
+"""The ILA kernel: NumPyro's ``MCMCKernel`` interface to set-up and the transition."""
 
 import copy
 import math
@@ -125,7 +125,7 @@ class ILA(MCMCKernel):
 
     @property
     def model(self) -> Model | None:
-        """After a subsampled fit, the model on all its rows, which ArviZ needs."""
+        """The model. After a subsampled fit it reads all its rows, as ArviZ needs."""
         model = self._posterior.model
         return with_all_rows(model) if self._posterior.subsampled else model
 
@@ -159,7 +159,9 @@ class ILA(MCMCKernel):
 
     def _fitter(self, bound: BoundPosterior) -> Fitter:
         chosen = self._options_for(bound.plate is not None)
-        return Fitter(bound=bound, options=chosen, root=self._root, strategy=self._init_strategy)
+        return Fitter(
+            bound=bound, options=chosen, fixed_factor=self._root, strategy=self._init_strategy
+        )
 
     def _bound(self, state: ILAState, args: Args, kwargs: Kwargs) -> BoundPosterior:
         bound = self._checked(args, kwargs).given(args, kwargs, state.z)
@@ -213,6 +215,7 @@ class ILA(MCMCKernel):
                 )
 
     def sample(self, state: ILAState, model_args: Args, model_kwargs: Kwargs) -> ILAState:
+        """Make one draw from ``state``, and return the next state."""
         if not dimension(state.z):
             return state._replace(i=state.i + 1)
 

@@ -29,6 +29,8 @@ _INSTEAD = {
 
 
 class Options(NamedTuple):
+    """The arguments of :class:`~numpyro_ila.ILA` that set-up and the step read."""
+
     theta: float
     step_size: float | None
     adapt_step_size: bool
@@ -56,7 +58,7 @@ class Options(NamedTuple):
         return self.adapt_step_size or self.refits
 
     def resolved(self) -> "Options":
-        """Without an adapted step nothing is chosen, and only fitted coordinates are recentred."""
+        """Fill in the choices that other options imply, such as those of the paper's chain."""
         options = self._replace(recenter=self.recenter and self.fits_preconditioner)
         if self.adapt_step_size:
             return options
@@ -114,7 +116,7 @@ def check_count(name: str, value: Any, least: int = 1) -> int:
 
 
 def check_preconditioner(preconditioner: Any) -> tuple[str, np.ndarray | None]:
-    """Return its kind and, for a covariance array, a square root: sds or a Cholesky factor."""
+    """Return its kind and, for a covariance array, its sds or its Cholesky factor."""
     choices = f"Use one of {choice.NAMES}, None, or a covariance: a vector or square matrix."
     if preconditioner is None:
         return "fixed", None

@@ -11,6 +11,8 @@ from numpyro_ila.model.sites import Args, Kwargs
 
 
 class Run(NamedTuple):
+    """The draws and last state of a run, as the diagnosis and the marginal likelihood read them."""
+
     #: ILA, or a kernel such as ``Gibbs`` that holds one.
     kernel: Any
     #: The last state. Its arrays have a leading axis of chains, if there are several.

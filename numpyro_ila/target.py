@@ -1,4 +1,4 @@
-"""What the numerical modules know of a target: a flat vector, its energy and its gradient."""
+"""The target as the numerical code sees it: a flat vector, its potential and its gradient."""
 
 import math
 from collections.abc import Callable
@@ -36,7 +36,7 @@ def is_finite(point: Point) -> Array:
 
 
 def rounding_error(energy: Array) -> Array:
-    """How far rounding alone may move a difference of two energies of this size."""
+    """Return the rounding error in a difference of two potentials of this size."""
     return 4 * jnp.finfo(energy.dtype).eps * jnp.abs(energy)
 
 
@@ -46,7 +46,7 @@ def flatten(z: PyTree) -> Array:
 
 
 def unflattener(like: PyTree) -> Callable[[Array], PyTree]:
-    """The inverse of :func:`flatten` for pytrees shaped ``like``. Only the shapes are kept."""
+    """Return the inverse of :func:`flatten` for pytrees shaped ``like``."""
     leaves, treedef = jax.tree.flatten(like)
     specs = [(leaf.shape, leaf.dtype) for leaf in leaves]
     sizes = [math.prod(shape) for shape, _ in specs]
@@ -72,6 +72,7 @@ def unflatten_rows(like: PyTree, flat: Any) -> PyTree:
 
 
 def flat_target(potential: Callable[[PyTree], Array], like: PyTree, forward_mode: bool) -> Target:
+    """Turn a potential of pytrees shaped ``like`` into a :data:`Target` of flat vectors."""
     unflatten = unflattener(like)
 
     def energy(x: Array) -> tuple[Array, Array]:

@@ -76,7 +76,7 @@ def _vector(x: ArrayLike) -> Array:
 def transition_log_density(
     potential_fn: Potential, y: ArrayLike, x: ArrayLike, step_size: float, theta: float = 0.5
 ) -> Array:
-    """log p(y | x), the density of a step from x to y. It needs I + hθ∇²f/2 positive definite."""
+    """Compute log p(y | x) for a step from x to y. I + hθ∇²f/2 must be positive definite."""
     theta, h, x, y = check_theta(theta), step_size, _vector(x), _vector(y)
     if not isinstance(h, jax.core.Tracer):
         _check_step(h)
@@ -103,13 +103,16 @@ def is_geometrically_ergodic(
 
 
 def subproblem_condition_number(m: float, M: float, step_size: float, theta: float = 0.5) -> float:
-    """κ_h, the condition number of the proximal problem."""
+    """Compute κ_h, the condition number of the proximal problem."""
     _check_constants(m, M, step_size, theta)
     return (2 + theta * step_size * M) / (2 + theta * step_size * m)
 
 
 def switching_step_size(m: float, M: float, theta: float = 0.5) -> float:
-    """h*, beyond which the stiffest direction sets the rate. 4 / (M + m) at θ = 0, ∞ at θ = 1."""
+    """Compute h*, beyond which the stiffest direction sets the rate.
+
+    It is 4 / (M + m) at θ = 0, and infinite at θ = 1.
+    """
     check_theta(theta)
     _check_curvature(m, M)
     lean, product = (theta - 0.5) * (M + m), theta * (1 - theta) * m * M
@@ -128,7 +131,7 @@ class Contraction(NamedTuple):
 
 
 def contraction(m: float, M: float, step_size: float, theta: float = 0.5) -> Contraction:
-    """ρ and C of Theorem 2."""
+    """Compute ρ and C of Theorem 2."""
     h, kappa = step_size, subproblem_condition_number(m, M, step_size, theta)
     _check_stable(M, h, theta)
     if h <= switching_step_size(m, M, theta):
@@ -163,7 +166,7 @@ def wasserstein_bound(
 def gaussian_stationary_covariance(
     covariance: ArrayLike, step_size: float, theta: float = 0.5
 ) -> np.ndarray:
-    """Σ (I + h (θ - ½) Σ⁻¹ / 2)⁻¹: where the chain settles on a Gaussian with covariance Σ."""
+    """Compute Σ (I + h (θ - ½) Σ⁻¹ / 2)⁻¹, the chain's limit on a Gaussian with covariance Σ."""
     check_theta(theta)
     _check_step(step_size)
     matrix = np.asarray(covariance, float)

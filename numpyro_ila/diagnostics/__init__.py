@@ -59,7 +59,7 @@ def _failed(checks: list[Check]) -> set[str]:
 
 
 def _symptoms(run: Run, blocks: list[Chains]) -> list[Check]:
-    """What the monitor's sums and the draws show."""
+    """Run the checks that need only the draws and the monitor's sums."""
     checks = [check for chains in blocks for check in accuracy.checks(chains)]
     if blocks[0].state.monitor.batch_noise is not None:
         bound = blocks[0].posterior.given(run.args, run.kwargs, None)
@@ -78,7 +78,7 @@ def _symptoms(run: Run, blocks: list[Chains]) -> list[Check]:
 def _with_continuity(
     checks: list[Check], chains: Chains, fitter: Fitter, model: HostTarget
 ) -> list[Check]:
-    """What lies beyond the draws is no problem in itself, and is named only to explain one."""
+    """Add the checks for jumps. One beyond the draws is named only to explain another problem."""
     is_exact = chains.adjusted.all()
     for check, is_inside in continuity.findings(chains, model, fitter.bound.evaluate):
         if check.kind == "rounding":
@@ -97,8 +97,10 @@ def _with_continuity(
 def _with_causes(
     checks: list[Check], chains: Chains, fitter: Fitter, num_searches: int
 ) -> list[Check]:
-    """Add the checks that evaluate the model. Each cause ends the search for further ones, whose
-    signs would be its artefacts."""
+    """Add the checks that evaluate the model.
+
+    They stop at the first cause found, because later checks would only report its side effects.
+    """
     if num_searches <= 0 or chains.is_migrated:
         return [*checks, _failed_search(checks, chains, fitter)]
     model = HostTarget(fitter.evaluator, stride=fitter.bound.rough_stride)

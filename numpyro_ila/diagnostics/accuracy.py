@@ -20,7 +20,7 @@ _MIN_BATCHES = 4
 
 
 def _theta_bias(chains: Chains) -> Check:
-    """On a Gaussian, θ divides the variance along eigenvalue λ by 1 + h (θ - ½) λ / 2."""
+    """Check θ's bias. On a Gaussian, it divides a variance by 1 + h (θ - ½) λ / 2."""
     theta, errors = chains.options.theta, []
     for index in range(len(chains.state.i)):
         state = chains.chain(index)
@@ -75,6 +75,7 @@ def _stein(chains: Chains) -> Check:
 
 
 def checks(chains: Chains) -> Iterator[Check]:
+    """Check the bias of unadjusted chains, and Stein's identities."""
     if not chains.adjusted.all():
         unadjusted = chains.only(~chains.adjusted)
         if chains.options.theta != 0.5:

@@ -1,4 +1,4 @@
-"""Whether batches of a subsampled plate stand in well for all its rows."""
+"""Checks that the batches of a subsampled plate represent all its rows well."""
 
 import math
 
@@ -23,7 +23,7 @@ _PROBES, _REACH = 2, 0.25
 
 
 def added_variance(chains: Chains) -> np.ndarray:
-    """A batch shifts the mean by its error in the force, and a chain has time to follow."""
+    """Check how much variance the batches' gradient noise adds to the draws."""
     monitor = chains.state.monitor
     return np.mean(monitor.batch_noise / monitor.num_draws[:, None], axis=0)
 
@@ -39,8 +39,11 @@ def noise(chains: Chains, bound: BoundPosterior) -> Check:
 
 
 def stale_expansion(chains: Chains, bound: BoundPosterior, model: HostTarget) -> Check:
-    """A run that was resumed on other arguments still holds the expansion of the old. Its slopes
-    are compared with those of all rows, at the centre and along a few directions from there."""
+    """Check that the likelihood's expansion is for the present data, as it is not after a resume.
+
+    Its gradients are compared with those of all rows, at the centre and in a few directions from
+    it.
+    """
     expansion = chains.chain(0).fitted.expansion
     assert expansion is not None
     rng = np.random.default_rng(0)

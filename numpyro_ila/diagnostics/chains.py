@@ -54,6 +54,8 @@ class Chain(NamedTuple):
 
 
 class Chains(NamedTuple):
+    """The last states of one kernel's chains, with helpers that the checks share."""
+
     posterior: Posterior
     options: Options
     #: An ILAState of NumPy arrays, each with a leading axis of chains.
@@ -73,7 +75,10 @@ class Chains(NamedTuple):
         return cls(posterior=kernel._posterior, options=options, state=host, in_block=in_block)
 
     def with_angles(self, args: Args, kwargs: Kwargs) -> "Chains":
-        """A block's model cannot run alone, so there the names must do."""
+        """Record which sites are angles.
+
+        A Gibbs block's model cannot run alone, so names decide.
+        """
         names = frozenset(k for k in named_leaves(self.state.z) if k.endswith(CIRCULAR_SUFFIX))
         if names and not self.in_block:
             sites = self.posterior.given(args, kwargs, None).sites
@@ -90,7 +95,7 @@ class Chains(NamedTuple):
         )
 
     def target(self, model: HostTarget, index: int) -> HostTarget:
-        """The model in a chain's coordinates."""
+        """Return the model's target in one chain's coordinates."""
         return replace(model, transforms=self.chain(index).fitted.transforms)
 
     @property
@@ -103,7 +108,7 @@ class Chains(NamedTuple):
         return monitor.num_grads.sum() / max(monitor.num_draws.sum(), 1)
 
     def by_site(self, values: np.ndarray) -> dict[str, np.ndarray]:
-        """The parts of a flat vector."""
+        """Split a flat vector by site."""
         leaves = named_leaves(self.state.z)
         parts = np.split(values, np.cumsum([leaf[0].size for leaf in leaves.values()]))
         return dict(zip(leaves, parts, strict=False))
@@ -131,7 +136,8 @@ class Chains(NamedTuple):
         )
 
     def name(self, index: int) -> str:
-        """A recentred coordinate has the name of the element that it stands for."""
+        """Name a flat coordinate. A recentred one has the name of the element that it stands
+        for."""
         for name, leaf in named_leaves(self.state.z).items():
             if index < leaf[0].size:
                 return label(name, leaf.shape[1:], index)
@@ -139,7 +145,9 @@ class Chains(NamedTuple):
         raise AssertionError("more values than coordinates")
 
     def worst(self, values: np.ndarray) -> tuple[str, float]:
-        """Name and value of the largest of ``values``, whose last axis is the flat coordinates."""
+        """Return the name and value of the largest of ``values``, whose last axis is flat
+        coordinates.
+        """
         values = np.nan_to_num(values, nan=0, posinf=np.inf).reshape(-1, values.shape[-1]).max(0)
         return self.name(int(np.argmax(values))), float(values.max())
 
@@ -154,9 +162,11 @@ class Chains(NamedTuple):
         return monitor.centre + scale * means[:, 0], scale * np.sqrt(variance)
 
     def kurtosis(self) -> dict[str, np.ndarray]:
-        """Each site's largest, in the sampler's coordinates. A tail that a transform or a
-        hierarchy makes heavy is no harder to visit for that. It is NaN for a site whose
-        tails the warp has had to stretch, since its own draws must then tell."""
+        """Each site's largest kurtosis in the sampler's coordinates, which says how hard its tails
+        are.
+
+        It is NaN for a site whose tails the warp has stretched, since its own draws must then tell.
+        """
         monitor = self.state.monitor
         sums = (monitor.totals + monitor.batch).astype(float).sum(0) / monitor.num_draws.sum()
         values = np.nan_to_num(sums[5] / np.maximum(sums[1], 1e-30) ** 2)
@@ -165,7 +175,7 @@ class Chains(NamedTuple):
         return {name: part.max(initial=0) for name, part in self.by_site(values).items()}
 
     def difference(self, a: Any, b: np.ndarray) -> np.ndarray:
-        """a - b, the short way round for an angle."""
+        """Return a - b, taking the short way round for angles."""
         leaves = named_leaves(self.state.z).items()
         angles = [np.full(leaf[0].size, name in self.angles) for name, leaf in leaves]
         return np.where(np.concatenate(angles), wrapped(a - b), a - b)

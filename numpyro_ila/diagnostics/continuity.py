@@ -1,5 +1,7 @@
-"""Whether the log density changes as its gradient says: discontinuities, wrong gradients and
-rounding."""
+"""Checks that the log density changes as its gradient says.
+
+Where it does not, the cause is a discontinuity, a wrong gradient or rounding error.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -16,7 +18,7 @@ from numpyro_ila.jax_tools.staging import Staged, stage
 from numpyro_ila.transforms.target import HostTarget
 
 _PANELS = 8
-#: Each chord runs through two draws and half their distance beyond, where a wall may stand.
+#: Each line runs through two draws and half their distance beyond, where the support may end.
 _OVERHANG = 0.5
 _MAX_CHORDS = 14
 #: The worst few panels are each subdivided this often. A kink's remainder shrinks, and a
@@ -56,7 +58,7 @@ class _Probe(NamedTuple):
         return low
 
     def rounding(self, x: np.ndarray) -> float:
-        """How far the last digits of the numbers on the way to the energy may move it."""
+        """Estimate how far rounding in the intermediate values may move the potential at x."""
         z, dtype = self.target.to_model(x), self.target.dtype
         inputs = z.astype(dtype), np.int32(self.target.stride)
         energy = stage(lambda *inputs: self.energy(*inputs).energy, *inputs)
@@ -146,7 +148,7 @@ def _examine(chains: Chains, suspect: _Suspect) -> Check | None:
 
 
 def findings(chains: Chains, model: HostTarget, energy: Staged) -> Iterator[tuple[Check, bool]]:
-    """What the largest remainders turn out to be, and whether each lies between two draws."""
+    """Classify the largest remainders, and say whether each lies between two draws."""
     suspects = sorted(_suspects(chains, model, energy), key=lambda s: -s.size)
     for inside in (True, False):
         for suspect in [s for s in suspects if s.inside == inside][:_SUSPECTS]:

@@ -80,8 +80,8 @@ def _cause(graph: Graph, model: HostTarget, inside: np.ndarray, outside: np.ndar
     if failure is None:
         return "a gradient that is NaN, as when jnp.where hides a NaN. Make both branches finite."
     return (
-        f"an argument of {failure[0]} that is outside its domain. If that is a bound, put it in the "
-        "site's support. If it is rounding, add a small jitter or use more precision."
+        f"an argument of {failure[0]} that is outside its domain. If that is a bound, put it in "
+        "the site's support. If it is rounding, add a small jitter or use more precision."
     )
 
 
@@ -89,7 +89,7 @@ def cut_off_tail(chains: Chains, model: HostTarget, graph: Callable[[], Graph]) 
     """Examine the last point at which each chain met a density that was not finite."""
     monitor = chains.state.monitor
     share = monitor.num_edges.sum() / monitor.num_draws.sum()
-    for index in np.flatnonzero(monitor.num_edges * (share > _MAX_SHARE)):
+    for index in np.flatnonzero(monitor.num_edges * (share > _MAX_SHARE)).tolist():
         target = chains.target(model, index)
         draws = target.to_model(monitor.kept[index].astype(float))
         start, end = draws[0], target.to_model(monitor.edge[index].astype(float))

@@ -1,4 +1,4 @@
-"""Steps that did not happen as asked: no valid start, failed solves, instability, rounding."""
+"""Checks for steps that failed: invalid starts, unsolved equations, instability and rounding."""
 
 from collections.abc import Iterator
 

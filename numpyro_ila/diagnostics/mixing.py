@@ -1,4 +1,4 @@
-"""Whether the chains agree, and hold enough effective draws for means and for spreads."""
+"""Checks that the chains agree, and hold enough effective draws for means and for sds."""
 
 import math
 from collections.abc import Container, Iterator
@@ -22,13 +22,15 @@ _HOPELESS = 4
 
 
 class Advice(NamedTuple):
+    """The sentences that follow a message about poor mixing."""
+
     num_samples: int
     #: Sentences on what to do about a hard target, and on settings that slow the chain.
     hard_target: str
     settings: str
 
     def more_draws(self, severity: float) -> str:
-        """With a margin, since the next estimate is as noisy as this one."""
+        """Recommend a number of draws, with a margin since the next estimate will be as noisy."""
         wanted = self.num_samples * float(np.clip(1.3 * severity, 2, 1000))
         unit = 10 ** max(int(np.log10(wanted)) - 1, 0)
         more = f"more draws: num_samples={math.ceil(wanted / unit) * unit}."
@@ -42,12 +44,12 @@ class Advice(NamedTuple):
 
 
 def _needed_ess(num_draws: float) -> float:
-    """1,000 keeps a mean within 0.1 sd. A short run that mixes well may stop at the usual 400."""
+    """Return the ESS to ask for: 1,000, which keeps a mean within 0.1 sd, or 400 in a short run."""
     return float(np.clip(num_draws / 4, 400, 1000))
 
 
 def _r_hat_limit(num_chains: int, length: int, dim: int) -> float:
-    """The usual limit, unless the worst of ``dim`` short chains would pass it by chance."""
+    """Return the usual limit, unless the worst of ``dim`` short chains would pass it by chance."""
     dof = 2 * num_chains - 1
     return max(_MAX_R_HAT, np.sqrt(1 + stats.chi2.isf(0.001 / dim, dof) / dof / (length / 2)))
 
@@ -59,7 +61,7 @@ def _ess(x: np.ndarray) -> np.ndarray:
 
 
 def _statistics(draws: np.ndarray, kurtosis: float) -> np.ndarray:
-    """R-hat, and the ESS of the mean and of the sd, for draws of shape (chains, draws, columns)."""
+    """Compute R-hat and the ESS of mean and sd, for draws of shape (chains, draws, columns)."""
     x = draws.astype(float)
     mean, sd = x.mean((0, 1)), x.std((0, 1))
     # A transform can fix some entries, as it does a correlation matrix's diagonal.
@@ -88,7 +90,7 @@ def _latent_draws(samples: Any, z: Any, angles: Container[str]) -> dict[str, np.
 def checks(
     samples: Any, z: Any, kurtosis: dict[str, Any], advice: Advice, angles: Container[str] = ()
 ) -> Iterator[Check]:
-    """``samples`` are grouped by chain. Of a model's sites, only those in ``z`` are latent."""
+    """Check R-hat and ESS. ``samples`` are grouped by chain, and those in ``z`` are latent."""
     draws = _latent_draws(samples, z, angles)
     num_chains, length = next(iter(draws.values())).shape[:2] if draws else (0, 0)
     if length < _MIN_DRAWS:

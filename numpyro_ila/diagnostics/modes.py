@@ -1,4 +1,4 @@
-"""Whether the search for the mode failed, and whether there are modes that the draws leave out."""
+"""Checks for a failed search, an improper posterior, and modes that the draws leave out."""
 
 import itertools
 from dataclasses import replace
@@ -45,8 +45,10 @@ _IDENTIFY = "Identify the model, so that only one image is left."
 
 
 def failed_search(chains: Chains, is_log: np.ndarray, troubled: bool) -> Check:
-    """Set-up recovers from most failed searches, so one is named only where it explains a run's
-    trouble: a chain that runs off, or one that may not recentre."""
+    """Report a failed search for the mode, if it explains a run's trouble.
+
+    Set-up recovers from most such failures. It does not if a chain runs off, or may not recentre.
+    """
     found, sd = chains.state.search, chains.moments()[1]
     # A log that falls without end comes to rest where its exponential underflows.
     has_no_peak = (found.outcome == Outcome.NO_MODE)[:, None] | is_log
@@ -90,8 +92,8 @@ def _mirror_check(chains: Chains, differ: np.ndarray) -> Check:
     sites = chains.sites_of(differ)
     message = (
         f"The posterior has mirror images: values of {', '.join(sites)} can swap or change sign "
-        "and fit alike. Draws from different images must not be averaged, and no setting will change "
-        "that. Keep one image: order a mixture's components with "
+        "and fit alike. Draws from different images must not be averaged, and no setting will "
+        "change that. Keep one image: order a mixture's components with "
         "TransformedDistribution(prior, OrderedTransform()), or fix a sign with a positive prior "
         "such as HalfNormal on one element."
     )
@@ -118,7 +120,7 @@ def _way_to_jump(chains: Chains) -> str:
             "chain_method='vectorized', outside jax.jit."
         )
     if fitted.modes is None and is_dense:
-        return "Start a chain near it with init_params, so that set-up finds it and the chains can jump."
+        return "Start a chain near it with init_params, so that the chains can jump to it."
     return "Rule it out with a firmer prior, or start a separate run there with init_params."
 
 
@@ -130,8 +132,10 @@ def _missed_check(site: str, distance: float, severity: float, remedy: str) -> C
 def _image(
     chains: Chains, coordinates: Coordinates, target: HostTarget, rng: Generator
 ) -> np.ndarray:
-    """How many sds each coordinate moves, under a symmetry of the potential that takes a chain's
-    draws far away. Zeros if none is found."""
+    """Look for a symmetry of the potential that takes a chain's draws far away.
+
+    :return: how many sds each coordinate moves under it, or zeros if there is none.
+    """
     means, sds = (each[0] for each in chains.moments())
     draws = target.to_model(means + sds * rng.standard_normal((32, means.size)))
     points = np.stack([chains.positions[0], np.median(draws, 0)])
@@ -146,7 +150,7 @@ def _image(
 
 
 def _unvisited(chains: Chains) -> Check | None:
-    """A mode that the fit knows of, and that no jump reaches."""
+    """Find a mode that the fit knows of, and that no jump reaches."""
     modes, visits = chains.chain(0).fitted.modes, chains.state.monitor.visits.sum(0)
     assert modes is not None
     expected = visits.sum() * modes.shares
@@ -162,7 +166,7 @@ def _unvisited(chains: Chains) -> Check | None:
 
 
 def _visited_basins(chains: Chains, target: Density, rng: Generator) -> list[Basin]:
-    """From the fit's own Gaussians, so that no Hessian is taken unless another mode turns up."""
+    """Describe where the chains are by the fit's own Gaussians, which takes no new Hessian."""
     fitted = chains.chain(0).fitted
     if fitted.modes is None:
         frames = [(chains.moments()[0][0], fitted.preconditioner.widened(fitted.curvature**-0.5))]
@@ -217,7 +221,7 @@ def _searched(
 
 
 def _distances(chains: Chains, basin: Basin, visited: list[Basin]) -> np.ndarray:
-    """In sds of the draws, from the nearest place where they are."""
+    """Measure each coordinate's distance from a mode to the nearest draws, in their sds."""
     fitted = chains.chain(0).fitted
     means, sds = chains.moments()
     places = [other.centre for other in visited]
@@ -234,7 +238,7 @@ def _distances(chains: Chains, basin: Basin, visited: list[Basin]) -> np.ndarray
 def _is_a_small_scale(
     chains: Chains, is_log: np.ndarray, target: Density, basin: Basin, visited: list[Basin]
 ) -> bool:
-    """Whether a mode is only a bump in the tail that a scale has towards zero. Steps reach that."""
+    """Return whether a mode is only a bump in a scale's tail towards zero, which steps reach."""
     farthest = _distances(chains, basin, visited).argmax()
     is_smaller = is_log[farthest] and basin.centre[farthest] < visited[0].centre[farthest]
     return bool(is_smaller and barrier(target, basin.centre, visited[0].centre) < LEAST_BARRIER)

@@ -1,4 +1,4 @@
-"""Whether the model's log density at the draws is what the chains saw, and is more than noise."""
+"""Checks that the model's log density is the one the chains saw, and is not rounding noise."""
 
 import numpy as np
 
@@ -15,7 +15,7 @@ _TAILS = np.outer([-1, 1], np.linspace(2.5, 4.5, 9)).reshape(-1, 1)
 
 
 def stale_model(chains: Chains, model: HostTarget) -> Check:
-    """NumPyro keeps its compiled step from one run to the next, with the data that it had."""
+    """Check that the model's data have not changed since NumPyro compiled the step with them."""
     points = model.in_model(chains.positions)
     noise = rounding.noise(model, points, np.random.default_rng(0))
     slack = _SAME + _ROUNDINGS * (noise + rounding.last_digits(model, points.energy))
@@ -47,15 +47,14 @@ def stale_fit(chains: Chains, model: HostTarget) -> Check:
 
 
 def _where_steps_failed(chains: Chains) -> np.ndarray:
-    """Down both tails of the roughest coordinate, where the first chain's proposals reach."""
+    """Return points in both tails of the least Gaussian coordinate, where proposals reach."""
     means, sds = (each[0] for each in chains.moments())
     roughness = np.nan_to_num(chains.state.monitor.roughness.by_coordinate).sum(0)
     return means + _TAILS * sds * (np.arange(means.size) == roughness.argmax())
 
 
 def rounding_noise(chains: Chains, model: HostTarget, has_failed_steps: bool) -> Check:
-    """A chain lingers in a pit that rounding has dug, so its recent draws show one. Or else its
-    steps fail at the edge."""
+    """Check for rounding noise at the recent draws, and at the places where steps failed."""
     rng = np.random.default_rng(0)
     kept = list(chains.state.monitor.kept.astype(float))
     if has_failed_steps:

@@ -1,7 +1,7 @@
-"""Whether probabilities come closer to 0 or 1 than their precision can tell.
+"""Checks whether probabilities come closer to 0 or 1 than their precision can represent.
 
-They are clipped there, which cuts a long tail off the posterior. Every sampler then draws from
-the same wrong density, and nothing else shows it.
+They are clipped there, which cuts a long tail off the posterior. Every sampler then draws from the
+same wrong density, and nothing else shows it.
 """
 
 from typing import Any
@@ -19,7 +19,7 @@ _MAX_SHARE = 0.01
 
 
 def _share_near_clip(draws: np.ndarray, is_simplex: bool) -> float:
-    """Of the worst element. A simplex's entry may round to 1, since the others hold the rest."""
+    """Return the worst element's share of draws near the clip. A simplex's entry may round to 1."""
     if not (draws.size and np.all((draws >= 0) & (draws <= 1))):
         return 0.0
     limits = np.finfo(draws.dtype)
@@ -30,7 +30,7 @@ def _share_near_clip(draws: np.ndarray, is_simplex: bool) -> float:
 
 
 def clipped(samples: dict[str, Any], sites: Sites) -> list[Check]:
-    """``samples`` have leading axes of chains and draws."""
+    """Check each site of probabilities. ``samples`` have leading axes of chains and draws."""
     draws = {
         site: np.concatenate(np.asarray(samples[site]))
         for site in sorted(sites.transformed & samples.keys())

@@ -18,6 +18,7 @@ _REASONS = {
     Reason.NO_REVERSE_DERIVATIVE: "a while_loop on the way to them has no reverse derivative",
     Reason.NO_MODE: "their conditional posterior has no clear mode",
     Reason.SLOWER: "another parameterisation sampled faster in the pilot run",
+    Reason.NOT_NEEDED: "the non-centred form is already fast",
     Reason.INTERNAL_ERROR: "of an internal error, which a warning described. Please report it",
 }
 
@@ -45,7 +46,7 @@ def first_line(run: Run, blocks: list[Chains]) -> str:
     return f"{line}, {visits.shape[1]} modes with shares {shares}"
 
 
-def _governors(chains: Chains, hierarchy: Hierarchy) -> dict[str, list[str]]:
+def _hyperparameters_by_site(chains: Chains, hierarchy: Hierarchy) -> dict[str, list[str]]:
     """For each site of effects, name the sites of its hyperparameters."""
     dim = chains.positions.shape[1]
     found: dict[str, set[str]] = {}
@@ -70,12 +71,15 @@ def _level_of_each_site(chains: Chains, fitted: ConditionalMap) -> dict[str, int
 
 def _recentred_line(chains: Chains, fitted: ConditionalMap, hierarchy: Hierarchy) -> str:
     blocks = fitted.structure.blocks
-    governors, level_of = _governors(chains, hierarchy), _level_of_each_site(chains, fitted)
+    given, level_of = (
+        _hyperparameters_by_site(chains, hierarchy),
+        _level_of_each_site(chains, fitted),
+    )
     phrases = []
-    for site, names in governors.items():
+    for site, names in given.items():
         block = blocks[level_of[site]]
         parents = [k for k in block.ancestors if blocks[k].num_groups > 1][:1]
-        above = [other for other in governors if level_of[other] in parents]
+        above = [other for other in given if level_of[other] in parents]
         notes = []
         if block.num_groups > 1:
             notes.append(
@@ -114,9 +118,8 @@ def structure_lines(chains: Chains, hierarchy: Hierarchy | None) -> list[str]:
     if fitted is not None and fitted.prior_weight and hierarchy is not None:
         lines.append(_recentred_line(chains, fitted, hierarchy))
     elif hierarchy is not None and hierarchy.has_effects and reason is not None:
-        lines.append(
-            f"Not recentred: {listed(list(_governors(chains, hierarchy)))}, because {reason}."
-        )
+        sites = list(_hyperparameters_by_site(chains, hierarchy))
+        lines.append(f"Not recentred: {listed(sites)}, because {reason}.")
     elif reason == _REASONS[Reason.INTERNAL_ERROR]:
         lines.append(f"Nothing was recentred, because {reason}.")
     if transforms.non_centred is not None and transforms.non_centred.any():

@@ -1,15 +1,21 @@
-"""Learn before sampling, in NumPy. Begin at :func:`race.fit_posterior`.
+"""Set-up: choose the coordinates, preconditioner and step before any draw is made.
 
-``task``        What a fit is told, and the ``Fit`` that it returns.
-``race``        Tries the forms of the model in turn, and keeps the cheapest sound one.
-``budget``      What set-up may spend, and what sampling will cost.
-``guesses``     Valid points for a search to begin at.
-``candidates``  Each form's coordinates, and a first basin of the posterior in them.
-``mixture``     Which modes to keep, and one fit that jumps between them.
-``single``      The fit of one basin, and the choice of its step.
-``pilot``       A short run, for a basin that is not Gaussian. ``window`` moves its chains,
-                ``learning`` fits transforms and the preconditioner to their draws, and ``mixing``
-                measures how fast they forget.
-``score``       How far some draws are from a Gaussian's.
-``centre``      Where to expand a subsampled plate, which is needed before its fit.
+All of it runs in NumPy, once for all chains. Start reading at
+:func:`numpyro_ila.fitting.selection.fit_posterior`.
+
+``task``        The inputs of set-up, and the ``Fit`` that it returns.
+``selection``   Tries the parameterisations in turn, and keeps the cheapest to sample.
+``budget``      Estimated costs: what set-up may spend, and what sampling will take.
+``analysis``    What is read from the model's graph, such as its hierarchy and sparsity.
+``guesses``     Valid starting points for a search.
+``candidates``  The parameterisations, each with a first Gaussian approximation.
+``recentred``   Fits the conditional map of the recentred parameterisation.
+``mixture``     Chooses which modes to sample, and fits jumps between them.
+``rivals``      Each chain's own search for a mode that the shared fit missed.
+``single``      Fits one mode, and chooses the kind of step.
+``pilot``       A short trial run for a posterior that is not Gaussian. ``window`` moves its
+                chains, ``learning`` fits transforms and a preconditioner to their draws, and
+                ``mixing`` estimates their autocorrelation.
+``score``       Measures how far a posterior is from Gaussian.
+``centre``      Finds the point about which a subsampled likelihood is expanded.
 """

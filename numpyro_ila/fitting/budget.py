@@ -1,7 +1,7 @@
-"""One cost for every choice.
+"""Estimated costs, by which set-up makes its choices and limits its own work.
 
-Costs are counts of operations, scaled to about a nanosecond each. They are never measured, since
-the same key must give the same draws.
+A cost is a count of operations, scaled to about a nanosecond each. Nothing is timed, because the
+same key must give the same draws on a busy machine.
 """
 
 import numpy as np
@@ -13,39 +13,43 @@ from numpyro_ila.step.lengths import MAX_STEPS_PER_DRAW, steps_per_move
 #: A chain cannot know how many others there are, nor how long they will run. So costs assume this
 #: many, each with as many draws as it has of warm-up.
 _NUM_CHAINS = 4
-#: Of compiling the step, which every fit pays.
+#: The cost of compiling the step, which every fit pays.
 _COMPILING = 5e9
-#: What a step costs beside its gradient and its preconditioner, and the same for each coordinate.
+#: The overhead of a step beyond its gradient and preconditioner: fixed, and per coordinate.
 _STEP, _COORDINATE = 2000, 10
-#: With 1,000 draws of warm-up, a trial may spend as much as compiling and so many gradients.
+#: Trying one parameterisation may cost as much as compiling plus this many gradients, for 1,000
+#: draws of warm-up.
 _TRIAL_GRADIENTS = 20_000
 _PILOT_SHARE = 0.6
 #: The search for other modes may spend this cost, and so many gradients.
 _MODES_COST, _MODES_GRADIENTS = 5e8, 800
-#: No candidate is expected to take fewer steps a draw than this, or than the second number on a
-#: hierarchy that it does not recentre.
+#: The fewest steps per draw to expect of any parameterisation, and of one that leaves a hierarchy's
+#: funnel in place.
 _FEWEST_STEPS, _FEWEST_STEPS_IN_A_FUNNEL = 3, 100
-#: Where draws are dear, they get this share of the moves that would make them independent. Half
+#: Expensive draws get this share of the moves that would make them independent. About half of them
 #: are then effective, and ``diagnose`` asks for a quarter.
-_DEAR_SHARE = 0.75
-#: The draws that tune an exact step at the least, and an unadjusted one, whose bias they bound.
+_ECONOMY_SHARE = 0.75
+#: The fewest warm-up draws that tune the exact step, and the unadjusted step.
 _LEAST_EXACT_TUNING, _LEAST_UNADJUSTED_TUNING = 150, 300
 
 
 def step_cost(fit: Fit, gradient_cost: float) -> float:
+    """Estimate the cost of one integrator step."""
     return gradient_cost + fit.preconditioner.cost + _STEP + _COORDINATE * fit.centre.size
 
 
 def move_length(fit: Fit) -> float:
+    """Return the number of steps in one trajectory of this fit."""
     return float(steps_per_move(fit.step_size, 0.5, fit.width, fit.curvature))
 
 
 def for_modes(gradient_cost: float) -> float:
+    """Return what the search for other modes may spend."""
     return _MODES_COST + _MODES_GRADIENTS * gradient_cost
 
 
 class Budget:
-    """What set-up may spend. ``stage`` and ``share_spent`` are for the line of progress."""
+    """The limits on set-up's work. ``stage`` and ``share_spent`` feed the progress display."""
 
     def __init__(self, meter: CostMeter, num_warmup: int) -> None:
         self.meter = meter
@@ -62,6 +66,7 @@ class Budget:
         return _NUM_CHAINS * max(self.num_warmup, 1)
 
     def for_trial(self, gradient_cost: float) -> float:
+        """Return what trying one parameterisation may spend."""
         length = np.clip(self.num_warmup / 1000, 0.5, 5)
         return length * (_COMPILING + _TRIAL_GRADIENTS * gradient_cost)
 
@@ -82,18 +87,21 @@ class Budget:
     def could_repay_a_trial(
         self, sampling_cost: float, gradient_cost: float, is_recentred: bool
     ) -> bool:
-        """Whether the most that another candidate could save is worth what trying it costs."""
+        """Return whether another parameterisation could save more than it costs to try."""
         steps = _FEWEST_STEPS_IN_A_FUNNEL if is_recentred else _FEWEST_STEPS
         saving = sampling_cost - self._num_draws * steps * gradient_cost
         return saving > self.for_trial(gradient_cost)
 
     def with_lengths(self, fit: Fit, gradient_cost: float) -> Fit:
-        """Draws are nearly independent while they are cheap beside compiling, and the step is
-        tuned for as long as that is cheap."""
+        """Set the moves per draw and the length of step size tuning.
+
+        Draws are made nearly independent as long as they cost less than compiling does. Tuning
+        lasts as long as it costs under a quarter of that.
+        """
         move_cost = move_length(fit) * step_cost(fit, gradient_cost)
         cheap = _COMPILING / move_cost
         needed = fit.decorrelation_moves
-        moves = np.clip(cheap / self._num_draws, _DEAR_SHARE * needed, needed)
+        moves = np.clip(cheap / self._num_draws, _ECONOMY_SHARE * needed, needed)
         least = _LEAST_EXACT_TUNING if fit.adjusted else _LEAST_UNADJUSTED_TUNING
         num_tuning = max(cheap / 4 / _NUM_CHAINS, least)
         return fit._replace(

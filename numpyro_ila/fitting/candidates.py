@@ -26,14 +26,14 @@ class Candidate(NamedTuple):
     """A parameterisation of the model, ready for its trial."""
 
     target: HostTarget
-    #: What searches for modes descend: the target, or under a map its smoothed form.
+    #: The function that mode searches minimise: the target, or under a map its smoothed version.
     objective: Density
-    #: L = I, of the kind to fit in these coordinates.
+    #: The identity preconditioner, of the kind (dense, sparse or low rank) that suits the target.
     identity: Preconditioner
     #: Where the search began, in these coordinates, and what it found.
     start: np.ndarray
     basin: Basin
-    #: Of its conditional map, if it has one.
+    #: The structure of its conditional map, if it has one.
     plan: Plan | None = None
 
     def searched_from(self, start: np.ndarray, rng: Generator) -> Basin:
@@ -43,7 +43,7 @@ class Candidate(NamedTuple):
         return start_for(self.target, self.basin.centre, guess, rng)
 
     def moved_to(self, basin: Basin, rng: Generator) -> "Candidate":
-        """Return the candidate at another of its modes. A map is fitted anew there, if it can be."""
+        """Return the candidate at another of its modes, with its map refitted there if possible."""
         if self.plan is None or basin is self.basin:
             return self._replace(basin=basin)
         plain = self.target.without_maps

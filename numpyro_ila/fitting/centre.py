@@ -1,4 +1,4 @@
-"""Where to expand the rows of a subsampled plate."""
+"""Finds the point about which a subsampled likelihood is expanded, for its control variate."""
 
 from dataclasses import replace
 
@@ -28,13 +28,13 @@ def _has_arrived(last: Point, point: Point) -> bool:
 def find_centre(
     task: Task, rough: HostTarget, guesses: Guesses, budget: Budget, rng: Generator
 ) -> np.ndarray:
-    """Search the ``rough`` target, which reads a part of the rows, and then descend on all."""
+    """Find a mode of ``rough``, which reads only some rows, and refine it on all the rows."""
     context = begin_selection(task, rough, guesses, budget, rng)
     if context is None:
         return guesses.draw() if guesses.given is None else guesses.given
     candidate = next(candidates(context))
-    kept, _ = mixture.choose_modes(task, candidate, context.more_guesses, context.is_given, rng)
-    candidate = candidate._replace(basin=kept[0])
+    choice = mixture.choose_modes(task, candidate, context.more_guesses, context.is_given, rng)
+    candidate = candidate._replace(basin=choice.kept[0])
     if not single.is_gaussian_at_mode(task, candidate.target, candidate.basin, rng):
         candidate = candidate.with_typical_basin(rng)
 

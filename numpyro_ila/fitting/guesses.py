@@ -10,18 +10,20 @@ from numpy.random import Generator
 from numpyro_ila.search.descent import is_finite
 from numpyro_ila.transforms.target import HostTarget
 
-#: Gradients can be wrong at exactly zero, as that of Bernoulli(logits=0) is. So a guess is moved by
-#: the largest of these that changes its energy by less than the second number.
+#: Autodiff can be wrong at exactly zero, as for Bernoulli(logits=0). So a guess is moved by the
+#: largest of these distances that changes its potential by less than ``_UNCHANGED``.
 _JITTERS, _UNCHANGED = np.c_[[1e-3, 1e-5, 1e-7, 1e-9]], 0.1
 _NUM_GUESSES, _MAX_HALVINGS = 100, 50
-#: From an energy this high, L-BFGS would creep down an exponential for hundreds of steps.
+#: A start with a higher potential is refused: L-BFGS would need hundreds of steps to descend.
 _OVERFLOWING = 1e12
 
 
 class Guesses(NamedTuple):
-    #: Each call makes one, by the user's ``init_strategy``.
+    """The sources of starting points. All points are flat and unconstrained."""
+
+    #: Draws a point by the user's ``init_strategy``.
     draw: Callable[[], np.ndarray]
-    #: Makes one near the prior's median, or with the argument True about a draw from the prior.
+    #: Returns a point near the prior's median, or near a prior draw if its argument is True.
     from_prior: Callable[[bool], np.ndarray]
     #: The user's ``init_params``, flattened.
     given: np.ndarray | None = None

@@ -1,7 +1,8 @@
-"""Fit transforms and a preconditioner to a pilot's draws.
+"""Fits transforms and a preconditioner to the pilot's draws.
 
-Draws are stored with their gradients, in coordinates that no learnt transform changes. So any new
-transform is judged on them without a new gradient.
+Draws are stored with their gradients, in coordinates that no learnt transform changes. A new
+transform can therefore be evaluated on them by the chain rule, with no further gradient of the
+model.
 """
 
 from dataclasses import replace
@@ -24,15 +25,15 @@ from numpyro_ila.transforms.shear import fit_shear
 from numpyro_ila.transforms.target import HostTarget
 from numpyro_ila.transforms.warp import fit_warp
 
-#: A transform or a compression is kept only if it brings the cost of a draw below this share.
+#: A change is kept only if it cuts the estimated cost of a draw to this share of what it was.
 _KEPT = 0.93
-#: Walls are taken to set some scales once they stop this share of moves.
+#: If hard boundaries reject this share of moves, they are assumed to set some posterior scales.
 _BLOCKED = 0.1
 _NUM_HESSIANS = 8
 
 
 def pulled_back(target: HostTarget, points: Point) -> Point:
-    """In blocks, since a transform's derivative takes many times the memory of its points."""
+    """Express stored points in the target's coordinates, a block at a time to bound memory."""
     count, dim = points.x.shape
     parts = [target.pulled_back(take(points, block))[:3] for block in blocks(count, 16 * dim)]
     return Point(*map(np.concatenate, zip(*parts, strict=True)))
@@ -40,7 +41,7 @@ def pulled_back(target: HostTarget, points: Point) -> Point:
 
 class _Attempt(NamedTuple):
     transforms: Transforms
-    #: The stored draws under those, their score, and the cost of a draw that it implies.
+    #: The stored draws under these transforms, their score, and the implied cost of a draw.
     points: Point
     score: float
     cost: float
@@ -48,7 +49,7 @@ class _Attempt(NamedTuple):
 
 class _Learner(NamedTuple):
     task: Task
-    #: It has no learnt part.
+    #: The target without learnt transforms.
     target: HostTarget
     preconditioner: Preconditioner
 
@@ -64,14 +65,17 @@ class _Learner(NamedTuple):
         return self.judged(transforms, pulled_back(alone, best.points))
 
     def fitted(self, best: _Attempt, name: str) -> Transform | None:
-        """To the first half of the draws. The score is of the second."""
+        """Fit the transform called ``name`` to the first half of the draws.
+
+        The rest will score it.
+        """
         dim, sizes = self.task.dim, self.task.coordinates.sizes
         x, _, grad, _ = take(best.points, slice(len(best.points.x) // 2))
         if name == "warp":
             return fit_warp(x, grad)
         scalars = np.flatnonzero(np.repeat(sizes, sizes) == 1)[:MAX_ANCHORS]
-        roughest = score.roughest(best.points, self.preconditioner, MAX_ANCHORS)
-        anchors = list(dict.fromkeys([*scalars, *roughest]))
+        least_gaussian = score.least_gaussian(best.points, self.preconditioner, MAX_ANCHORS)
+        anchors = list(dict.fromkeys([*scalars, *least_gaussian]))
         if name == "rescaling":
             chosen = np.array(anchors[: min(MAX_ANCHORS, dim // 4)], int)
             return fit_rescaling(x, grad, self.preconditioner, sizes, chosen)
@@ -84,7 +88,7 @@ class _Learner(NamedTuple):
 def learn_transforms(
     task: Task, target: HostTarget, preconditioner: Preconditioner, stored: Point
 ) -> Transforms:
-    """Each part that pays for itself. They are fitted anew, from the model's side inwards."""
+    """Fit each learnt transform in turn, and keep those that lower the cost of a draw."""
     bare = replace(target, transforms=target.transforms.without_learnt)
     learner = _Learner(task=task, target=bare, preconditioner=preconditioner)
     best = learner.judged(bare.transforms, stored)
@@ -101,11 +105,14 @@ def learn_transforms(
 
 
 def compress_if_it_pays(target: HostTarget, old: Preconditioner, fresh: Point) -> Preconditioner:
-    """Where the target's bends set the step, a full matrix may not be worth its cost. ``fresh``
-    are draws that it was not fitted to."""
+    """Replace a dense preconditioner by a low-rank one if that makes a draw cheaper.
+
+    This happens when non-Gaussian shape limits the step size, so that the full matrix gains little.
+    ``fresh`` holds draws that the preconditioner was not fitted to.
+    """
 
     def cost(preconditioner: Preconditioner) -> float:
-        found = score.score_as_it_is(fresh, preconditioner)
+        found = score.score_under(fresh, preconditioner)
         return score.draw_cost(found, target.cost + preconditioner.cost)
 
     new = compressed(old)
@@ -117,7 +124,10 @@ def compress_if_it_pays(target: HostTarget, old: Preconditioner, fresh: Point) -
 def learn_preconditioner(
     target: HostTarget, old: Preconditioner, points: Point, blocked: float, rng: Generator
 ) -> Preconditioner:
-    """``blocked`` is the share of moves that a discontinuity stopped."""
+    """Refit the preconditioner to draws and their gradients, or keep the old one if that fails.
+
+    :param blocked: the share of moves that were rejected at a discontinuity.
+    """
     moves = score.whitened(points, old)
     if blocked > _BLOCKED:
         # A smooth density has Var(u) Var(g) ≥ 1. A coordinate far below that is held by something

@@ -1,12 +1,13 @@
-"""How fast a pilot's chains mix. Values have leading axes of draws and of chains."""
+"""Estimates how fast the pilot's chains mix. Arrays have shape (draws, chains, coordinates)."""
 
 import numpy as np
 
 from numpyro_ila.step.lengths import CORRELATION
 
-#: Values are clipped at this many sds, so that one trip down a tail does not set the pace.
+#: Values are clipped at this many sds, so that one excursion into a tail does not dominate.
 _CLIP = 3.5
-#: The pace is measured on this many coordinates. Of thousands, the slowest would be mostly chance.
+#: Autocorrelation is estimated on this many coordinates. Among thousands, the slowest would be
+#: slowest mostly by chance.
 _WATCHED = 200
 
 
@@ -17,20 +18,25 @@ def _clipped(values: np.ndarray) -> np.ndarray:
 
 
 def _chance(values: np.ndarray) -> float:
-    """How far chance alone takes the worst of many correlations. Some of it is left in, because
-    too few moves cost accuracy and too many only a little time."""
+    """Return the size that the largest of many estimated correlations reaches by chance.
+
+    Callers subtract only half of it, because too few moves cost accuracy and too many only time.
+    """
     draws, chains, dim = values.shape
     return np.sqrt(np.log(2 * dim) / (draws * chains))
 
 
 def widest(xs: np.ndarray, scale: np.ndarray) -> float:
-    """The largest sd of a coordinate, in units of the preconditioner's."""
+    """Return the largest sd of any coordinate, in units of ``scale``. It is at least 1."""
     return float(np.fmax(np.max(_clipped(xs).std((0, 1)) / scale) / (1 + _chance(xs) / 2), 1))
 
 
 def to_watch(xs: np.ndarray, site_sizes: list[int]) -> np.ndarray:
-    """The coordinates to watch next: half from the smallest sites, where the hyperparameters are,
-    and the rest from those that were slowest in these draws."""
+    """Choose the coordinates whose autocorrelation the next window measures.
+
+    Half come from the smallest sites, where the hyperparameters are. The rest are the slowest in
+    ``xs``.
+    """
     slowness = -np.mean(np.diff(xs, axis=0) ** 2, (0, 1)) / xs.var((0, 1))
     smallest = np.argsort(np.repeat(site_sizes, site_sizes), kind="stable")[: _WATCHED // 2]
     slowness[smallest] = np.inf
@@ -38,8 +44,11 @@ def to_watch(xs: np.ndarray, site_sizes: list[int]) -> np.ndarray:
 
 
 def decorrelation_moves(values: np.ndarray) -> float:
-    """The moves after which every coordinate, and its size, has forgotten where it was. It comes
-    from the longest integrated autocorrelation time, as if correlations fell geometrically."""
+    """Estimate the moves after which a draw is nearly independent of the last.
+
+    This takes the longest integrated autocorrelation time of any coordinate or its absolute value,
+    and assumes that correlations decay geometrically.
+    """
     centred = _clipped(values)
     series = np.concatenate([centred, np.abs(centred)], axis=-1)
     variance = series.var((0, 1))

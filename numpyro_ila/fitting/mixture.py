@@ -1,7 +1,7 @@
-"""Several modes: which to keep, and one fit that jumps between them."""
+"""Posteriors with several modes: chooses those to sample, and fits jumps between them."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -11,7 +11,7 @@ from numpyro_ila.fitting.budget import Budget, for_modes
 from numpyro_ila.fitting.candidates import Candidate
 from numpyro_ila.fitting.rivals import NEGLIGIBLE_SHARE
 from numpyro_ila.fitting.task import Fit, Task
-from numpyro_ila.fitting.window import Terms
+from numpyro_ila.fitting.window import Limits
 from numpyro_ila.geometry.dense import Dense
 from numpyro_ila.search.basin import Basin, Outcome
 from numpyro_ila.search.mass import Weights, weigh_modes
@@ -82,7 +82,7 @@ def choose_modes(
 def _searched_again(
     candidate: Candidate, guesses: Iterator[np.ndarray], rng: Generator
 ) -> Candidate:
-    """The first guess may just have been unlucky."""
+    """Search from one more guess, since the first may have failed by bad luck."""
     guess = next(guesses, None)
     if guess is None:
         return candidate
@@ -101,23 +101,30 @@ def _heaviest(weights: Weights) -> list[int]:
 def _may_jump(task: Task, candidate: Candidate) -> bool:
     options = task.options
     is_exact = options.adjusted is not False and options.adapt_step_size
-    has_frames = options.fits_preconditioner and isinstance(candidate.identity, Dense)
-    return is_exact and has_frames and task.template is None
+    is_dense = options.fits_preconditioner and isinstance(candidate.identity, Dense)
+    return is_exact and is_dense and task.template is None
 
 
-def _frames(centres: list[np.ndarray], factors: list[Dense], shares: np.ndarray) -> Modes:
-    roots = np.stack([dense.factor for dense in factors])
+def _mixture(
+    centres: list[np.ndarray], preconditioners: Sequence[Any], shares: np.ndarray
+) -> Modes:
+    """Return the Gaussian mixture with these centres, dense preconditioners and weights."""
+    factors = np.stack([dense.factor for dense in preconditioners])
     return Modes(
         centres=np.stack(centres),
-        roots=roots,
-        inverses=np.linalg.inv(roots),
-        log_dets=np.linalg.slogdet(roots)[1],
+        roots=factors,
+        inverses=np.linalg.inv(factors),
+        log_dets=np.linalg.slogdet(factors)[1],
         shares=shares,
     )
 
 
 def _decorrelation_jumps(target: HostTarget, modes: Modes, draws: np.ndarray) -> float:
-    """Enough for the mode that is hardest to leave or to enter. ``draws`` has a row for each."""
+    """Estimate the jumps needed to decorrelate the choice of mode.
+
+    This builds the transition matrix between modes from ``draws``, which has one row per mode, and
+    reads its second eigenvalue.
+    """
     every = np.arange(len(draws))
     rates = []
     for old, xs in enumerate(draws):
@@ -134,11 +141,14 @@ def _decorrelation_jumps(target: HostTarget, modes: Modes, draws: np.ndarray) ->
 def fit_with_jumps(
     task: Task, target: HostTarget, choice: Choice, budget: Budget, rng: Generator
 ) -> Fit:
-    """Each mode gets a frame of its own, fitted inside its own region. All share the target's
-    coordinates, so none may learn a transform."""
+    """Fit each mode within its own region, and combine the fits into one that jumps between them.
+
+    Each mode gets its own preconditioner. None may learn a transform, since all share the target's
+    coordinates.
+    """
     task = task._replace(options=task.options._replace(adjusted=True), template=Transforms())
     basins = choice.kept
-    rough = _frames([b.centre for b in basins], [b.preconditioner for b in basins], choice.shares)  # type: ignore[misc]
+    rough = _mixture([b.centre for b in basins], [b.preconditioner for b in basins], choice.shares)
     fits = []
     draws = []
     for number, basin in enumerate(basins):
@@ -148,17 +158,17 @@ def fit_with_jumps(
         def confinement(x: np.ndarray, number: int = number) -> np.ndarray:
             return rough.log_responsibilities(x)[..., number]
 
-        terms = Terms(share=1 / len(basins), confinement=confinement)
-        fit = single.completed(task, target, basin, fit, budget, rng, terms)
+        limits = Limits(share=1 / len(basins), confinement=confinement)
+        fit = single.completed(task, target, basin, fit, budget, rng, limits)
         fits.append(fit)
         if fit.draws is None:
             draws.append(basin.draws(_NUM_DRAWS, rng))
         else:
             draws.append(rng.choice(fit.draws, _NUM_DRAWS))
 
-    modes = _frames(
+    modes = _mixture(
         [fit.centre for fit in fits], [fit.preconditioner for fit in fits], choice.shares
-    )  # type: ignore[misc]
+    )
     jumps = _decorrelation_jumps(target, modes, np.stack(draws))
     starting_modes = rng.choice(len(fits), _NUM_DRAWS, p=modes.proposal)
     return fits[0]._replace(

@@ -1,5 +1,9 @@
-"""The pilot: windows of growing length, and after each better transforms and a better
-preconditioner. The last window measures how fast a chain will mix."""
+"""The pilot: a short run of a few chains that tunes the sampler, like Stan's warm-up.
+
+It runs in windows of growing length. After each, the transforms and the preconditioner are refitted
+to the draws. The last window measures the step size, the trajectory length and the autocorrelation
+that the real chains will have.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,7 +15,7 @@ from numpy.random import Generator
 from numpyro_ila.fitting import learning, mixing, score
 from numpyro_ila.fitting.budget import Budget, move_length, step_cost
 from numpyro_ila.fitting.task import Fit, Task
-from numpyro_ila.fitting.window import Length, Terms, Window, run_window, usable_chains
+from numpyro_ila.fitting.window import Length, Limits, Window, run_window, usable_chains
 from numpyro_ila.jax_tools.arrays import take
 from numpyro_ila.jax_tools.evaluator import CALL_COST, NUMBER_COST
 from numpyro_ila.search.descent import is_finite
@@ -21,11 +25,11 @@ from numpyro_ila.transforms.target import HostTarget
 
 
 class _Stage(NamedTuple):
-    #: Of the pilot's moves.
+    #: Its share of the pilot's moves.
     share: float
     max_steps: int
     is_burn_in: bool = False
-    #: Whether the pilot may end after it: if it has nothing left to learn or to gain.
+    #: Whether the pilot may stop after this window, if more would not repay their cost.
     may_end: bool = False
 
 
@@ -42,20 +46,20 @@ _SCHEDULE = (
 _MOVES = (0.5, 6)
 #: More chains share the cost of a call.
 _CHAINS = (4, 16)
-#: A window stores at most this many positions' numbers, or the second number of positions.
+#: A window stores at most ``_STORED`` numbers, but at least ``_LEAST_STORED`` positions.
 _STORED, _LEAST_STORED = 10**6, 96
-#: Nothing is left to learn once fresh draws give a score that is this low.
-_WHITE = 0.05
-#: A pilot is far behind if sampling would cost this many times the cost to beat.
+#: Below this score on fresh draws, the target is as good as a standard normal.
+_NEGLIGIBLE_SCORE = 0.05
+#: A pilot is abandoned if sampling would cost this many times as much as the best fit so far.
 _FAR_BEHIND = 3
-#: It has collapsed if its step is below this share of the longest, or if the second share of its
-#: trajectories are unstable.
+#: A pilot has collapsed if its step falls below ``_TINY_STEP`` times the longest allowed, or if
+#: more than ``_OFTEN_UNSTABLE`` of its trajectories diverge.
 _TINY_STEP, _OFTEN_UNSTABLE = 1e-3, 0.1
-#: A window that gained less than this share may just have been unlucky.
+#: The next window is assumed to gain at least this share, since a smaller gain may be bad luck.
 _LEAST_GAIN = 0.1
 #: A draw gets this many times the moves that the pilot needed, for tails that it did not visit.
 _MARGIN = 1.3
-#: It takes this many of a window's moves to show that a draw needs one more.
+#: A window must have this many moves for each move per draw that it is allowed to prescribe.
 _MOVES_TO_TELL = 32
 
 
@@ -66,21 +70,25 @@ class _Review(NamedTuple):
     #: The share that it took off the cost of a draw, against the best window before it.
     gain: float
     is_drifting: bool
-    #: Those of the window itself.
+    #: The gradients that the window took.
     num_grads: int
 
     @property
     def has_nothing_to_learn(self) -> bool:
-        return self.score < _WHITE
+        return self.score < _NEGLIGIBLE_SCORE
 
 
 def run_pilot(
-    task: Task, target: HostTarget, fit: Fit, budget: Budget, terms: Terms, rng: Generator
+    task: Task, target: HostTarget, fit: Fit, budget: Budget, limits: Limits, rng: Generator
 ) -> Fit:
-    """The fit with its transforms, preconditioner, step and pace, and with draws to start at."""
-    allowance = terms.share * budget.for_pilot(target.cost)
+    """Run the pilot, and return ``fit`` with what it learnt and with draws for chains to start at.
+
+    :param fit: the Laplace approximation, which gives the first preconditioner and starting points.
+    :param limits: limits on the step size, the cost and the region to stay in.
+    """
+    allowance = limits.share * budget.for_pilot(target.cost)
     limit = target.meter.spent + allowance
-    fit = fit._replace(step_size=min(terms.max_step, 1 / fit.curvature.min()))
+    fit = fit._replace(step_size=min(limits.max_step, 1 / fit.curvature.min()))
     point = _first_points(target, fit, _num_chains(task, target), rng)
     watched = mixing.to_watch(point.x[:, None], task.coordinates.sizes)
     previous = None
@@ -88,18 +96,19 @@ def run_pilot(
     for stage in _SCHEDULE:
         length = _length(task, target, fit, stage, len(point.x), allowance)
         grads_before = target.meter.num_grads
-        window = run_window(target, fit, point, length, watched, terms, rng)
+        window = run_window(target, fit, point, length, watched, limits, rng)
         window, point = _without_stuck_chains(target, window, rng)
 
-        fit = _measured(fit, window, length, trusts_the_last=previous is not None)
+        fit = _measured(fit, window, length, averages=previous is not None)
         review = _reviewed(fit, window, best_score, num_grads=target.meter.num_grads - grads_before)
         is_last = stage is _SCHEDULE[-1]
         if stage.may_end and not is_last:
-            is_last = target.meter.spent > limit or _is_enough(fit, review, target, budget, terms)
+            is_last = target.meter.spent > limit or _is_enough(fit, review, target, budget, limits)
 
         stored = _stored(window, previous, review.is_drifting)
         if task.options.refits and not review.has_nothing_to_learn:
-            # The last window's step and pace hold only under the transforms that it ran with.
+            # The last window's step size and autocorrelation hold only under the transforms that it
+            # ran with.
             if not is_last:
                 if stage.may_end and task.chooses_preconditioner:
                     fresh = _pooled([window.points])
@@ -115,7 +124,7 @@ def run_pilot(
         previous = None if stage.is_burn_in else window
         best_score = min(best_score, review.score)
 
-    is_tiny = window.step_size < _TINY_STEP * terms.max_step
+    is_tiny = window.step_size < _TINY_STEP * limits.max_step
     fit = fit._replace(has_collapsed=bool(is_tiny or window.unstable > _OFTEN_UNSTABLE))
     if review.has_nothing_to_learn:
         # Among many coordinates, the worst one's correlation and width would be mostly chance.
@@ -124,7 +133,7 @@ def run_pilot(
 
 
 def _reviewed(fit: Fit, window: Window, best_score: float, num_grads: int) -> _Review:
-    found = score.score_as_it_is(_pooled([window.points]), fit.preconditioner)
+    found = score.score_under(_pooled([window.points]), fit.preconditioner)
     return _Review(
         score=found,
         gain=1 - score.draw_cost(found, 0) / score.draw_cost(best_score, 0),
@@ -133,10 +142,12 @@ def _reviewed(fit: Fit, window: Window, best_score: float, num_grads: int) -> _R
     )
 
 
-def _is_enough(fit: Fit, review: _Review, target: HostTarget, budget: Budget, terms: Terms) -> bool:
-    """Whether the pilot should end before its allowance does."""
+def _is_enough(
+    fit: Fit, review: _Review, target: HostTarget, budget: Budget, limits: Limits
+) -> bool:
+    """Return whether another window would cost more than it is likely to save."""
     cost = budget.sampling_cost(fit, target.cost)
-    if cost > _FAR_BEHIND * terms.cost_to_beat:
+    if cost > _FAR_BEHIND * limits.cost_to_beat:
         return True
     if review.is_drifting:
         return False
@@ -153,7 +164,7 @@ def _num_chains(task: Task, target: HostTarget) -> int:
 
 
 def _first_points(target: HostTarget, fit: Fit, count: int, rng: Generator) -> Point:
-    """Laplace draws, or the centre in place of any that is not finite."""
+    """Start the chains at Laplace draws, or at the centre where a draw is invalid."""
     noise = rng.standard_normal((count, fit.centre.size)) / np.sqrt(fit.curvature)
     points = target(fit.centre + fit.preconditioner.push(noise))
     if is_finite(points).all():
@@ -164,7 +175,7 @@ def _first_points(target: HostTarget, fit: Fit, count: int, rng: Generator) -> P
 def _length(
     task: Task, target: HostTarget, fit: Fit, stage: _Stage, num_chains: int, allowance: float
 ) -> Length:
-    """As many moves as the stage's share of the allowance buys at the present step."""
+    """Choose as many moves as the stage's share of the allowance buys at the present step size."""
     in_numpy = 2 * CALL_COST / num_chains + 3 * NUMBER_COST * task.dim
     move_cost = min(move_length(fit), stage.max_steps) * (step_cost(fit, target.cost) + in_numpy)
     least, most = (moves * min(task.num_warmup, 5000) for moves in _MOVES)
@@ -181,8 +192,11 @@ def _length(
 def _without_stuck_chains(
     target: HostTarget, window: Window, rng: Generator
 ) -> tuple[Window, Point]:
-    """The healthy chains' draws, and a point for each chain to go on from: its last, or a healthy
-    chain's. If none is healthy, all are kept, and go back to their first draws."""
+    """Drop the draws of stuck chains, and return a point for every chain to continue from.
+
+    A stuck chain continues from another chain's last draw. If all are stuck, all go back to their
+    first.
+    """
     is_usable = usable_chains(target, window, rng)
     if not is_usable.any():
         return window, take(window.points, 0)
@@ -191,9 +205,12 @@ def _without_stuck_chains(
     return window.of_chains(is_usable), take(window.points, np.s_[-1, sources])
 
 
-def _measured(fit: Fit, window: Window, length: Length, trusts_the_last: bool) -> Fit:
-    """With the step, the width and the pace that the window shows. A pace is noisy, and errs on
-    the quick side unless a tail was visited, so it falls only halfway from the last one."""
+def _measured(fit: Fit, window: Window, length: Length, averages: bool) -> Fit:
+    """Update the fit with the step size, width and autocorrelation that a window shows.
+
+    Autocorrelation is underestimated when a window happens to visit no tail. So with ``averages``,
+    the estimate may fall only halfway from the previous one, on the log scale.
+    """
     points = window.points
     fit = fit._replace(step_size=window.step_size)
     steps_taken = min(move_length(fit), length.max_steps)
@@ -202,20 +219,22 @@ def _measured(fit: Fit, window: Window, length: Length, trusts_the_last: bool) -
     moves = mixing.decorrelation_moves(window.traces)
     # Longer trajectories need fewer moves, and a short window overrates them by chance.
     moves *= _MARGIN * min(steps_taken / move_length(fit), 1)
-    if trusts_the_last:
+    if averages:
         moves = max(moves, np.sqrt(moves * fit.decorrelation_moves))
     most = max(points.energy.size * length.thinning / _MOVES_TO_TELL, 2)
     return fit._replace(decorrelation_moves=float(np.clip(moves, 1, most)))
 
 
 def _is_drifting(energies: np.ndarray) -> bool:
+    """Return whether the potential is still trending, so that the chains have not converged."""
     early, late = np.array_split(energies, 2)
     return bool(abs(early.mean() - late.mean()) > late.std(0).mean())
 
 
 def _pooled(windows: list[Point]) -> Point:
-    """One row a draw. Those of the first half of each window's chains come first, so that the two
-    halves of the result are independent."""
+    """Join windows into one row per draw, ordered so that the two halves come from different
+    chains.
+    """
 
     def join(*parts: np.ndarray) -> np.ndarray:
         rows = [part.swapaxes(0, 1).reshape(-1, *part.shape[2:]) for part in parts]
@@ -226,8 +245,9 @@ def _pooled(windows: list[Point]) -> Point:
 
 
 def _stored(window: Window, previous: Window | None, is_drifting: bool) -> Point:
-    """The draws to learn from: this window's and the last one's, or if the chains are still on
-    their way, the later half of this one's."""
+    """Return the draws to learn from: the last two windows, or only the latest draws while
+    drifting.
+    """
     draws = window.points.original
     if is_drifting:
         return _pooled([take(draws, slice(len(draws.x) // 2, None))])
@@ -239,7 +259,7 @@ def _stored(window: Window, previous: Window | None, is_drifting: bool) -> Point
 def _preconditioned(
     target: HostTarget, fit: Fit, stored: Point, window: Window, rng: Generator
 ) -> Fit:
-    """With a new preconditioner, and the width under it."""
+    """Refit the preconditioner, and update the width and the moves per draw to match."""
     points = learning.pulled_back(target, stored)
     new = learning.learn_preconditioner(target, fit.preconditioner, points, window.blocked, rng)
     width = mixing.widest(points.x[:, None], np.sqrt(new.variances()))
@@ -249,6 +269,7 @@ def _preconditioned(
 
 
 def _with_starts(task: Task, target: HostTarget, fit: Fit, window: Window, rng: Generator) -> Fit:
+    """Give the fit its centre, and some late draws of the window as starting points."""
     later = _pooled([take(window.points, slice(len(window.points.x) // 2, None))])
     chosen = rng.permutation(len(later.x))[: score.num_probes(target.cost, task.dim)]
     points = take(later, chosen)

@@ -96,7 +96,8 @@ def _descend_in_trust_region(
 def _laplace_by_columns(
     last: _Round, plan: Plan, identity: Preconditioner, rng: Generator
 ) -> Laplace:
-    """Take the effects' block of the Hessian as the identity, and measure only the other columns."""
+    """Take the effects' block of the Hessian as the identity, and measure only the other
+    columns."""
     x, columns = last.end.x, np.flatnonzero(~plan.inner)
     count = _MANY_DRAWS if columns.size * _MANY_DRAWS <= _MAX_COLUMNS else FEW_DRAWS
     averaged = smoothed(last.target, x, plan.inner, 1 if plan.is_gaussian else count, rng)

@@ -1,4 +1,8 @@
-"""One score for every choice: the Fisher divergence to a standard normal, E‖∇f(u) - u‖²."""
+"""Measures how far a posterior is from Gaussian, from draws and their gradients.
+
+The *score* is a Fisher divergence to the standard normal. With u a draw in whitened coordinates and
+f the potential, it is the size of ∇f(u) - u, which is zero exactly for a standard normal.
+"""
 
 from typing import Any, NamedTuple
 
@@ -18,37 +22,43 @@ _OVERHEAD = 20_000
 #: The paper's step runs if the worst coordinate's share of the score is below this. Its bias is
 #: then under about 0.05 sd. A regression on 60 rows with a few features just passes.
 _MAX_NONLINEARITY = 0.07
-#: The whole must be below this too. The small biases of n effects add up in the scale that they
-#: share, as √n of them. A score of 1.4 has moved one by 0.18 sd.
+#: The limit for all coordinates together. Small biases in n effects add up, as √n, in the scale
+#: that they share: a total of 1.4 has shifted one by 0.18 sd.
 _MAX_TOTAL_NONLINEARITY = 0.4
 #: Rounding alone gives an exact Gaussian less than this.
 _ROUNDING = 1e-6
 #: A discontinuity in the log density of this size moves a mean by at most 0.02 sd.
 NEGLIGIBLE_GAP = 0.05
-#: Discontinuities are sought on so many chords, which reach this many sds in a typical direction.
+#: Discontinuities are sought along this many lines through the centre, out to ``_REACH`` sds.
 _NUM_CHORDS, _REACH = 8, 4.5
 #: One panel would miss an error that is the same on both sides of the centre.
 _PANELS = (2, 8, 32)
 
 
 def whitened(points: Point, preconditioner: Preconditioner) -> Moves:
+    """Return draws and gradients, centred and in the preconditioner's coordinates."""
     u, grad = preconditioner.solve(points.x - points.x.mean(0)), preconditioner.pull(points.grad)
     return Moves(u, grad - grad.mean(0))
 
 
 def _size(residuals: np.ndarray) -> float:
-    """The coordinates' shares are added as squares. One bad coordinate then counts in full, and d
-    mild ones as √d of them, which is how each slows a trajectory."""
+    """Combine the coordinates' residual variances by their Euclidean norm.
+
+    One bad coordinate then counts in full, and d mild ones as √d, which is how they limit the step
+    size.
+    """
     return float(np.linalg.norm(np.var(residuals, axis=0)))
 
 
-def score_as_it_is(points: Point, preconditioner: Preconditioner) -> float:
+def score_under(points: Point, preconditioner: Preconditioner) -> float:
+    """Return the score of the draws under a given preconditioner."""
     u, grad, _ = whitened(points, preconditioner)
     return _size(grad - u)
 
 
-def roughest(points: Point, preconditioner: Preconditioner, count: int) -> np.ndarray:
-    """Up to ``count`` coordinates whose force a linear map explains far worse than the others'."""
+def least_gaussian(points: Point, preconditioner: Preconditioner, count: int) -> np.ndarray:
+    """Return up to ``count`` coordinates whose gradients are furthest from linear in the
+    position."""
     force = preconditioner.push(preconditioner.pull(points.grad))
     misfit = np.var(force - points.x, axis=0) / preconditioner.variances()
     worst = np.argsort(-misfit)[:count]
@@ -56,7 +66,8 @@ def roughest(points: Point, preconditioner: Preconditioner, count: int) -> np.nd
 
 
 def held_out_score(points: Point, preconditioner: Preconditioner) -> float:
-    """On the second half of the draws, under a linear map that is fitted to the first."""
+    """Fit a preconditioner to half of the draws, and return the score of the other half under
+    it."""
     count, dim = points.x.shape
     u, grad, _ = whitened(points, preconditioner)
     if not (np.all(np.isfinite(u)) and np.all(np.isfinite(grad))):
@@ -72,13 +83,13 @@ def held_out_score(points: Point, preconditioner: Preconditioner) -> float:
 
 
 def draw_cost(score: float, step_cost: float) -> float:
-    """In proportion to the cost of an effective draw. Steps shorten as the score's root."""
+    """Estimate the relative cost of an effective draw. The number of steps grows as √score."""
     score = np.nan_to_num(score, nan=np.inf, posinf=np.inf)
     return (_OVERHEAD + step_cost) * np.sqrt(0.1 + score)
 
 
 def num_probes(gradient_cost: float, dim: int) -> int:
-    """The draws at which to measure a bend. Dear gradients get fewer."""
+    """Return how many draws to measure nonlinearity at: fewer if gradients are expensive."""
     return int(np.clip(2e8 / (gradient_cost + 250 * dim), 32, 256))
 
 
@@ -93,22 +104,27 @@ class Nonlinearity(NamedTuple):
 def measure_nonlinearity(
     target: Density, xs: np.ndarray, whitening: Preconditioner
 ) -> Nonlinearity:
-    """A Gaussian's gradient is straight along the chord between any two draws."""
+    """Measure the gradient's second difference between pairs of draws, which is 0 for a
+    Gaussian."""
     a, b = xs[: len(xs) // 2], xs[len(xs) // 2 :][: len(xs) // 2]
     points = target(np.stack([a, (a + b) / 2, b]))
     if not is_finite(points).all():
         return Nonlinearity(np.inf, np.inf)
-    sag = whitening.pull(points.grad[0] - 2 * points.grad[1] + points.grad[2])
-    total = np.var(sag, axis=0).sum()
-    each = np.var(whitening.push(sag), axis=0) / whitening.variances()
+    bend = whitening.pull(points.grad[0] - 2 * points.grad[1] + points.grad[2])
+    total = np.var(bend, axis=0).sum()
+    each = np.var(whitening.push(bend), axis=0) / whitening.variances()
     worst = max(each @ each / (each.sum() + 1e-300), total / each.size)
-    return Nonlinearity(score=_size(sag), worst=worst)
+    return Nonlinearity(score=_size(bend), worst=worst)
 
 
 def remainders(target: Density, a: np.ndarray, b: np.ndarray, num_panels: int) -> Any:
-    """Along any segment, ∫ g · dx is the change in a continuous potential. This gives what
-    Simpson's rule and the last digit leave unexplained in each panel, and the rule's value. A panel
-    with a wall at just one end gives infinity."""
+    """Compare the change in the potential along a segment with the integral of its gradient.
+
+    The two agree unless the potential jumps. The segment from ``a`` to ``b`` is cut into panels.
+
+    :return: each panel's difference beyond rounding error, and its integral by Simpson's rule. A
+        panel that is finite at only one end has an infinite difference.
+    """
     points = target(a + np.linspace(0, 1, 2 * num_panels + 1)[:, None] * (b - a))
     slopes, before, after = points.grad @ (b - a), points.energy[:-1:2], points.energy[2::2]
     work = (slopes[:-1:2] + 4 * slopes[1::2] + slopes[2::2]) / (6 * num_panels)
@@ -118,10 +134,11 @@ def remainders(target: Density, a: np.ndarray, b: np.ndarray, num_panels: int) -
 
 
 def has_discontinuity(target: Density, xs: np.ndarray, whitening: Preconditioner) -> bool:
-    """Whether the potential changes by more than its gradient says, anywhere out to the tails.
+    """Return whether the potential jumps anywhere between the centre of ``xs`` and the tails.
 
-    The unadjusted step cannot see such a jump. A smooth density's remainders vanish as the panels
-    shrink. Those of rounding do not, but they are in every panel, and they never add up.
+    The unadjusted step uses only gradients, so it cannot see a jump. A smooth density's remainders
+    vanish as the panels shrink. Rounding error does not, but it is in every panel and does not
+    accumulate.
     """
     centre = xs.mean(0)
 

@@ -72,7 +72,7 @@ def fit_posterior(
         guess = guesses.draw() if guesses.given is None else guesses.given
         return Fit.invalid(task.analysis.identity(None), guess)
     best = None
-    reason = Reason.NONE
+    reason = Reason.NONE if task.analysis.hierarchy is None else Reason.NOT_NEEDED
     for candidate in candidates(context):
         if candidate.plan is not None:
             reason = Reason.SLOWER

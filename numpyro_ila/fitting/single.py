@@ -1,4 +1,4 @@
-"""The fit of one basin: the paper's recipe, a pilot if that is not enough, and then the step."""
+"""Fits one mode: the Laplace approximation, a pilot if that is not enough, and the kind of step."""
 
 from dataclasses import replace
 
@@ -10,7 +10,7 @@ from numpyro_ila.fitting.budget import Budget
 from numpyro_ila.fitting.candidates import Candidate
 from numpyro_ila.fitting.pilot import run_pilot
 from numpyro_ila.fitting.task import Fit, Task
-from numpyro_ila.fitting.window import Terms
+from numpyro_ila.fitting.window import Limits
 from numpyro_ila.geometry.choice import identity_like
 from numpyro_ila.geometry.interface import Imposed
 from numpyro_ila.search.basin import Basin, Outcome
@@ -21,16 +21,18 @@ from numpyro_ila.transforms.target import HostTarget
 
 #: A Gaussian takes fewer moves a draw than this, even if a chain of the pilot stuck for a while.
 _FEW_MOVES = 6
-#: With this step, a quarter period takes two. One alone would be an independence sampler, which
-#: sticks in any tail that is heavier than a Gaussian's.
+#: The step size at which a trajectory of a quarter period takes two steps. With one step it would
+#: be an independence sampler, which sticks in any tail heavier than a Gaussian's.
 _TWO_STEPS = 0.7
 #: The Laplace approximation needs no pilot if its curvatures are within this ratio.
 _WELL_CONDITIONED = 4
 
 
 def is_gaussian_at_mode(task: Task, target: HostTarget, basin: Basin, rng: Generator) -> bool:
-    """Whether Laplace draws show that the paper's step would be right. They do not reach the tail
-    that a scale has towards zero, so under a conditional map the verdict is left to the pilot."""
+    """Return whether draws from the Laplace approximation show a nearly Gaussian posterior.
+
+    Such draws miss the tail of a scale towards zero, so under a conditional map the pilot decides.
+    """
     if basin.outcome != Outcome.FOUND:
         return False
     if target.transforms.conditional_map is not None and task.has_pilot:
@@ -42,7 +44,7 @@ def is_gaussian_at_mode(task: Task, target: HostTarget, basin: Basin, rng: Gener
 def fit_candidate(
     task: Task, candidate: Candidate, budget: Budget, cost_to_beat: float, rng: Generator
 ) -> tuple[Fit, Basin]:
-    """Also return the basin that was fitted, which is not the mode's if the mass lies elsewhere."""
+    """Fit one parameterisation. Also return the basin used, which may lie away from the mode."""
     is_nearly_gaussian = is_gaussian_at_mode(task, candidate.target, candidate.basin, rng)
     keeps_its_mode = not task.options.adapts and np.isfinite(candidate.basin.elbo)
     if not (is_nearly_gaussian or keeps_its_mode):
@@ -52,24 +54,27 @@ def fit_candidate(
     )
     if candidate.plan is not None and candidate.plan.has_kinks:
         fit = fit._replace(rejection_target=HIGH_REJECTION)
-    terms = Terms(cost_to_beat=cost_to_beat)
+    limits = Limits(cost_to_beat=cost_to_beat)
     return completed(
-        task, candidate.target, candidate.basin, fit, budget, rng, terms
+        task, candidate.target, candidate.basin, fit, budget, rng, limits
     ), candidate.basin
 
 
 def _geometry(task: Task, target: HostTarget, basin: Basin, rng: Generator) -> Imposed:
-    """With no usable mode, the basin's preconditioner is taken to whiten, as the best guess."""
+    """Return the preconditioner to use, with the Hessian's diagonal and spectrum under it.
+
+    Without a usable mode there is no Hessian, so the basin's preconditioner is assumed to whiten.
+    """
     ones = np.ones(task.dim)
     has_mode = basin.outcome <= Outcome.UNFINISHED
     whitening = basin.preconditioner
     if task.options.fits_preconditioner:
         spectrum = whitening.spectrum(target, basin.centre, rng) if has_mode else ones[:1]
         return Imposed(preconditioner=whitening, curvature=ones, spectrum=spectrum)
-    root = ones if task.root is None else task.root
+    factor = ones if task.fixed_factor is None else task.fixed_factor
     if has_mode:
-        return whitening.under(root, target, basin.centre, rng)
-    imposed = identity_like(whitening).under(root, target, basin.centre, rng)
+        return whitening.under(factor, target, basin.centre, rng)
+    imposed = identity_like(whitening).under(factor, target, basin.centre, rng)
     return imposed._replace(curvature=ones, spectrum=ones[:1])
 
 
@@ -80,7 +85,8 @@ def _heuristic_step(spectrum: np.ndarray, theta: float) -> float:
 
 
 def laplace_fit(task: Task, target: HostTarget, basin: Basin, rng: Generator) -> Fit:
-    """The paper's recipe: the Hessian at the mode, and ĥ."""
+    """Fit as the paper does: take the Hessian at the mode, and the step size ĥ from its
+    spectrum."""
     preconditioner, curvature, spectrum = _geometry(task, target, basin, rng)
     step = task.options.step_size or _heuristic_step(spectrum, task.options.theta)
     return Fit(
@@ -102,22 +108,22 @@ def completed(
     fit: Fit,
     budget: Budget,
     rng: Generator,
-    terms: Terms,
+    limits: Limits,
 ) -> Fit:
-    """A Laplace fit, after a pilot if it needs one, and with its step."""
+    """Finish a Laplace fit: run a pilot if it needs one, and choose its step."""
     options = task.options
     is_well_conditioned = (
         not options.refits or fit.extremes[1] < _WELL_CONDITIONED * fit.extremes[0]
     )
     if task.has_pilot and not (fit.is_nearly_gaussian and is_well_conditioned):
         longest = _TWO_STEPS if options.fits_preconditioner else fit.max_step
-        piloted = run_pilot(task, target, fit, budget, terms._replace(max_step=longest), rng)
-        fit = _judged_anew(task, target, basin, piloted, rng)
+        piloted = run_pilot(task, target, fit, budget, limits._replace(max_step=longest), rng)
+        fit = _reassessed(task, target, basin, piloted, rng)
     return _with_step(task, fit)
 
 
-def _judged_anew(task: Task, target: HostTarget, basin: Basin, fit: Fit, rng: Generator) -> Fit:
-    """Whether the pilot has made the target Gaussian, and if the paper's step will run, its ĥ."""
+def _reassessed(task: Task, target: HostTarget, basin: Basin, fit: Fit, rng: Generator) -> Fit:
+    """Decide whether the target is nearly Gaussian after the pilot, and if so recompute ĥ."""
     options = task.options
     target = replace(target, transforms=fit.transforms)
     whitening = fit.preconditioner if options.fits_preconditioner else basin.preconditioner
@@ -144,7 +150,8 @@ def _with_step(task: Task, fit: Fit) -> Fit:
     if not options.adapt_step_size:
         return fit._replace(adjusted=options.adjusted is True, step_size=fit.max_step)
     if options.adjusted == "auto":
-        # A transform may hide a tail that the pilot never saw, and the exact step costs little more.
+        # A transform may hide a tail that the pilot never saw, and the exact step costs little
+        # more.
         is_gaussian = fit.is_nearly_gaussian and not fit.transforms.changes_coordinates
         has_no_bias = is_gaussian and unbiased_step(options.theta, fit.extremes) >= fit.max_step
         adjusted = task.is_block or not has_no_bias

@@ -1,4 +1,4 @@
-"""What a fit is told, and what it returns."""
+"""The inputs of set-up, and the fit that it returns."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -22,16 +22,18 @@ _LEAST_WARMUP = 10
 
 
 class Task(NamedTuple):
+    """All that set-up is told about a model, apart from its potential and starting points."""
+
     options: Options
     num_warmup: int
     coordinates: Coordinates
     analysis: Analysis
-    #: The square root of a preconditioner that the user fixed.
-    root: np.ndarray | None
-    #: A block of Gibbs has a target that moves with the other blocks.
+    #: The Cholesky factor of a preconditioner that the user fixed.
+    fixed_factor: np.ndarray | None
+    #: Whether this is one block of a Gibbs sampler, whose target changes with the other blocks.
     is_block: bool
-    #: If the result must have known shapes, the identity with those. It must inside a trace, and
-    #: where its states will be stacked with those of another fit.
+    #: Identity transforms with the shapes that the result must have. Shapes are fixed in advance
+    #: inside ``jit``, and when states will be stacked with those of another fit.
     template: Transforms | None = None
 
     @property
@@ -44,7 +46,7 @@ class Task(NamedTuple):
 
     @property
     def chooses_preconditioner(self) -> bool:
-        """Whether its kind and shape are left to the fit."""
+        """Whether set-up is free to choose the preconditioner's kind and shape."""
         return self.options.kind == "auto" and self.template is None
 
     def may_learn(self, name: str) -> bool:
@@ -98,18 +100,18 @@ class Fit(NamedTuple):
     #: The moves that make a draw nearly independent of the last, and those that a draw will take.
     decorrelation_moves: float = 1.0
     moves_per_draw: float = 1.0
-    #: The draws of warm-up that tune the step. In any others the chain rests.
+    #: The warm-up draws that tune the step size. The chain does not move in the others.
     num_tuning: int = 0
     #: Draws for chains to start at. Without any, they start at Laplace draws.
     draws: np.ndarray | None = None
     modes: Modes | None = None
     search: Search | None = None
-    #: The modes that were found, the main one first, in the coordinates of no learnt transform.
+    #: The modes found, the main one first, in coordinates without the learnt transforms.
     known_modes: Sequence[Basin] = ()
 
     @classmethod
     def invalid(cls, identity: Preconditioner, guess: np.ndarray) -> "Fit":
-        """For a target that has no valid start."""
+        """Return a placeholder fit for a target that has no valid starting point."""
         return cls(
             transforms=Transforms(),
             preconditioner=identity,

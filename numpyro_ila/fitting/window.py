@@ -1,9 +1,9 @@
-"""One window of the pilot: a few chains of the exact mode side by side, in NumPy.
+"""Runs one window of the pilot: a few Metropolis-adjusted chains side by side, in NumPy.
 
-It only gathers evidence, so it may do what a sampler must not: adapt all the time, cut a
-trajectory short, and give a stuck chain a shorter step. It takes the step of
-:mod:`numpyro_ila.step.trajectory`, which it does not call, since that would be compiled anew for
-each transform that the pilot learns.
+Its draws are never returned to the user, so it may break detailed balance: it adapts at every move,
+cuts trajectories short, and gives a stuck chain a shorter step. It repeats the integrator of
+:mod:`numpyro_ila.step.trajectory`, because that one would be recompiled for every new transform,
+which takes longer than the whole pilot.
 """
 
 from collections.abc import Callable
@@ -31,13 +31,13 @@ _UNSTABLE = 20
 _FAST_RATE, _SLOW_RATE = 0.7, 0.2
 
 
-class Terms(NamedTuple):
-    """What a pilot must keep to."""
+class Limits(NamedTuple):
+    """The limits that a pilot must keep to."""
 
     max_step: float = np.inf
-    #: Of the pilot's allowance. Several modes share it.
+    #: Its share of the pilot's allowance, which several modes divide among them.
     share: float = 1.0
-    #: The incumbent's cost of sampling.
+    #: The estimated cost of sampling with the best fit so far.
     cost_to_beat: float = np.inf
     confinement: Confinement | None = None
 
@@ -82,7 +82,7 @@ def _propose(
     num_steps: int,
     rng: Generator,
 ) -> _Proposals:
-    """A trajectory for each chain, with its own step size."""
+    """Integrate one trajectory for each chain, with that chain's step size."""
     push, pull = fit.preconditioner.push, fit.preconditioner.pull
     epsilon = np.sqrt(step_sizes)[:, None]
     speed = trajectory.drift(epsilon, 0.5, fit.curvature)
@@ -128,15 +128,19 @@ def run_window(
     point: Point,
     length: Length,
     watched: np.ndarray,
-    terms: Terms,
+    limits: Limits,
     rng: Generator,
 ) -> Window:
+    """Move the chains from ``point``, tuning their common step size on the way.
+
+    :param watched: the coordinates to record after every move, for estimating autocorrelation.
+    """
     num_chains = len(point.x)
-    confinement = terms.confinement
+    confinement = limits.confinement
     rate = _FAST_RATE if length.is_burn_in else min(0.05 * num_chains**0.5, _SLOW_RATE)
     tuning = Tuning(
         tolerable_step=np.float64(fit.step_size),
-        max_step=terms.max_step,
+        max_step=limits.max_step,
         age=0,
         rejection_target=fit.rejection_target,
     )
@@ -176,7 +180,8 @@ def run_window(
 
 
 def usable_chains(target: HostTarget, window: Window, rng: Generator) -> np.ndarray:
-    """Which chains moved, are not far above the others, and are in no pit of rounding."""
+    """Return which chains moved, reached the others' density, and are not lost in rounding
+    error."""
     first, last = take(window.points, 0), take(window.points, -1)
     has_moved = np.any(first.x != last.x, axis=1)
     is_clear = ~is_lost_in_rounding(target, last, rng)

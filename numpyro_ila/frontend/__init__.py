@@ -45,7 +45,7 @@ def _key(random_seed: Any) -> jax.Array:
     if isinstance(random_seed, numbers.Integral) and 0 <= int(random_seed) < 2**63:
         # Without float64, JAX would drop the seed's upper half.
         words = np.array(divmod(int(random_seed), 2**32), np.uint32)
-        return jax.random.wrap_key_data(words, impl="threefry2x32")
+        return jax.random.wrap_key_data(jax.device_put(words), impl="threefry2x32")
     if isinstance(random_seed, jax.Array) and random_seed.size <= 2:
         is_typed = jax.dtypes.issubdtype(random_seed.dtype, jax.dtypes.prng_key)
         return random_seed if is_typed else jax.random.wrap_key_data(random_seed)

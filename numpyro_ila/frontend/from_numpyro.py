@@ -53,8 +53,10 @@ class NumPyroAdapter(Adapter):
         assert sites is not None
         if log_likelihood and sites.discrete:
             raise ValueError(
-                f"The pointwise log likelihood is not available, because '{next(iter(sites.discrete))}' "
-                "is summed out. Write the mixture with MixtureSameFamily, or leave log_likelihood out."
+                f"The pointwise log likelihood is not available, because "
+                f"'{next(iter(sites.discrete))}' "
+                "is summed out. Write the mixture with MixtureSameFamily, or leave "
+                "log_likelihood out."
             )
         if log_marginal_likelihood:
             marginal.refuse_unsuitable(self._bound)
@@ -95,7 +97,7 @@ class NumPyroAdapter(Adapter):
         return values
 
     def _pointwise(self, z: Values) -> Values:
-        trace = potential.trace_at(self._bound.model, z)
+        trace = potential.trace_at(self._bound.model, z)  # type: ignore[arg-type]
         observations = ((name, site) for name, site in trace.items() if _is_observation(site))
         return {name: site["fn"].log_prob(site["value"]) for name, site in observations}
 

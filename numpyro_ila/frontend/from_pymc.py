@@ -24,9 +24,9 @@ from numpyro_ila.model.starts import init_near_median
 
 def _pymc_jax() -> Any:
     """Import PyMC's JAX support, and undo the changes that this makes to JAX's global settings."""
-    was_x64, flags = jax.config.jax_enable_x64, os.environ.get("XLA_FLAGS")
+    was_x64, flags = jax.config.read("jax_enable_x64"), os.environ.get("XLA_FLAGS")
     module = importlib.import_module("pymc.sampling.jax")
-    if jax.config.jax_enable_x64 != was_x64:
+    if jax.config.read("jax_enable_x64") != was_x64:
         jax.config.update("jax_enable_x64", was_x64)
     if flags is None:
         os.environ.pop("XLA_FLAGS", None)
@@ -36,7 +36,10 @@ def _pymc_jax() -> Any:
 
 
 def _initial_point(model: pymc.Model) -> list[np.ndarray]:
-    """Return PyMC's unconstrained starting values. They are evaluated in Python, to compile nothing."""
+    """Return PyMC's unconstrained starting values.
+
+    They are evaluated in Python, to compile nothing.
+    """
     expressions = make_initial_point_expression(
         free_rvs=model.free_RVs,
         rvs_to_transforms=model.rvs_to_transforms,
@@ -54,8 +57,8 @@ class PyMCAdapter(Adapter):
         self.pymc_model = model
         if discrete := [rv.name for rv in model.free_RVs if not rv.dtype.startswith("float")]:
             raise ValueError(
-                f"ILA samples only continuous variables, and {', '.join(discrete)} is discrete. Sum "
-                "it out, as pymc.Mixture or pymc_extras.marginalize does, or use pymc.sample."
+                f"ILA samples only continuous variables, and {', '.join(discrete)} is discrete. "
+                "Sum it out, as pymc.Mixture or pymc_extras.marginalize does, or use pymc.sample."
             )
         if not model.free_RVs:
             raise ValueError("The model has no free variable, so nothing to sample.")

@@ -110,7 +110,7 @@ class Sampler:
         """Advance all chains in step until each has this many draws, or Ctrl-C is pressed."""
         goal, count = self._tune + num_draws, 10
         self.progress.total = goal * len(self._states)
-        capacity, is_x64 = _capacity(self._states[0]), jax.config.jax_enable_x64
+        capacity, is_x64 = _capacity(self._states[0]), jnp.result_type(float) == np.float64
 
         def advance_chain(state: ILAState) -> tuple[ILAState, np.ndarray]:
             # JAX's precision belongs to the thread.

@@ -1,1 +1,1 @@
-"""Curvature, and one file for each preconditioner."""
+"""Preconditioners (what HMC calls mass matrices), and the Hessians that they are fitted to."""

@@ -1,4 +1,4 @@
-"""Which preconditioner to fit. No other module names a kind."""
+"""Chooses the kind of preconditioner: dense, sparse or low rank."""
 
 import jax
 import numpy as np
@@ -15,8 +15,8 @@ KINDS = {"dense": Dense, "sparse": Sparse, "low_rank": LowRank}
 NAMES = ("auto", *KINDS)
 #: "auto" is never dense beyond this dimension, where a refit takes about a second.
 AUTO_DENSE_DIM = 1_000
-#: Below this cost a dense matrix is not worth avoiding. A sparse one must save half of it, which
-#: it does with fewer entries by the second factor.
+#: A dense matrix that costs less than this is always taken. An entry of a sparse factor costs
+#: ``_SPARSE_ENTRY`` times one of a dense matrix.
 _NEGLIGIBLE_COST, _SPARSE_ENTRY = 90_000, 16
 #: A fixed preconditioner gets the Hessian's full spectrum up to this dimension.
 FULL_SPECTRUM_DIM = 2_000
@@ -28,7 +28,7 @@ _MAX_FILL, _AUTO_FILL = 10**7, 300
 
 
 def identity_like(old: Preconditioner) -> Preconditioner:
-    """L = I in the form of one that was fitted."""
+    """Return the identity preconditioner of the same kind and shape as ``old``."""
     if isinstance(old, Sparse):
         return Sparse.identity(old.layout, old.stretches.stretch.size)
     if isinstance(old, LowRank):
@@ -55,7 +55,7 @@ def converted(found: LowRank, like: Preconditioner) -> Preconditioner:
 
 
 def compressed(fitted: Preconditioner) -> Preconditioner | None:
-    """A dense matrix as its diagonal and its worst few directions, if that is far cheaper."""
+    """Approximate a dense preconditioner by a low-rank one, or return None if that saves little."""
     if not isinstance(fitted, Dense) or fitted.cost < _NEGLIGIBLE_COST:
         return None
     precisions = np.sum(np.linalg.inv(fitted.factor) ** 2, axis=0)
@@ -66,7 +66,7 @@ def compressed(fitted: Preconditioner) -> Preconditioner | None:
 
 
 def on_host(stored: Preconditioner) -> Preconditioner:
-    """A state's preconditioner, given as NumPy arrays, in the form that NumPy can apply."""
+    """Prepare a preconditioner from a state for use in NumPy."""
     if not isinstance(stored, Sparse):
         return stored
     return stored._replace(multipliers=Triangle(stored.layout, stored.multipliers))
@@ -80,16 +80,21 @@ def _sparse(target: Density | None, dim: int, limit: float) -> Sparse:
 
 
 def as_asked(
-    kind: str, root: np.ndarray | None, target: Density | None, dim: int
+    kind: str, fixed_factor: np.ndarray | None, target: Density | None, dim: int
 ) -> Preconditioner:
-    """L = I, in the form that the user named. ``target`` is None if its data are traced."""
-    if root is not None and len(root) != dim:
+    """Return the identity preconditioner of the kind that the user named.
+
+    :param fixed_factor: the Cholesky factor of a preconditioner that the user gave, if any.
+    :param target: the target, or None if its data are traced.
+    """
+    if fixed_factor is not None and len(fixed_factor) != dim:
         raise ValueError(
-            f"The preconditioner is for {len(root)} parameters, but the target has {dim}. Give "
+            f"The preconditioner is for {len(fixed_factor)} parameters, but the target has "
+            f"{dim}. Give "
             "one row for each unconstrained coordinate, with sites in alphabetical order."
         )
     if kind == "fixed":
-        is_full = dim <= FULL_SPECTRUM_DIM or (root is not None and root.ndim == 2)
+        is_full = dim <= FULL_SPECTRUM_DIM or (fixed_factor is not None and fixed_factor.ndim == 2)
         return Dense.identity(dim) if is_full else LowRank.diagonal(np.ones(dim))
     if kind == "low_rank":
         return LowRank.identity(dim)

@@ -25,7 +25,7 @@ def blocks(count: int, dim: int) -> list[slice]:
 
 
 def least_width(target: Density) -> float:
-    """The shortest difference, in sds, that rounding allows."""
+    """Return the shortest finite difference, in sds, that rounding allows."""
     return 0.01 if target.dtype == np.float64 else 0.05
 
 
@@ -40,8 +40,10 @@ def hessian_product(
     pull: LinearMap,
     width: float,
 ) -> LinearMap:
-    """The map v → Lᵀ H(x) L v, given ``push`` for L and ``pull`` for Lᵀ. The differences reach
-    ``width`` to each side."""
+    """Return the function v → Lᵀ H(x) L v, given ``push`` for L and ``pull`` for Lᵀ.
+
+    It takes central differences of the gradient, ``width`` to each side.
+    """
 
     def product(v: np.ndarray) -> np.ndarray:
         step = width / np.abs(v).max(-1, keepdims=True)
@@ -56,7 +58,7 @@ def hessian_product(
 
 
 def dense_matrix(product: LinearMap, dim: int) -> np.ndarray:
-    """The symmetric matrix of a map."""
+    """Build the symmetric matrix of a linear function, one column at a time."""
     a = np.vstack([product(np.eye(b.stop - b.start, dim, b.start)) for b in blocks(dim, dim)])
     # However short a difference is, a kink in it changes the gradient in every direction. So of
     # two entries that disagree, the larger is not a curvature.
@@ -73,8 +75,10 @@ def entries(
     columns: np.ndarray,
     dtype: np.dtype,
 ) -> np.ndarray:
-    """Entries of a sparse H(x). Columns of one colour share none of these rows, so one pair of
-    gradients measures them all."""
+    """Measure entries of a sparse Hessian at x.
+
+    Columns of one colour have no row in common, so one pair of gradients measures them all.
+    """
     # Dividing by the offsets as rounded keeps the digits that a smooth field's factor needs.
     ends = np.stack([x + offsets, x - offsets]).astype(dtype).astype(float)[:, None]
     palette, changes = np.arange(colours.max() + 1)[:, None], []
@@ -93,7 +97,7 @@ def row_norms(product: LinearMap, dim: int, rng: Generator, num_probes: int) -> 
 def conditional_sds(
     target: Callable[[np.ndarray], Point], x: np.ndarray, rng: Generator
 ) -> np.ndarray:
-    """Roughly each coordinate's sd given all others, by evening out the Hessian's rows."""
+    """Estimate each coordinate's sd given all others, by equilibrating the Hessian's rows."""
     sds = np.ones(x.size)
     for _ in range(3):
         product = hessian_product(target, x, sds.__mul__, sds.__mul__, 0.1)
@@ -104,7 +108,10 @@ def conditional_sds(
 def lanczos(
     product: LinearMap, dim: int, rng: Generator, num_steps: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Ascending Ritz values, with their vectors as rows. Both ends of the spectrum come first."""
+    """Estimate extreme eigenvalues by Lanczos iteration.
+
+    Return them ascending, with row vectors.
+    """
     basis, projected, v = np.zeros((num_steps, dim)), np.zeros((num_steps,) * 2), np.zeros(dim)
     for i in range(num_steps):
         # The noise restarts the iteration where the Krylov space closes, as it does for H = I.

@@ -1,4 +1,4 @@
-"""L as a full matrix."""
+"""A dense preconditioner."""
 
 from typing import Any, NamedTuple
 
@@ -9,19 +9,23 @@ from numpyro_ila.geometry import curvature
 from numpyro_ila.geometry.interface import FLATTEST, Density, Imposed, Moves, Whitening, is_positive
 from numpyro_ila.jax_tools.arrays import AnyArray
 
-#: Per unit of dimension / draws. It leaves the directions that a window missed as they were,
-#: and fades once a window is long enough to miss none, since it also limits how far any may grow.
+#: The ridge of a refit, per unit of dimension / draws. It leaves directions that a window did not
+#: explore as they were, and fades once a window is long enough to explore all.
 _RIDGE = 0.03
-#: The squared edge of the noise's spectrum, per unit of nonlinearity and of dimension / draws.
+#: The square of the largest eigenvalue that noise alone gives a refit, per unit of nonlinearity and
+#: of dimension / draws.
 _NOISE_EDGE = 4
 
 
 def _matrix_function(values: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """The symmetric matrix with these eigenvalues, and these eigenvectors as columns."""
+    """Build the symmetric matrix with these eigenvalues, and these eigenvectors as columns."""
     return (vectors * values) @ vectors.T
 
 
 class Dense(NamedTuple):
+    """L as a full matrix. :class:`~numpyro_ila.geometry.interface.Preconditioner` has the
+    methods."""
+
     factor: AnyArray
 
     @classmethod
@@ -60,15 +64,18 @@ class Dense(NamedTuple):
     def spectrum(self, target: Density, x: np.ndarray, rng: Generator) -> np.ndarray:
         return np.ones(1)
 
-    def under(self, root: np.ndarray, target: Density, x: np.ndarray, rng: Generator) -> Imposed:
-        """The factor is rotated to make the curvature diagonal. The noise is isotropic, so this
-        does not change the chain. Singular values need half the digits that Lᵀ H L would."""
-        root = np.diag(root) if root.ndim == 1 else root
-        rotation, sds, _ = np.linalg.svd(np.linalg.solve(root, self.factor))
-        return Imposed(Dense(root @ rotation), sds**-2, sds**-2)
+    def under(self, lower: np.ndarray, target: Density, x: np.ndarray, rng: Generator) -> Imposed:
+        """Rotate the user's factor to make the curvature diagonal, which leaves the chain
+        unchanged.
+
+        This uses singular values, which need half the digits that Lᵀ H L would.
+        """
+        lower = np.diag(lower) if lower.ndim == 1 else lower
+        rotation, sds, _ = np.linalg.svd(np.linalg.solve(lower, self.factor))
+        return Imposed(Dense(lower @ rotation), sds**-2, sds**-2)
 
     def refit(self, moves: Moves, *_: Any) -> "Dense":
-        """Off a Gaussian the estimate is noisy, and only what stands above the noise is applied."""
+        """Refit to draws, applying only the changes that stand above the estimate's noise."""
         (count, dim), scales = moves.u.shape, np.exp(moves.log_scales())
         u, grad = moves.u / scales, moves.grad * scales
         position = u.T @ u / count
@@ -77,9 +84,9 @@ class Dense(NamedTuple):
         if not 0 < level < np.inf:
             return self
         ridge = 1e-4 + _RIDGE * dim / count * min(dim / count, 1) ** 2
-        root = np.linalg.cholesky(gradient / level + ridge * np.eye(dim))
-        values, vectors = np.linalg.eigh(root.T @ (position / level + ridge * np.eye(dim)) @ root)
-        values, half = np.sqrt(np.maximum(values, ridge**2)), root @ vectors
+        lower = np.linalg.cholesky(gradient / level + ridge * np.eye(dim))
+        values, vectors = np.linalg.eigh(lower.T @ (position / level + ridge * np.eye(dim)) @ lower)
+        values, half = np.sqrt(np.maximum(values, ridge**2)), lower @ vectors
         precision, vectors = np.linalg.eigh((half / values) @ half.T)
         # The share of the gradient's variance that no linear map explains sets the noise.
         correlation = (np.vdot(u, grad) / count / level + dim * ridge) / np.sum(values)

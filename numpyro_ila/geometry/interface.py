@@ -1,6 +1,9 @@
-"""What every preconditioner offers. It is a change of coordinates x = L u, where L Lᵀ stands in
-for the posterior covariance. The step needs only ``push`` and ``pull``, which run in JAX and in
-NumPy. The other methods make the fit, in NumPy."""
+"""The interface of a preconditioner.
+
+A preconditioner is a change of coordinates x = L u, where L Lᵀ approximates the posterior
+covariance. It *whitens* the posterior if u is close to a standard normal. The step needs only
+``push`` and ``pull``, which run in JAX and in NumPy. The other methods fit L, in NumPy.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, Self
@@ -31,15 +34,15 @@ class Density(Protocol):
 
     @property
     def meter(self) -> CostMeter:
-        """What has been spent on it so far."""
+        """The running count of its gradients and their cost."""
 
     def decoupled(self, origin: np.ndarray) -> Callable[[np.ndarray], Point]:
-        """The target with its sums of many terms held at their values at ``origin``."""
+        """Return the target with its sums of many terms held at their values at ``origin``."""
 
 
 class Whitening(NamedTuple):
     preconditioner: Any
-    #: The largest |log curvature| that the old one left.
+    #: The largest |log eigenvalue| of the Hessian under the old preconditioner.
     change: float
     #: Whether the Hessian was positive semi-definite.
     positive: bool
@@ -58,7 +61,7 @@ class Moves(NamedTuple):
     unseen: Any = 0.0
 
     def log_scales(self) -> np.ndarray:
-        """Log of (Var u / Var g)^¼. Its bounds keep a window that hardly moved harmless."""
+        """Return log (Var u / Var g)^¼, bounded so that a window that hardly moved does no harm."""
         logs = np.log(np.mean(self.u**2, 0) / (np.mean(self.grad**2, 0) + self.unseen)) / 4
         return np.clip(np.nan_to_num(logs, nan=0, posinf=3, neginf=-3), -5, 3)
 
@@ -84,16 +87,16 @@ class Preconditioner(Protocol):
     """A NamedTuple of arrays, with these methods. Vectors lie along the last axis."""
 
     def push(self, u: AnyArray) -> AnyArray:
-        """L u."""
+        """Return L u."""
 
     def pull(self, grad: AnyArray) -> AnyArray:
-        """Lᵀ g."""
+        """Return Lᵀ g."""
 
     def solve(self, x: np.ndarray) -> np.ndarray:
-        """L⁻¹ x."""
+        """Return L⁻¹ x."""
 
     def variances(self, weights: Any = 1.0) -> np.ndarray:
-        """The diagonal of L diag(weights) Lᵀ. A fitted preconditioner gets equal weights."""
+        """Return the diagonal of L diag(weights) Lᵀ."""
 
     def log_det(self) -> float: ...
 
@@ -101,17 +104,23 @@ class Preconditioner(Protocol):
         """Lengthen each coordinate of u by its factor, as nearly as this kind can."""
 
     def whiten(self, target: Density, x: np.ndarray, width: float, rng: Generator) -> Whitening:
-        """Bring Lᵀ H(x) L nearer the identity, taking H's eigenvalues by their size. The
-        differences reach ``width`` to each side."""
+        """Refit L to bring Lᵀ H(x) L nearer the identity, using the absolute eigenvalues of H.
+
+        H comes from central differences of the gradient, ``width`` to each side.
+        """
 
     def spectrum(self, target: Density, x: np.ndarray, rng: Generator) -> np.ndarray:
-        """Eigenvalues that stand for those of Lᵀ H(x) L after whitening."""
+        """Return the eigenvalues of Lᵀ H(x) L, or an estimate of them."""
 
-    def under(self, root: np.ndarray, target: Density, x: np.ndarray, rng: Generator) -> "Imposed":
-        """A user's preconditioner ``root``, given that this one whitens H(x)."""
+    def under(
+        self, factor: np.ndarray, target: Density, x: np.ndarray, rng: Generator
+    ) -> "Imposed":
+        """Return the user's preconditioner ``factor`` with its curvature, given that L whitens
+        H(x).
+        """
 
     def refit(self, moves: Moves, target: Density, xs: np.ndarray, rng: Generator) -> Self:
-        """Learn from a pilot. ``xs`` are a few of its draws, at which to take Hessians."""
+        """Refit L to a pilot's draws. ``xs`` are a few of them, at which to take Hessians."""
 
     @property
     def whitening_gradients(self) -> int:
@@ -119,11 +128,11 @@ class Preconditioner(Protocol):
 
     @property
     def fitting_cost(self) -> float:
-        """Of the linear algebra in :meth:`whiten` or :meth:`refit`."""
+        """The cost of the linear algebra in :meth:`whiten` or :meth:`refit`."""
 
     @property
     def cost(self) -> float:
-        """Of a push and a pull, in the units of ``jax_tools.cost``."""
+        """The cost of one push and one pull, in the units of ``jax_tools.cost``."""
 
     @property
     def limitation(self) -> str:

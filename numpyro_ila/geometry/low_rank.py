@@ -1,4 +1,4 @@
-"""L as a diagonal, stretched along a few directions."""
+"""A preconditioner that is diagonal plus low rank."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -31,7 +31,7 @@ class LowRank(NamedTuple):
 
     @classmethod
     def diagonal(cls, scale: np.ndarray, rank: int = 0) -> "LowRank":
-        """L = diag(scale), with room for ``rank`` directions."""
+        """Return L = diag(scale), with room for ``rank`` directions."""
         return cls(scale, np.zeros((rank, scale.size)), np.ones(rank))
 
     @classmethod
@@ -97,7 +97,10 @@ class LowRank(NamedTuple):
         flattest: float,
         width: float,
     ) -> tuple["LowRank", bool]:
-        """Take the directions in which the scale fits H(x) worst, and say if H(x) is positive."""
+        """Find the directions in which the diagonal fits H(x) worst.
+
+        Also say if H(x) is positive.
+        """
         scaled = self.scale.__mul__
         product = curvature.hessian_product(target, x, scaled, scaled, width)
         values, vectors = curvature.lanczos(product, x.size, rng, self.lanczos_steps)
@@ -112,12 +115,12 @@ class LowRank(NamedTuple):
         return np.maximum([sizes.min(), sizes.max()], FLATTEST)
 
     def spectrum(self, target: Density, x: np.ndarray, rng: Generator) -> np.ndarray:
-        """The paper's log-linear spectrum, between estimates of m and M."""
+        """Return the paper's log-linear spectrum, between estimates of m and M."""
         m, M = self._extremes(target, x, rng)
         return np.geomspace(M, m, min(x.size, _SPECTRUM_POINTS))
 
-    def under(self, root: np.ndarray, target: Density, x: np.ndarray, rng: Generator) -> Imposed:
-        imposed, diagonal = LowRank.diagonal(root), (root / self.scale) ** 2
+    def under(self, factor: np.ndarray, target: Density, x: np.ndarray, rng: Generator) -> Imposed:
+        imposed, diagonal = LowRank.diagonal(factor), (factor / self.scale) ** 2
         # A diagonal misses the stiff directions that decide stability.
         return Imposed(imposed, diagonal, np.append(diagonal, imposed._extremes(target, x, rng)))
 
@@ -133,7 +136,8 @@ class LowRank(NamedTuple):
                 offset, None, target(offset[..., None, :] + xs[:_NUM_HESSIANS]).grad.mean(-2)
             )
 
-        # A few points' Hessian can be flat by chance, so it may not widen much beyond what is known.
+        # A few points' Hessian can be flat by chance, so it may not widen much beyond what is
+        # known.
         flattest = min(0.1, self.stretch.max() ** -2)
         return new.renew_directions(
             averaged, 0 * xs[0], rng, flattest, curvature.least_width(target)

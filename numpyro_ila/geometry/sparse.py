@@ -1,4 +1,4 @@
-"""L from a sparse factor of the Hessian, stretched along a few directions for low-rank terms."""
+"""A preconditioner from a sparse Cholesky factor of the Hessian, with a low-rank correction."""
 
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -28,7 +28,7 @@ _MAX_WIDENING = 20
 
 
 def _substitute(y: Array, targets: Array, sources: Array, values: Array, reverse: bool) -> Array:
-    """A triangular solve, one entry at a time. XLA compiles the loop to a few ns an entry."""
+    """Solve a triangular system one entry at a time. XLA compiles this to a few ns per entry."""
 
     def eliminate(y: Array, entry: tuple[Array, Array, Array]) -> tuple[Array, None]:
         into, source, value = entry
@@ -47,7 +47,7 @@ _backward = sequential_vmap(lambda y, at, values: _substitute(y, at[1], at[0], v
 
 
 class Triangle:
-    """M on the host, where SciPy solves with it. As an array it is M's multipliers."""
+    """The unit triangular M as a SciPy matrix. As an array, it is M's off-diagonal entries."""
 
     def __init__(self, layout: Layout, multipliers: np.ndarray) -> None:
         self.layout, self.multipliers = layout, np.asarray(multipliers, float)
@@ -135,8 +135,11 @@ class Sparse(NamedTuple):
         return self.stretches.solve(y / self.scale)
 
     def variances(self, weights: Any = 1.0) -> np.ndarray:
-        """An estimate from random probes, plus three standard errors. Trajectories are lengthened
-        for whichever coordinate seems widest, so none may be underrated."""
+        """Estimate the variances from random probes, and add three standard errors.
+
+        Trajectories are lengthened for whichever coordinate seems widest, so none may be
+        underrated.
+        """
         rng, dim, sums = np.random.default_rng(0), self.scale.size, np.zeros((2, self.scale.size))
         for block in curvature.blocks(_NUM_PROBES, dim):
             squares = self.push(curvature.signs(rng, block.stop - block.start, dim)) ** 2
@@ -156,7 +159,7 @@ class Sparse(NamedTuple):
         return self.stretches.stretch.shape[-1] > 0
 
     def _entries(self, target: Density, x: np.ndarray, width: float) -> np.ndarray:
-        """The measured entries of the sparse part of H(x)."""
+        """Measure the entries of the sparse part of H(x)."""
         (rows, columns), part = self.layout.measured, target
         if self.has_low_rank_terms:
             part = target.decoupled(x)  # type: ignore[assignment]
@@ -196,8 +199,8 @@ class Sparse(NamedTuple):
     def spectrum(self, target: Density, x: np.ndarray, rng: Generator) -> np.ndarray:
         return np.ones(1)
 
-    def under(self, root: np.ndarray, target: Density, x: np.ndarray, rng: Generator) -> Imposed:
-        return LowRank.diagonal(self.conditional).under(root, target, x, rng)
+    def under(self, factor: np.ndarray, target: Density, x: np.ndarray, rng: Generator) -> Imposed:
+        return LowRank.diagonal(self.conditional).under(factor, target, x, rng)
 
     def refit(self, moves: Moves, target: Density, xs: np.ndarray, rng: Generator) -> "Sparse":
         """Factorise the mean Hessian, from differences of a whole sd, which also see kinks. A
@@ -210,7 +213,7 @@ class Sparse(NamedTuple):
             entries = self._entries(target, x, 1)
             mean += np.where(np.abs(entries) > limit, (rows == columns) * limit, entries) / len(xs)
         new, positive = self._factorised(mean)
-        # In a straight tail the gradient hardly varies, and the spread is the better guide.
+        # In an exponential tail the gradient hardly varies, and the spread is the better guide.
         drawn = self.scale * np.minimum(np.exp(moves.log_scales()), 2 * moves.u.std(0))
         # A marginal sd is at least the conditional one, and a drifting chain overrates it.
         widest = np.maximum(_MAX_WIDENING * new.conditional, positive * new.scale)

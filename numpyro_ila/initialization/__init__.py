@@ -1,4 +1,4 @@
-"""Each chain's first state."""
+"""Runs set-up for a model, and builds each chain's first state."""
 
 from functools import partial
 from typing import Any
@@ -25,7 +25,7 @@ _BLOCK_REFITS = np.array([0.1, 0.4])
 
 @jit_for_setup(optimise=False)
 def _split(key: Array) -> tuple[Array, Array, Array]:
-    """The chain's key, its mark, and a seed for its start."""
+    """Split a key into the chain's own key, its mark, and a seed for its start."""
     key, _, other, _ = jax.random.split(key, 4)
     return key, key_mark(key), key_mark(other)
 
@@ -50,15 +50,17 @@ def _checked_params(fitter: Fitter, params: Any, batch: tuple[int, ...]) -> Any:
 
 
 def _with_refits(state: ILAState, num_warmup: int) -> ILAState:
-    """A block's step is tuned throughout warm-up, and both kinds are compiled, since its target
-    moves."""
+    """Schedule the refits of a Gibbs block, whose target changes as the other blocks move."""
     refit_at = np.where(num_warmup >= 10, _BLOCK_REFITS * num_warmup, -1).astype(np.int32)
     fitted = state.fitted._replace(refit_at=refit_at, num_tuning=np.int32(num_warmup))
     return state.with_fitted(fitted)
 
 
 def _varying(state: ILAState, seed: Array) -> ILAState:
-    """Under vmap, NumPyro cannot reuse the buffer of a field that does not vary with the key."""
+    """Make every field depend on the seed.
+
+    Under vmap, NumPyro cannot otherwise reuse its buffer.
+    """
 
     def vary(leaf: Any) -> Array:
         return jnp.where(seed > 0, leaf, leaf) if leaf.ndim == 0 else leaf
@@ -103,7 +105,7 @@ def _chain_states(
             states.append(_finished(fitter, state, split, expansion, num_warmup))
         return states, last
 
-    # Set-up tries wild points on purpose, and looks at what comes back.
+    # Set-up tries extreme points on purpose, and checks the results itself.
     with np.errstate(all="ignore"):
         reusable, shared_grads = shared_fit(fitter, givens[0], num_warmup, last, progress_bar)
         searches = [

@@ -71,15 +71,19 @@ class ModelAnalysis(Analysis):
         return named_hierarchy(named, self._bound.flat.size)
 
     @cached_property
-    def hierarchy(self) -> Hierarchy | None:  # type: ignore[override]
-        """A Gibbs block's target moves, and a batch of rows gives no likelihood to approximate."""
+    def hierarchy(self) -> Hierarchy | None:
+        """The hierarchy to recentre. A Gibbs block and a subsampled model have none.
+
+        A block's target changes with the other blocks, and a batch of rows has no fixed likelihood
+        to approximate.
+        """
         bound = self._bound
         if not self._options.recenter or gibbs.is_block(bound.kwargs) or bound.plate is not None:
             return None
         return self.found_hierarchy
 
     @cached_property
-    def non_centred(self) -> np.ndarray | None:  # type: ignore[override]
+    def non_centred(self) -> np.ndarray | None:
         sites = self._bound.sites
         if sites is None or not self._options.recenter:
             return None
@@ -94,6 +98,7 @@ class ModelAnalysis(Analysis):
         return plan
 
     def plan(self, target: HostTarget, z: np.ndarray, rng: Generator) -> Plan:
+        """Plan the conditional map, probing the target near z for the groups' structure."""
         assert self.hierarchy is not None
 
         def parts_of(split: Split) -> Parts:
@@ -122,7 +127,11 @@ class ModelAnalysis(Analysis):
             return choice.as_asked(kind, self._user_factor, self._target, dim)
 
     def identity(self, plan: Plan | None) -> Preconditioner:
-        """A map adds no entries to the Hessian's pattern, so one sparse factor serves both cases."""
+        """Return the identity preconditioner of the kind that suits the target under ``plan``.
+
+        A map adds no entries to the Hessian's pattern, so one sparse factor serves with or without
+        it.
+        """
         if plan is None or plan.is_coupled or self._options.kind != "auto":
             return self._plain_identity
         # Each hyperparameter has its own direction, and one along which the effects follow it.

@@ -1,4 +1,4 @@
-"""Join a model to the fit of its posterior: what the fit is told, and what it may ask."""
+"""Connects a model to set-up: compiles the functions that it evaluates, and states its task."""
 
 import itertools
 from collections.abc import Callable
@@ -53,10 +53,10 @@ def _expand(expand: Callable[[Any], Any], centre: Any) -> Any:
 
 @dataclass(frozen=True)
 class Searcher:
-    """What a fit needs beside its task and its evaluator. It has no data, and may outlive a trace."""
+    """The parts of set-up that hold no data, and so may outlive a JAX trace."""
 
     dim: int
-    #: Of ``init_to_uniform``. None if the model must make the guesses.
+    #: The radius of ``init_to_uniform``. None for a strategy that must run the model.
     radius: float | None
     starts_near_median: bool
     rough_stride: int
@@ -110,10 +110,12 @@ class Searcher:
 
 @dataclass(frozen=True)
 class Fitter:
+    """A model with its arguments and the kernel's options, ready to be fitted."""
+
     bound: BoundPosterior
     options: Options
-    #: The square root of a fixed preconditioner.
-    root: np.ndarray | None
+    #: The Cholesky factor of a preconditioner that the user fixed.
+    fixed_factor: np.ndarray | None
     strategy: Callable[..., Any]
 
     @property
@@ -129,7 +131,7 @@ class Fitter:
         radius = _RADIUS if self.bound.sites is None else starts.uniform_radius(self.strategy)
         reach = np.where(self.coordinates.is_log, _LOG_REACH, np.inf)
         if self.bound.evaluate.computation.has_while_loop:
-            # It may take without end at an absurd value, as a stiff differential equation does.
+            # It may never return from an absurd value, as with a stiff differential equation.
             reach = np.minimum(reach, _RADIUS)
         return Searcher(
             dim=self.bound.flat.size,
@@ -152,7 +154,10 @@ class Fitter:
         return stage(lambda _, seed: guess(seed[0].astype(jnp.int32)), (), seed)
 
     def programs(self, name: str, setting: Any) -> Staged:
-        """See :data:`~numpyro_ila.jax_tools.evaluator.Programs`."""
+        """Stage the program called ``name``.
+
+        See :data:`~numpyro_ila.jax_tools.evaluator.Programs`.
+        """
         bound = self.bound
         if name == "guess":
             return self._guess
@@ -170,20 +175,20 @@ class Fitter:
 
     @property
     def sources(self) -> list[Staged]:
-        """The staged functions that decide what a fit finds."""
+        """Return the staged functions that determine what a fit finds."""
         if self.searcher.radius is None:
             return [self.bound.evaluate, self._guess]
         return [self.bound.evaluate]
 
     @cached_property
     def evaluator(self) -> Evaluator:
-        """Only for concrete data."""
+        """Return an evaluator of the model's programs. The data must be concrete."""
         return direct_evaluator(self.programs, self.dtype)
 
     @cached_property
     def analysis(self) -> ModelAnalysis:
         target = None if is_traced(self.bound.evaluate) else HostTarget(self.evaluator)
-        return ModelAnalysis(self.bound, self.options, self.root, self.programs, target)
+        return ModelAnalysis(self.bound, self.options, self.fixed_factor, self.programs, target)
 
     @cached_property
     def coordinates(self) -> Coordinates:
@@ -205,11 +210,12 @@ class Fitter:
             num_warmup=num_warmup,
             coordinates=self.coordinates,
             analysis=analysis,
-            root=self.root,
+            fixed_factor=self.fixed_factor,
             is_block=self.is_block,
         )
 
     def expand(self, centre: Any) -> Expansion:
+        """Expand a subsampled likelihood to second order about ``centre``."""
         terms = self.bound.row_sum()
         expand = stage(lambda z: (terms.expand(z), terms.is_separable(z)), self.bound.flat)
         if is_traced((expand, centre)):

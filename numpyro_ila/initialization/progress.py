@@ -13,7 +13,7 @@ _DELAY = 2
 
 @contextlib.contextmanager
 def showing_progress(budget: Budget, shown: bool | None) -> Iterator[None]:
-    """None shows it on a terminal or in a notebook."""
+    """Show set-up's progress while the block runs. None shows it on a terminal or in a notebook."""
     line = tqdm(
         desc=f"set-up: {budget.stage}",
         total=100,

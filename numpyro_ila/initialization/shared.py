@@ -41,7 +41,9 @@ _TABLE_NUMBERS, _TABLE_COST, _TABLE_ROWS = 10**5, 5e7, (16, 256)
 
 
 class SharedFit(NamedTuple):
-    """It holds no data, so a kernel that keeps it does not keep them alive."""
+    """A fit that chains share. It holds no data, so a kernel that keeps it does not keep them
+    alive.
+    """
 
     #: Equal for the same graph, data and settings.
     key: Hashable
@@ -136,7 +138,8 @@ def shared_fit(
 
 
 def _leads_elsewhere(shared: SharedFit, target: HostTarget, given: np.ndarray) -> bool:
-    """Whether a descent from these ``init_params`` ends at a mode that the fit does not sample."""
+    """Return whether a descent from these ``init_params`` ends at a mode that the fit leaves
+    out."""
     fit = shared.fit
     if not shared.is_valid:
         return True
@@ -179,8 +182,11 @@ def own_search(
 
 
 def _picked_start(target: HostTarget, fit: Fit, seed: Array) -> Start:
-    """For a traced seed. Each row of the table is two points close together, and the seed picks a
-    point between them, so that no two chains are at the same."""
+    """Choose a start by a traced seed, from a table made in advance.
+
+    Each row of the table is two points close together, and the seed picks a point between them, so
+    that no two chains start at the same place.
+    """
     rng = np.random.default_rng(0)
     count = int(
         np.clip(min(_TABLE_NUMBERS / fit.centre.size, _TABLE_COST / target.cost), *_TABLE_ROWS)

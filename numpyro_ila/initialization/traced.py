@@ -1,5 +1,8 @@
-"""Fits that are made inside a trace. Their shapes must be known beforehand, so each fills a
-template, and both kinds of step are compiled."""
+"""Set-up inside a JAX trace, as under ``jit`` or ``vmap``.
+
+The result's shapes must be known beforehand, so each fit fills a template, and both kinds of step
+are compiled.
+"""
 
 from functools import partial
 from typing import Any
@@ -52,7 +55,7 @@ def _plan(fitter: Fitter) -> Plan | None:
 
 
 def _task_with_template(fitter: Fitter, num_warmup: int) -> Task:
-    """The template has room for all that a fit may keep."""
+    """Return a task whose template has room for every transform that a fit may keep."""
     plan = _plan(fitter)
     analysis = FixedAnalysis(
         hierarchy=None if plan is None else fitter.analysis.hierarchy,
@@ -73,7 +76,7 @@ def _task_with_template(fitter: Fitter, num_warmup: int) -> Task:
 
 
 def _settings(fitter: Fitter, task: Task) -> dict[str, Any]:
-    """The programs that a fit of this task may ask for. A trace compiles all that it is given."""
+    """List the programs that a fit of this task may ask for. All of them will be compiled."""
     assert task.template is not None
     setting = Setting(task.template.without_learnt)
     settings: dict[str, Any] = {"evaluate": setting}
@@ -99,7 +102,7 @@ def _fitted_state(
     given: Any,
     start: Any,
 ) -> ILAState:
-    """On the host. The search begins at ``start``, and the chain at what is ``given``."""
+    """Fit on the host, searching from ``start``, and start the chain at ``given``."""
     fit = searcher.fit(task, evaluator, start, Budget(evaluator.meter, task.num_warmup))
     target = HostTarget(evaluator, fit.transforms)
     rng = np.random.default_rng(int(seed))
@@ -112,7 +115,7 @@ def _fitted_state(
 
 
 def _blank_state(fitter: Fitter, task: Task) -> ILAState:
-    """It has the shapes of any state of this task."""
+    """Return a state with the shapes of any state of this task."""
     zeros = np.zeros(task.dim)
     point = Point(x=zeros, energy=np.zeros(()), grad=zeros)
     state = unplaced_state(
@@ -124,7 +127,7 @@ def _blank_state(fitter: Fitter, task: Task) -> ILAState:
 def traced_state(
     fitter: Fitter, seed: Any, given: Any, num_warmup: int
 ) -> tuple[ILAState, Expansion | None]:
-    """It still lacks its key."""
+    """Fit through callbacks, and return a chain's state without its key."""
     task = _task_with_template(fitter, num_warmup)
     searcher = fitter.searcher
     settings = _settings(fitter, task)
@@ -158,8 +161,11 @@ def traced_state(
 
 
 def refitted(fitter: Fitter, state: ILAState) -> ILAState:
-    """At the draws that its state names, a chain is fitted anew from where it is. A Gibbs block
-    needs that, and so does a state of an earlier format, whose coordinates no longer exist."""
+    """Fit a chain again from its current position, if its state schedules that for this draw.
+
+    A Gibbs block needs this, and so does a state of an earlier format whose coordinates no longer
+    exist.
+    """
     old = state.fitted
     if old.refit_at is None:
         return state

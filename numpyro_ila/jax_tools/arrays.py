@@ -1,4 +1,4 @@
-"""Code that runs on NumPy arrays, while a fit is made, and on JAX's, inside the step."""
+"""Array helpers that work in NumPy, during set-up, and in JAX, inside the step."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ def namespace(array: AnyArray) -> Any:
 
 
 def put(array: AnyArray, indices: AnyArray, values: AnyArray) -> AnyArray:
-    """A copy with new values at these distinct indices of the last axis."""
+    """Return a copy with new values at these distinct indices of the last axis."""
     if not isinstance(array, np.ndarray):
         return array.at[..., indices].set(values, unique_indices=True)
     array = array.copy()
@@ -37,7 +37,7 @@ def stack(trees: Any) -> Any:
 
 
 def with_precision(tree: Any, dtype: Any) -> Any:
-    """NumPy arrays of the types that a state holds."""
+    """Convert a pytree to NumPy arrays of the types that a state holds."""
 
     def convert(leaf: Any) -> np.ndarray:
         leaf = np.asarray(leaf)

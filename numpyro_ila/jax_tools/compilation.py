@@ -38,7 +38,7 @@ class SetupJit:
         self._jitted = jitted
 
     def bound(self, first: Any, *args: Any) -> Callable[..., Any]:
-        """A function of arguments like ``args``, which is quick to call many times."""
+        """Return the compiled function with ``first`` bound, which is quick to call many times."""
         (leaves, structure), others = jax.tree.flatten(first), jax.tree.leaves(args)
         # JAX refuses compiler options on a jit within another transformation.
         quick = jax.default_backend() == "cpu" and is_top_level((leaves, others))
@@ -46,7 +46,8 @@ class SetupJit:
         return partial(self._jitted(quick, structure, *shapes), leaves)
 
     def compiled(self, first: Any, *args: Any) -> Callable[..., Any]:
-        """Like :meth:`bound`, but compiled at once by a call, so that threads do not each compile."""
+        """Like :meth:`bound`, but compiled at once by a call, so that threads do not each
+        compile."""
         function = self.bound(first, *args)
         function(*args)
         return function
@@ -56,7 +57,7 @@ class SetupJit:
 
 
 def jit_for_setup(*, optimise: bool) -> Callable[[Callable[..., Any]], SetupJit]:
-    """Without ``optimise``, code compiles in a third of the time and runs several times slower."""
+    """Compile lightly. Without ``optimise``, this takes a third of the time and runs slower."""
     return partial(SetupJit, optimise=optimise)
 
 
@@ -76,7 +77,8 @@ def map_rows(function: Callable[[Any], Any], rows: Any) -> Any:
     count = len(jax.tree.leaves(rows)[0])
     staged = stage(function, jax.tree.map(lambda x: x[0], rows)).without_debug_calls()
     staged = jax.device_put(staged)
-    results, structure = [], None
+    results: list[Any] = []
+    structure = None
     for start in range(0, count, _ROWS):
         indices = np.minimum(np.arange(start, start + _ROWS), count - 1)
         leaves, structure = jax.tree.flatten(_map(staged, jax.tree.map(lambda x: x[indices], rows)))  # noqa: B023

@@ -32,13 +32,13 @@ def is_traced(tree: object) -> bool:
 
 
 def is_top_level(tree: object = None) -> bool:
-    """Whether code on these values runs at once, outside any JAX transformation."""
+    """Return whether code on these values runs at once, outside any JAX transformation."""
     # device_put is traced whenever a jit is active, even one whose arguments never reach us.
     return not is_traced((tree, jax.device_put(0)))
 
 
 def strongly_typed(tree: T) -> T:
-    """A weak type in a state would make JAX compile the step a second time."""
+    """Remove weak types, which in a state would make JAX compile the step a second time."""
 
     def strong(leaf: Array) -> Array:
         return (

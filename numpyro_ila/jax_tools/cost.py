@@ -1,13 +1,16 @@
-"""Count a program's arithmetic. No choice may depend on a measured time, or the same key would
-give different draws."""
+"""Estimates a program's cost by counting its arithmetic.
+
+No choice may depend on a measured time, or the same key would give different draws.
+"""
 
 import math
 from collections.abc import Iterator
 from typing import Any
 
-#: Costs are in about a nanosecond of one core. Other operations cost the default an element.
+#: Costs are in about a nanosecond of one core. This is the cost per element of most operations.
 _DEFAULT = 0.3
-#: A matrix product costs this for each multiplication, and the second for each number that it reads.
+#: A matrix product costs this for each multiplication, and the second for each number that it
+#: reads.
 _MULTIPLICATION, _READ = 0.04, 0.21
 _COSTS = {
     **dict.fromkeys(("broadcast_in_dim", "reshape", "convert_element_type", "transpose"), 0.0),
@@ -59,16 +62,16 @@ def _names(jaxpr: Any) -> Iterator[str]:
 
 
 def contains(eqn: Any, *names: str) -> bool:
-    """Whether an equation is one of the named primitives, or calls one."""
+    """Return whether an equation is one of the named primitives, or calls one."""
     inner = (name for jaxpr in _inner(eqn) for name in _names(jaxpr))
     return eqn.primitive.name in names or any(name in names for name in inner)
 
 
 def is_pure(jaxpr: Any) -> bool:
-    """Whether its inputs are all that it reads."""
+    """Return whether a program reads nothing but its inputs."""
     return not any("callback" in name or name == "ffi_call" for name in _names(jaxpr))
 
 
 def can_be_batched(jaxpr: Any) -> bool:
-    """A callback may have no batched form, and batched calls of LAPACK can wait for ever."""
+    """Return whether ``vmap`` is safe. Callbacks may not support it, and LAPACK can deadlock."""
     return is_pure(jaxpr) and not {"cholesky", "triangular_solve"}.intersection(_names(jaxpr))

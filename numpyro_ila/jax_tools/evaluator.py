@@ -1,4 +1,4 @@
-"""How NumPy code evaluates a model: it hands rows of points to a compiled program."""
+"""Lets NumPy code evaluate a model, by passing batches of points to compiled programs."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -39,7 +39,7 @@ def batch_size(width: int) -> int:
 
 
 def widths(program: Staged) -> tuple[int, int]:
-    """Of the vector that it takes, and of the one that it returns."""
+    """Return the lengths of the vectors that a program takes and returns."""
     jaxpr = program.computation.jaxpr
     return jaxpr.invars[-1].aval.size, jaxpr.outvars[0].aval.size
 
@@ -111,6 +111,8 @@ class Query:
 
 
 class Evaluator:
+    """Compiles a model's programs on demand, and meters their use."""
+
     def __init__(self, connect: Callable[[str, Any], Connection], dtype: Any) -> None:
         self._connect = connect
         self.dtype = np.dtype(dtype)
@@ -126,7 +128,7 @@ class Evaluator:
 
 
 def direct_evaluator(programs: Programs, dtype: Any) -> Evaluator:
-    """For concrete data. It works inside a trace too, as under ``chain_method="parallel"``."""
+    """Make an evaluator for concrete data. It also works inside a trace, as for parallel chains."""
     on_device: dict[int, tuple[Any, Array]] = {}
 
     def loaded(array: Any) -> Array:
@@ -149,7 +151,7 @@ def direct_evaluator(programs: Programs, dtype: Any) -> Evaluator:
             each = _EACH[optimise].bound(program, setting, example, np.int32(0))
 
         def ask(xs: np.ndarray, count: int) -> np.ndarray:
-            # Set-up tries wild points on purpose, and their NaNs are not the user's to debug.
+            # Set-up tries extreme points on purpose, and their NaNs are not the user's to debug.
             with eval_context(), jax.debug_nans(False), jax.debug_infs(False):
                 if in_groups and count >= _TOGETHER:
                     groups = np.split(xs, size // _TOGETHER)[: -(-count // _TOGETHER)]

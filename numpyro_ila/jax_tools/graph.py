@@ -55,7 +55,10 @@ Intercept = Callable[[int, int, Any], Any]
 
 
 class Graph:
-    """``jaxpr`` may be closed. If not, ``consts`` are the values of its constants."""
+    """The operations of a jaxpr, with calls inlined.
+
+    ``jaxpr`` may be closed. If it is not, ``consts`` are the values of its constants.
+    """
 
     def __init__(self, jaxpr: Any, consts: Sequence[Any] = ()) -> None:
         self.nodes: list[Node] = []
@@ -128,7 +131,7 @@ class Graph:
         return math.prod(self.shape(value))
 
     def leading_to(self, wanted: Iterable[int], given: Iterable[int] = ()) -> list[int]:
-        """The numbers of the nodes that compute the ``wanted`` values from the ``given``."""
+        """List the nodes that compute the ``wanted`` values from the ``given`` ones."""
         known = set(given)
         needed = set(wanted) - known
         numbers = []

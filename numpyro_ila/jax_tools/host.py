@@ -1,12 +1,13 @@
-"""Run NumPy code that needs an evaluator, from inside a trace.
+"""Runs NumPy code that evaluates a model whose data are traced.
 
-With traced data the hierarchy turn round: a compiled loop evaluates what the code asks for, and hands
-it over in a callback. So the data never leave their devices, and no callback calls JAX, which
-could wait for ever.
+NumPy cannot call a traced function, so control is inverted: a compiled loop evaluates what the code
+asks for, and passes the answer to it in a callback. The data never leave their devices, and no
+callback calls JAX, which could deadlock.
 """
 
-import ctypes
+import _thread
 import itertools
+import signal
 import threading
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -77,7 +78,10 @@ class _Session:
         return answer
 
     def next_question(self, answer: np.ndarray | None) -> _Question | Exception | None:
-        """Under ``vmap``, a session that is over may be asked again."""
+        """Pass on an answer, and wait for the next question.
+
+        None means that the function is done.
+        """
         if self._is_over:
             return None
         try:
@@ -92,18 +96,18 @@ class _Session:
         return question
 
 
-class _Interrupt:
-    """XLA turns what a callback raises into an error of its own. This raises KeyboardInterrupt
-    as it is discarded, so late that the callback has returned before Python looks.
-    ``_thread.interrupt_main`` would do nothing in a process that ignores SIGINT."""
+def _deferred_interrupt() -> object:
+    """Return an object that repeats a Ctrl-C when it is discarded.
 
-    __del__ = staticmethod(
-        partial(
-            ctypes.pythonapi.PyThreadState_SetAsyncExc,
-            ctypes.c_ulong(threading.main_thread().ident or 0),
-            ctypes.py_object(KeyboardInterrupt),
-        )
-    )
+    XLA turns whatever a callback raises into an error of its own, so the interrupt must arrive
+    after the callback has returned. If no signal handler would raise it, it is raised at once.
+    """
+    for number in signal.valid_signals():
+        if signal.getsignal(number) is signal.default_int_handler:
+            # A Python function as ``__del__`` would receive the interrupt itself, and lose it.
+            repeat = staticmethod(partial(_thread.interrupt_main, signal.Signals(number)))
+            return type("Interrupt", (), {"__del__": repeat})()
+    raise KeyboardInterrupt
 
 
 _SESSIONS: dict[int, _Session] = {}
@@ -111,8 +115,11 @@ _NUMBERS = itertools.count(1)
 
 
 def _callback(function: Callable[..., Any], like: Any, *args: Any) -> Any:
-    """On a CPU, ``pure_callback`` copies large arguments on XLA's thread pool while it holds one
-    of that pool's threads. With one core, or a parallel chain on each, it waits for ever."""
+    """Call a NumPy function from compiled code.
+
+    On a CPU, ``pure_callback`` copies large arguments on XLA's thread pool while it holds one of
+    that pool's threads, which deadlocks on one core. So there the buffers are used in place.
+    """
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), like)
     if jax.default_backend() != "cpu":
         return jax.pure_callback(function, shapes, *args, vmap_method="sequential")
@@ -121,7 +128,7 @@ def _callback(function: Callable[..., Any], like: Any, *args: Any) -> Any:
         values = function(*jax.tree.map(np.asarray, args))
         if values is None:
             # The list is discarded only with the frame of JAX's own wrapper.
-            results.append(_Interrupt())
+            results.append(_deferred_interrupt())
             return
         for buffer, value in zip(*map(jax.tree.leaves, (results, values)), strict=True):
             np.asarray(buffer)[...] = value
@@ -130,7 +137,7 @@ def _callback(function: Callable[..., Any], like: Any, *args: Any) -> Any:
 
 
 def _filled(setting: Any, declared: Any) -> Any:
-    """A part that a setting lacks takes the declared value, so one compilation serves all."""
+    """Fill a setting's missing parts with the declared ones, so that one compilation serves all."""
 
     def part(own: Any, default: Any) -> Any:
         return default if own is None else own
@@ -167,9 +174,10 @@ def run_through_callbacks(
     like: Any,
     *inputs: Any,
 ) -> Any:
-    """``function(evaluator, *inputs)``, whose result has the shapes of ``like``.
+    """Compute ``function(evaluator, *inputs)`` on the host. Its result has the shapes of ``like``.
 
-    ``settings`` names each program that it may ask for, with a setting that has all its parts.
+    :param settings: each program that the function may ask for, with a setting that has all its
+        parts.
     """
     settings = with_precision(dict(settings), dtype)
     staged = {name: programs(name, setting) for name, setting in settings.items()}
@@ -201,7 +209,7 @@ def run_through_callbacks(
 
     def answer_by(place: int, program: Staged, question: _Question) -> Array:
         points = question.points[:, : widths(program)[0]]
-        # Batched calls of LAPACK can wait for each other for ever, so mapped fits take turns.
+        # Batched calls of LAPACK can deadlock, so mapped fits take turns.
         evaluate = sequential_vmap(evaluate_rows)
         found = evaluate(program, question.settings[place], points, question.count)
         return jnp.pad(found, ((0, 0), (0, answer_width - found.shape[1])))

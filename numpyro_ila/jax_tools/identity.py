@@ -1,8 +1,7 @@
-"""A key that is equal for two jaxprs only if they compute the same thing.
+"""Cache keys for jaxprs, which are equal only if the jaxprs compute the same thing.
 
-It is built from the graph and not from its text: every input, equation, parameter and output
-has a place in it. A part that is not understood gets a key that equals nothing else, so the
-worst outcome is a second compilation.
+A key is built from every input, equation, parameter and output. A part that is not understood gets
+a key that equals nothing else, so the worst outcome is a second compilation.
 """
 
 import hashlib

@@ -1,4 +1,4 @@
-"""Every corner of JAX that this package needs and that JAX may change without notice."""
+"""Everything that this package takes from JAX beyond its stable interface."""
 
 from typing import Any
 
@@ -30,13 +30,13 @@ def inputs_of(closed: Any) -> list[Any]:
 
 
 def edited(jaxpr: Any, **parts: Any) -> Any:
-    """A jaxpr with other inputs, equations or outputs, and so without the old ones' names."""
+    """Return a jaxpr with other inputs, equations or outputs."""
     debug_info = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
     return jaxpr.replace(**parts, debug_info=debug_info)
 
 
 def carried_operands(scan: Any) -> slice:
-    """Which operands of a ``scan`` equation are its carry."""
+    """Return which operands of a ``scan`` equation are its carry."""
     params = scan.params
     if "num_carry" in params:
         num_consts, num_carry = params["num_consts"], params["num_carry"]
@@ -46,5 +46,5 @@ def carried_operands(scan: Any) -> slice:
 
 
 def embeds_constants() -> bool:
-    """Whether JAX copies the arrays that a function closes over into its compiled code."""
+    """Return whether JAX copies the arrays that a function closes over into its compiled code."""
     return not jax.config.values.get("jax_use_simplified_jaxpr_constants", True)

@@ -50,7 +50,7 @@ def _derivative(function: Callable[..., list[Any]], position: int) -> Callable[.
 
 
 def _arguments_read(function: Callable[..., list[Any]], shapes: Sequence[Any]) -> list[list[bool]]:
-    """For each output of the function, which arguments it is computed from."""
+    """Return, for each output of the function, the arguments that it is computed from."""
     staged = stage(function, *shapes).without_debug_calls()
     jaxpr = staged.computation.jaxpr
     outputs = range(len(jaxpr.outvars))

@@ -1,6 +1,7 @@
-"""Many small arrays in two buffers.
+"""Packs many small arrays into two buffers.
 
-NumPyro calls the compiled step once a draw, and each array in the state adds to that call.
+NumPyro calls the compiled step once per draw, and each array in the state adds to the cost of that
+call.
 """
 
 import dataclasses
@@ -54,7 +55,8 @@ class Packed(Generic[T]):
 
 
 def pack(tree: T, dtype: Any, batch: tuple[int, ...] = ()) -> Packed[T]:
-    """Floats are stored as ``dtype``. All arrays have the leading axes ``batch``."""
+    """Pack a pytree whose arrays all have the leading axes ``batch``, storing floats as
+    ``dtype``."""
     leaves, structure = jax.tree.flatten(tree)
     xp: Any = np if all(isinstance(leaf, np.ndarray | np.generic) for leaf in leaves) else jnp
     types = {"floats": np.dtype(dtype), "integers": np.dtype(np.int32)}

@@ -113,17 +113,20 @@ def _without_unread(jaxpr: Any, count: int) -> tuple[Any, list[bool]]:
 
 
 def _may_be_data(atom: Any) -> bool:
-    """Whether an operand is a literal such as ``y.std()`` gives: a float that is not round."""
-    if not (isinstance(atom, Literal) and jnp.issubdtype(atom.aval.dtype, jnp.floating)):
+    """Return whether an operand is a literal such as ``y.std()`` gives: a float that is not
+    round."""
+    if not isinstance(atom, Literal):
         return False
-    return not atom.aval.shape and abs(
-        float(f"{float(atom.val):.3g}") - float(atom.val)
-    ) > 1e-6 * abs(float(atom.val))
+    aval: Any = atom.aval
+    if aval.shape or not jnp.issubdtype(aval.dtype, jnp.floating):
+        return False
+    value = float(atom.val)
+    return abs(float(f"{value:.3g}") - value) > 1e-6 * abs(value)
 
 
 def _with_scalars_lifted(jaxpr: Any) -> tuple[Any, list[Any]]:
     """Turn the scalars that may be data into first inputs, so that new data give the same graph."""
-    variables: dict[Hashable, Any] = {}
+    variables: dict[tuple[Any, float], Any] = {}
 
     def lifted(atom: Any) -> Any:
         if not _may_be_data(atom):
@@ -131,7 +134,7 @@ def _with_scalars_lifted(jaxpr: Any) -> tuple[Any, list[Any]]:
         return variables.setdefault((atom.aval, float(atom.val)), Var(atom.aval))
 
     eqns = [eqn.replace(invars=list(map(lifted, eqn.invars))) for eqn in jaxpr.eqns]
-    values = [np.asarray(value, aval.dtype) for aval, value in variables]  # type: ignore[misc]
+    values = [np.asarray(value, aval.dtype) for aval, value in variables]
     return edited(jaxpr, invars=[*variables.values(), *jaxpr.invars], eqns=eqns), values
 
 
@@ -155,7 +158,7 @@ def _shapes(tree: Any) -> tuple[Any, ...]:
 def _stage_shapes(
     function: Callable[..., Any], structure: Any, shapes: tuple[Any, ...], num_lifted: int
 ) -> tuple[Staged, list[bool]]:
-    """Also return which of the first ``num_lifted`` leaves it reads. It takes only those."""
+    """Stage by shapes. Of the first ``num_lifted`` leaves, keep and return only those it reads."""
     staged = stage(function, *jax.tree.unflatten(structure, shapes))
     jaxpr, is_read = _without_unread(staged.computation.jaxpr, len(staged.data) + num_lifted)
     computation = _Computation(jaxpr, staged.computation.out_tree)
@@ -163,9 +166,9 @@ def _stage_shapes(
 
 
 def stage_over(function: Callable[..., Any], first: Any, *example_args: Any) -> Staged:
-    """``function`` with its first argument given, which is a pytree of staged functions.
+    """Stage ``function`` with its first argument bound to a pytree of staged functions.
 
-    The trace is remembered without their data, so chains, the step and the diagnosis share it.
+    The trace is cached without their data, so chains, the step and the diagnosis share it.
     """
     lifted = jax.tree.leaves(first)
     arguments = first, *example_args
@@ -178,8 +181,8 @@ def stage_over(function: Callable[..., Any], first: Any, *example_args: Any) -> 
 def dependencies(
     function: Callable[[dict[str, Any]], dict[str, Any]], inputs: dict[str, Any]
 ) -> dict[str, set[str]]:
-    """For each entry of the result, the names of the input arrays that it is computed from."""
-    staged = stage(function, inputs)
+    """Return, for each entry of the result, the names of the inputs that it is computed from."""
+    staged = stage(function, inputs).without_debug_calls()
     jaxpr = staged.computation.jaxpr
     shapes = jax.tree.unflatten(staged.computation.out_tree, [0] * len(jaxpr.outvars))
     owners = [name for name in sorted(shapes) for _ in jax.tree.leaves(shapes[name])]

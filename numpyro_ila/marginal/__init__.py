@@ -207,8 +207,8 @@ def log_marginal_likelihood(
 ) -> MarginalLikelihood:
     """Estimate log p(data), the log of the normalising constant of a run's posterior.
 
-    Paths are annealed from the run's fitted Gaussian to the posterior and back, and lengthened until
-    the error is small enough. The same run always gives the same estimate.
+    Paths are annealed from the run's fitted Gaussian to the posterior and back, and lengthened
+    until the error is small enough. The same run always gives the same estimate.
 
     :param mcmc: an ``MCMC`` that has run with :class:`~numpyro_ila.ILA`. Or a result of
         ``sample(..., log_marginal_likelihood=True)``, whose stored estimate is returned.

@@ -1,4 +1,5 @@
-"""Anneal between a run's fitted Gaussian and its posterior, as in Neal's annealed importance sampling.
+"""Anneal between a run's fitted Gaussian and its posterior, as in Neal's annealed importance
+sampling.
 
 All is in whitened coordinates u, where the Gaussian is standard. With the *excess* energy
 r(u) = -log(posterior / Gaussian), the path at time t has the potential ½ |u|² + t r(u). In NumPy,

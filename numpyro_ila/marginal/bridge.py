@@ -61,7 +61,7 @@ def bridge_for(run: Run, chains: Chains, fitter: Fitter, rng: Generator) -> tupl
     draws = _chosen_draws(run, fitter)
     x = _valid(target.from_model(np.concatenate(draws))).reshape(draws.shape)
     early, late = (
-        np.concatenate(part) for part in np.split(x, [max(int(_FOR_THE_CENTRE * x.shape[1]), 1)], 1)
+        np.concatenate(part) for part in np.split(x, [max(int(_FOR_THE_CENTRE * len(x[0])), 1)], 1)
     )
 
     if fitted.modes is None:

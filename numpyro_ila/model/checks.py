@@ -71,8 +71,10 @@ class _SeedOnDemand(handlers.seed):
 
 
 class _unvalidated_branches(Messenger):
-    """NUTS traces the bodies of ``cond`` and ``scan``, and so never validates them. A branch that
-    is not taken may well be invalid."""
+    """Skip validation inside ``cond`` and ``scan``, as NUTS does.
+
+    An untaken branch may be invalid.
+    """
 
     def process_message(self, msg: Site) -> None:
         if msg["type"] == "control_flow":
@@ -80,7 +82,7 @@ class _unvalidated_branches(Messenger):
 
 
 def run_concretely(model: Model) -> dict[str, Site]:
-    """A trace whose arrays are traced only where the model's arguments are."""
+    """Trace the model on concrete values. Only its arguments may be JAX tracers."""
     with jax.ensure_compile_time_eval(), warnings.catch_warnings():
         # These values are ours. If the user's data are at fault, the start says so.
         warnings.filterwarnings("ignore", "Out-of-support values")
@@ -89,7 +91,7 @@ def run_concretely(model: Model) -> dict[str, Site]:
 
 
 def concrete_trace(model: Model, strategy: Callable[..., Any], seed: int) -> dict[str, Site]:
-    """A trace at the first valid values that ``strategy`` gives."""
+    """Trace the model at the first valid values that ``strategy`` gives."""
     radius = uniform_radius(strategy)
 
     def attempt(seed: int) -> dict[str, Site]:
@@ -121,7 +123,7 @@ def _check_site(name: str, site: Site) -> None:
 
 
 def check_trace(trace: dict[str, Site]) -> None:
-    """ILA's refusals, then the errors and warnings of NumPyro's ``initialize_model``."""
+    """Refuse what ILA cannot sample, then give the errors and warnings of ``initialize_model``."""
     for name, site in trace.items():
         _check_site(name, site)
     latent = [site for site in trace.values() if is_latent(site)]
@@ -136,7 +138,7 @@ def check_trace(trace: dict[str, Site]) -> None:
 
 
 def _validity(part: Any) -> Iterator[Array]:
-    """Of the arguments of every distribution within ``part``."""
+    """Check the arguments of every distribution within ``part``."""
     for inner in jax.tree.leaves(
         part, lambda x: x is not part and isinstance(x, dist.Distribution)
     ):
@@ -149,8 +151,11 @@ def _validity(part: Any) -> Iterator[Array]:
 
 
 def passes_compiled(model: Model, strategy: Callable[..., Any]) -> bool:
-    """Whether it is valid at its first start, and has no values to fix and no subsampled plate.
-    Anything else is left to a concrete trace, which gives NumPyro's own errors."""
+    """Return whether the model passes all checks in one compiled program.
+
+    It must be valid at its first start, with no values to fix and no subsampled plate. Any other
+    model is left to a concrete trace, which gives NumPyro's own errors.
+    """
     radius = uniform_radius(strategy)
     if radius is None:
         return False

@@ -25,11 +25,13 @@ _KEPT_ROWS = 1000
 _LEVERAGE_PROBES = 8
 #: A batch serves this many draws. A new one costs a gradient, and reads rows that no cache holds.
 DRAWS_PER_BATCH = 5
-#: Batched LAPACK calls can wait for each other for ever.
+#: Batched LAPACK calls can deadlock.
 _eigh = sequential_vmap(lambda matrix: jnp.linalg.eigh(matrix))
 
 
 class Expansion(NamedTuple):
+    """The second-order expansion of the sum over all rows, and the current batch."""
+
     centre: Array
     #: The sum over all rows there, with its gradient and Hessian.
     energy: Array
@@ -42,7 +44,7 @@ class Expansion(NamedTuple):
     batch: Array
 
     def renewed(self, key: Array) -> "Expansion":
-        """With a new batch, drawn with replacement."""
+        """Draw a new batch, with replacement."""
         kept = self.kept
         ranks = jax.random.randint(key, self.batch.shape, 0, self.num_others, kept.dtype)
         skipped = jnp.searchsorted(kept - jnp.arange(kept.size, dtype=kept.dtype), ranks, "right")
@@ -60,13 +62,13 @@ class RowSum(NamedTuple):
     batch_size: int
 
     def _terms(self, z: Array, indices: Array) -> Array:
-        """A run may resume with another ``batch_size``, which need not divide their number."""
+        """Return the terms of these rows, whose number need not be a multiple of ``batch_size``."""
         batches = jnp.pad(indices, (0, -indices.size % self.batch_size))
         terms = jax.vmap(lambda batch: self.rows(z, batch))(batches.reshape(-1, self.batch_size))
         return terms.ravel()[: indices.size]
 
     def is_separable(self, z: Array) -> Array:
-        """Whether a row's term stays the same in another place, among other rows."""
+        """Return whether a row's term stays the same at another place, among other rows."""
         spread = np.linspace(0, self.size - 1, self.batch_size).astype(np.int32)
         count = -(-self.batch_size // 2)
         other = np.append(np.zeros(self.batch_size - count, np.int32), spread[:count][::-1])
@@ -83,13 +85,13 @@ class RowSum(NamedTuple):
         return -(-self.size // self.block_size)
 
     def _block(self, number: Array) -> tuple[Callable[[Array], Array], Array]:
-        """A block's terms as a function of z, with zeros past the last row, and which are rows."""
+        """Return a block's terms as a function of z, padded with zeros, and a mask of its rows."""
         indices = number * self.block_size + jnp.arange(self.block_size)
         real = indices < self.size
         return lambda z: real * self._terms(z, jnp.minimum(indices, self.size - 1)), real
 
     def _total(self, function: Callable[[Array], Array], like: Array, stride: Array | int) -> Array:
-        """Kahan's sum of ``function`` over every ``stride``-th block."""
+        """Sum ``function`` over every ``stride``-th block, with Kahan's compensation."""
 
         def add(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             term = function(i * stride) - carry[1]
@@ -100,7 +102,8 @@ class RowSum(NamedTuple):
         return jax.lax.fori_loop(0, -(-self.num_blocks // stride), add, (zeros, zeros))[0]
 
     def exact(self, stride: Array | int, z: Array) -> Point:
-        """The target on all rows. A ``stride`` above 1 scales up a part of them, for rough work."""
+        """Evaluate the target on all rows, or with ``stride`` above 1 on a scaled-up part of
+        them."""
 
         def block(number: Array) -> Array:
             terms, real = self._block(number)
@@ -113,7 +116,10 @@ class RowSum(NamedTuple):
         return Point(z, energy + total[1], grad + total[2:])
 
     def expand(self, centre: Array) -> Expansion:
-        """Two passes over all rows. Any error in a second derivative cancels in the estimate."""
+        """Expand about ``centre``, in two passes.
+
+        An error in the Hessian cancels in the estimate.
+        """
         identity = jnp.eye(centre.size, dtype=centre.dtype)
 
         def derivatives(number: Array) -> Array:
@@ -143,7 +149,8 @@ class RowSum(NamedTuple):
         return found.renewed(jax.random.key(0))
 
     def estimate(self, expansion: Expansion, z: Array) -> Point:
-        """Unbiased for the target less ``expansion.energy``, which would swamp float32."""
+        """Estimate the target without bias, leaving out a constant that is too large for
+        float32."""
         num_kept, indices = expansion.kept.size, jnp.concatenate([expansion.kept, expansion.batch])
         share = (self.size - num_kept) / expansion.batch.size
         weights = jnp.where(jnp.arange(indices.size) < num_kept, 1, share).astype(z.dtype)
@@ -161,6 +168,6 @@ class RowSum(NamedTuple):
 
 
 def _taylor(function: Callable[[Array], Array], x: Array, v: Array) -> tuple[Array, Array, Array]:
-    """The value at x, and the first two derivatives along v."""
+    """Return the value at x, and the first two derivatives along v."""
     (value, slope), (_, bend) = jax.jvp(lambda y: jax.jvp(function, (y,), (v,)), (x,), (v,))
     return value, slope, bend

@@ -67,10 +67,10 @@ def _equal(a: Any, b: Any) -> bool:
 def fix_values(
     trace: Trace, trace_at: Callable[[int], Trace], earlier: dict[str, Any]
 ) -> dict[str, Any]:
-    """The values to substitute, given ``trace_at(0)`` and what an earlier chain or run fixed.
+    """Choose the values to substitute, given ``trace_at(0)`` and what an earlier run fixed.
 
-    A value that follows from the model's arguments is left out, so that it follows new data
-    too. One that changes from call to call, as NumPy's generator makes it, stays as it was.
+    A value that follows from the model's arguments is left out, so that it follows new data too.
+    One that changes from call to call, as a random one does, stays as it was.
     """
     first = param_values(trace)
     if not first:

@@ -21,8 +21,10 @@ def is_block(kwargs: dict[str, Any] | None) -> bool:
 def shared_values(
     model: Model, args: Args, kwargs: dict[str, Any], trace: dict[str, Site]
 ) -> dict[str, Any]:
-    """The params and keys that ``Gibbs`` sees when it computes deterministic sites. It runs the
-    whole model under the key 0, and a block must sample the model that it reports on."""
+    """Return the params and keys that ``Gibbs`` sees when it computes deterministic sites.
+
+    It runs the whole model under the key 0, and a block must sample the model that it reports on.
+    """
     own = {name: site["value"] for name, site in trace.items() if is_latent(site)}
     whole = partial(model, *args, **{**kwargs, GIBBS_SITES_KWARG: {}})
     keys: dict[Any, Any] = {}

@@ -17,12 +17,12 @@ validate_model = unstable("numpyro.util:_validate_model", TESTED)
 
 
 def is_nested(site: Message) -> bool:
-    """Whether a ``scan`` or ``cond`` is sending out a site from its body."""
+    """Return whether a site comes from the body of a ``scan`` or ``cond``."""
     return bool(site.get("_control_flow_done"))
 
 
 def scan_step(site: Message) -> Any:
-    """How many steps of the enclosing ``scan`` have run, or None outside one."""
+    """Return how many steps of the enclosing ``scan`` have run, or None outside one."""
     return site["infer"].get("_scan_current_index")
 
 
@@ -37,8 +37,7 @@ def handle_bodies(message: Message, handler: Callable[[Any], Any]) -> None:
 
 
 def unwrapped(fn: dist.Distribution) -> tuple[dist.Distribution, Any]:
-    """The distribution inside any plates and masks, and which elements the masks leave in the
-    density, or None for all."""
+    """Return the distribution inside any plates and masks, and its mask, or None if it has none."""
     live = None
     while isinstance(fn, dist.ExpandedDistribution | dist.Independent | dist.MaskedDistribution):
         if isinstance(fn, dist.MaskedDistribution):
@@ -49,7 +48,7 @@ def unwrapped(fn: dist.Distribution) -> tuple[dist.Distribution, Any]:
 
 
 def is_improper(fn: dist.Distribution) -> bool:
-    """Whether a prior is flat, or is switched off by ``mask(False)``."""
+    """Return whether a prior is flat, or is switched off by ``mask(False)``."""
     while isinstance(fn, dist.ExpandedDistribution | dist.Independent | dist.MaskedDistribution):
         if isinstance(fn, dist.MaskedDistribution) and fn._mask is False:
             return True

@@ -28,7 +28,7 @@ def _site_fault(site: Site) -> str | None:
 
 
 def explain(model: Model, causes: list[str], z: dict[str, Array]) -> str:
-    """Add to some known ``causes`` the first site of the model that fails at the unconstrained z."""
+    """Add to the known ``causes`` the first site of the model that fails at the unconstrained z."""
     causes = list(causes)
     with numpyro.validation_enabled(False):
         fixed = handlers.substitute(with_placeholders(model, z), constrain(model, z))
@@ -40,7 +40,7 @@ def explain(model: Model, causes: list[str], z: dict[str, Array]) -> str:
 
 
 def is_finite_forwards(potential: Callable[[Any], Array], z: Any) -> bool:
-    """Whether the potential and its forward derivative are finite. Not every model has one."""
+    """Return whether the potential and its forward-mode derivative exist and are finite."""
     try:
         found = jax.jvp(potential, (z,), (jax.tree.map(jnp.ones_like, z),))
     except (TypeError, ValueError, NotImplementedError):

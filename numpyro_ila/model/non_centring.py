@@ -80,8 +80,10 @@ def _run(
 
 
 class NonCentring(NamedTuple):
-    """Flat vectors y, in the non-centred form, and z. A mask says which coordinates move, and must
-    be the same throughout a site."""
+    """The map between non-centred coordinates y and the model's z, both flat.
+
+    A mask says which coordinates are non-centred. It must be the same throughout a site.
+    """
 
     model: Model
     sites: Sites
@@ -90,6 +92,7 @@ class NonCentring(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, sites: Sites) -> "NonCentring":
+        """Find the sites of a model whose priors depend on other latent sites."""
         every = {name: np.ones(spec.shape, bool) for name, spec in sites.shapes.items()}
 
         def priors(z: Values) -> dict[str, Any]:
@@ -102,7 +105,7 @@ class NonCentring(NamedTuple):
         return cls(model, sites, frozenset(names))
 
     def _visit(self, mask: Array, flat: Array, visit: Visit) -> tuple[Array, Array]:
-        """Each visit records a site's new value, and a number to be summed."""
+        """Run ``visit`` at each site, and collect the new values and the summed log Jacobian."""
         given, moving = map(unflattener(self.sites.shapes), (flat, mask))
         moving = {name: value != 0 for name, value in moving.items()}
         found = _run(self.model, self.sites, given, moving, self.names, visit)

@@ -1,4 +1,4 @@
-"""Where the target comes from. It is rebuilt for each set of arguments, so it is never stale."""
+"""A model or a potential, and the functions of it that set-up and the step evaluate."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -64,7 +64,7 @@ class Posterior(NamedTuple):
         return potential.bind(self.model, args, kwargs, self.fixed or {})
 
     def given(self, args: Args, kwargs: Kwargs, like: Any) -> "BoundPosterior":
-        """``like`` gives the shapes of a position, which only a ``potential_fn`` needs."""
+        """Bind the arguments. ``like`` gives the shapes of a position, for a ``potential_fn``."""
         if self.model is None:
             return BoundPosterior(posterior=self, args=args, kwargs=kwargs, like=like, sites=None)
         sites = read_sites(subsample.with_rows(self.bind(args, kwargs)))
@@ -99,7 +99,7 @@ class BoundPosterior:
 
     @property
     def rough_stride(self) -> int:
-        """Reading every so many blocks of a subsampled plate is enough for rough work."""
+        """Rough searches read only one in this many blocks of a subsampled plate."""
         return -(-self.plate.size // _ROUGH_ROWS) if self.plate else 1
 
     def row_sum(self) -> RowSum:
@@ -133,13 +133,13 @@ class BoundPosterior:
 
     @cached_property
     def potential(self) -> Staged:
-        """Of a flat z, and not differentiated."""
+        """The potential as a staged function of a flat z."""
         unflatten = unflattener(self.like)
         return stage(lambda z: self._potential()(unflatten(z)), self.flat)
 
     @cached_property
     def _non_centred_maps(self) -> dict[str, Staged]:
-        """Staging drops the likelihood from them, before they are differentiated."""
+        """The staged non-centring map and its inverse. Staging drops the likelihood from them."""
         mask = jax.ShapeDtypeStruct(self.flat.shape, bool)
         return {
             "forward": stage(self.non_centring.forward, mask, self.flat),
@@ -148,14 +148,17 @@ class BoundPosterior:
 
     @cached_property
     def prior_quantiles(self) -> Staged:
-        """From standard normal noise to about a draw from the prior. Zero gives about its median."""
+        """A map from standard normal noise to roughly a prior draw.
+
+        Zero gives roughly the median.
+        """
         assert self.sites is not None
         every = NonCentring(self.model, self.sites, frozenset(self.sites.shapes))
         mask = np.ones(self.flat.size, bool)
         return stage(lambda _, noise: every.forward(jnp.asarray(mask), noise)[0], (), self.flat)
 
     def functions(self, transforms: Transforms) -> ModelFunctions:
-        """Those that these transforms need."""
+        """Return the staged functions that these transforms need."""
         functions = ModelFunctions(evaluate=self.evaluate, forward_mode=self.posterior.forward_mode)
         if transforms.conditional_map is not None:
             functions = replace(functions, potential=self.potential)
@@ -164,7 +167,7 @@ class BoundPosterior:
         return functions
 
     def constrainer(self) -> Callable[[Any], Any]:
-        """From unconstrained values, with any leading axes, to what the user sees."""
+        """A function from unconstrained values, with any leading axes, to what the user sees."""
         sites = self.sites
         assert sites is not None
         hidden = frozenset[str]()

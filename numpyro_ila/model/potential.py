@@ -28,7 +28,7 @@ from numpyro_ila.model.sites import (
 
 
 def bind(model: Model, args: Args, kwargs: Kwargs, fixed: dict[str, Any]) -> Model:
-    """The model as a deterministic function of its latent sites. Every trace starts from this."""
+    """Make the model a deterministic function of its latent sites. Every trace starts from this."""
     return with_fixed_values(partial(model, *args, **(kwargs or {})), fixed)
 
 
@@ -51,7 +51,7 @@ def _simplex_with_jacobian(z: dict[str, Array], site: Site) -> Array | None:
 
 
 def model_potential(model: Model, sites: Sites) -> Callable[[Any], Array]:
-    """The potential of unconstrained values, with discrete sites summed out."""
+    """Return the potential of unconstrained values, with discrete sites summed out."""
     if sites.discrete:
         # funsor is optional, and NumPyro's own import error says how to install it.
         from numpyro.contrib.funsor import config_enumerate, enum
@@ -82,7 +82,7 @@ def constrain(model: Model, z: dict[str, Array]) -> dict[str, Array]:
 
 
 def constrain_batch(model: Model, sites: Sites, z: dict[str, Array]) -> dict[str, Array]:
-    """What the user sees, for values with any number of leading axes."""
+    """Constrain values that have any number of leading axes, and add the deterministic sites."""
 
     def function(z: dict[str, Array]) -> dict[str, Array]:
         return in_order_of_steps(constrain(model, z), sites.backwards)

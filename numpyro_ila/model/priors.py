@@ -17,11 +17,13 @@ from numpyro_ila.model.sites import Site, is_real, site_shape, site_transform
 
 
 class Elementwise(NamedTuple):
+    """An affine map with a location and a scale for each element."""
+
     loc: Array
     scale: Array
 
     def forward(self, x: Array) -> tuple[Array, Array]:
-        """z, and each element's share of the log Jacobian."""
+        """Return z, and each element's share of the log Jacobian."""
         return self.loc + self.scale * x, jnp.log(self.scale)
 
     def inverse(self, z: Array) -> Array:
@@ -39,6 +41,8 @@ class Walk(NamedTuple):
 
 
 class Correlated(NamedTuple):
+    """An affine map with a location and a Cholesky factor, as for a multivariate normal."""
+
     loc: Array
     #: Lower triangular.
     scale: Array
@@ -48,7 +52,7 @@ class Correlated(NamedTuple):
         return self.loc + jnp.einsum("...ij,...j->...i", self.scale, x), logs
 
     def inverse(self, z: Array) -> Array:
-        """By substitution. LAPACK's batched solves can wait for each other for ever."""
+        """Solve by substitution, because LAPACK's batched solves can deadlock."""
 
         def substitute(k: Array, x: Array) -> Array:
             left = (z - self.loc)[..., k] - jnp.sum(self.scale[..., k, :] * x, -1)
@@ -61,7 +65,7 @@ Prior = Elementwise | Walk | Correlated
 
 
 def _log_distance(gap: Array, scale: Array) -> tuple[Array, Array]:
-    """The mode and sd of the log distance from a bound, for a normal centred ``gap`` inside it."""
+    """Return the mode and sd of the log distance from a bound, for a normal ``gap`` inside it."""
     log_ratio = jnp.arcsinh(gap / scale / 2)
     return jnp.log(scale) + log_ratio, jnp.exp(-jax.nn.softplus(2 * log_ratio) / 2)
 
@@ -94,8 +98,7 @@ def _location_and_scale(fn: dist.Distribution) -> tuple[Any, Any] | None:
 
 
 def read_prior(site: Site, dtype: Any) -> tuple[Prior, Array] | None:
-    """The site's map, and the elements that no mask leaves out. The others may have any
-    parameters, valid or not, so they get the identity."""
+    """Return a site's affine map, and the mask of its elements. Masked ones get the identity."""
     (fn, live), shape = internals.unwrapped(site["fn"]), site_shape(site)
     if site_transform(site).inverse_shape(shape) != shape:
         return None

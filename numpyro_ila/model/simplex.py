@@ -12,7 +12,7 @@ from numpyro.distributions.transforms import StickBreakingTransform
 
 
 def _offsets(x: Array) -> Array:
-    """The origin is the middle of the simplex."""
+    """Return the offsets that put the origin at the middle of the simplex."""
     return jnp.log(jnp.arange(x.shape[-1], 0, -1, dtype=x.dtype))
 
 

@@ -55,6 +55,8 @@ class Plate(NamedTuple):
 
 
 class Sites(NamedTuple):
+    """The names and shapes of a model's latent sites."""
+
     #: The unconstrained shape of each continuous latent site.
     shapes: dict[str, jax.ShapeDtypeStruct]
     #: The shape of each discrete latent site. These are summed out.
@@ -76,11 +78,11 @@ class Sites(NamedTuple):
 
     @property
     def sizes(self) -> list[int]:
-        """In the order of the flat coordinates."""
+        """The sizes of the sites, in the order of the flat coordinates."""
         return [spec.size for spec in jax.tree.leaves(self.shapes)]
 
     def mask(self, names: Container[str]) -> np.ndarray:
-        """Which flat coordinates belong to these sites."""
+        """Return which flat coordinates belong to these sites."""
         return np.repeat([name in names for name in sorted(self.shapes)], self.sizes)
 
 
@@ -126,14 +128,17 @@ def _origin_of_support(given: Container[str], site: Site) -> Array | None:
 
 
 def with_placeholders(model: Model, given: Container[str] = ()) -> Model:
-    """The model with a valid value at every latent site, improper or not, that is not ``given``."""
+    """Give the model a valid value at every latent site, improper or not, that is not ``given``."""
     placeholder = partial(_origin_of_support, given)
     return handlers.substitute(handlers.seed(model, 0), substitute_fn=placeholder)
 
 
 def in_order_of_steps(values: dict[str, Array], backwards: Container[str]) -> dict[str, Array]:
-    """A reversed ``scan`` reads a site's values in the order of its steps, but records them the
-    other way round. Draws must be in the order that ``Predictive`` and ``log_likelihood`` read."""
+    """Reverse the sites of a reversed ``scan``, into the order that ``Predictive`` reads.
+
+    Such a ``scan`` reads a site's values in the order of its steps, but records them the other way
+    round.
+    """
     return {name: x[::-1] if name in backwards else x for name, x in values.items()}
 
 
@@ -146,7 +151,7 @@ def unconstrained_values(
 
 
 def subsampled_plates(trace: dict[str, Site]) -> list[Plate]:
-    """Those whose rows ``subsample.with_rows`` chose."""
+    """Return the plates whose rows ``subsample.with_rows`` chose."""
     return [Plate(name, *site["args"]) for name, site in trace.items() if site.get("drawn")]
 
 
@@ -155,13 +160,13 @@ def _is_transformed(site: Site) -> bool:
 
 
 def _is_angle(site: Site) -> bool:
-    """A site of the user's own may have such a name too, but not with a flat prior."""
+    """Return whether ``CircularReparam`` added the site: it has that suffix and a flat prior."""
     flat = isinstance(internals.unwrapped(site["fn"])[0], ImproperUniform)
     return flat and site["name"].endswith(CIRCULAR_SUFFIX)
 
 
 class _mark_backwards(Messenger):
-    """A ``scan`` sends out its sites right after its own message."""
+    """Note the sites of a reversed ``scan``, which follow right after its own message."""
 
     reverse = False
 

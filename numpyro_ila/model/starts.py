@@ -21,7 +21,7 @@ _EAGER_GUESSES = 8
 
 
 def as_floats(params: Any) -> Any:
-    """The values in ``init_params``, with whole numbers made floating."""
+    """Convert any whole numbers in ``init_params`` to floats."""
     params = params.z if isinstance(params, ParamInfo) else params
     return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x, float)), params)
 
@@ -29,6 +29,7 @@ def as_floats(params: Any) -> Any:
 def check_against_model(
     params: Any, shapes: dict[str, jax.ShapeDtypeStruct], batch: tuple[int, ...]
 ) -> dict[str, Array]:
+    """Raise an error if ``init_params`` lack the model's sites or shapes."""
     expected = {name: batch + spec.shape for name, spec in shapes.items()}
     found = jax.tree.map(jnp.shape, params)
     if not isinstance(params, dict) or dict(found) != expected:
@@ -42,7 +43,7 @@ def check_against_model(
 
 
 def shapes_for_potential(params: Any, batch: tuple[int, ...]) -> Any:
-    """One chain's shapes, from the ``init_params`` of a ``potential_fn``."""
+    """Read one chain's shapes from the ``init_params`` of a ``potential_fn``."""
     leaves = jax.tree.leaves(params)
     if not any(leaf.size for leaf in leaves):
         raise ValueError(
@@ -68,7 +69,7 @@ def init_near_median(site: Any = None) -> Any:
 
 
 def uniform_radius(strategy: Callable[..., Any]) -> float | None:
-    """That of ``init_to_uniform``, whose guesses NumPy can draw. None for any other strategy."""
+    """Return the radius of an ``init_to_uniform`` strategy, or None for any other."""
     if strategy is init_near_median:
         strategy = init_to_uniform
     if getattr(strategy, "func", strategy) is not init_to_uniform:
@@ -77,7 +78,7 @@ def uniform_radius(strategy: Callable[..., Any]) -> float | None:
 
 
 def guesser(model: Model, sites: Sites, strategy: Callable[..., Any]) -> Callable[[Array], Array]:
-    """A function from a whole number to a flat unconstrained guess."""
+    """Return a function from an integer seed to a flat unconstrained guess."""
     draw = partial(_draw, model, sites, strategy)
     try:
         return stage(lambda seed: draw(jax.random.key(seed)), np.int32(0))

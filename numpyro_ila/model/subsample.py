@@ -32,7 +32,7 @@ def _is_subsampled(site: Site) -> bool:
 
 
 class _refuse_subsampling(Messenger):
-    """``scan`` and ``cond`` hide their plates from the handlers outside them."""
+    """Refuse a subsampled plate inside ``scan`` or ``cond``, where handlers cannot reach it."""
 
     def process_message(self, msg: Site) -> None:
         if msg["type"] == "control_flow":
@@ -70,7 +70,7 @@ class with_rows(Messenger):
 
 
 def _plates_of(msg: Site) -> list[tuple[str, Any]]:
-    """The plates that a message makes, each with its sizes if its rows are ours to choose."""
+    """Return the plates that a message makes, each with its sizes if it is to be subsampled."""
     if internals.is_nested(msg):
         return [(frame.name, None) for frame in msg.get("cond_indep_stack", ())]
     if msg["type"] != "plate":
@@ -89,7 +89,7 @@ def _frame(site: Site, plate: Plate) -> Any:
 
 
 def check_trace(trace: dict[str, Site]) -> bool:
-    """Whether the model is subsampled. Refuse one that ILA cannot sample so."""
+    """Return whether the model is subsampled, and refuse one that ILA cannot subsample."""
     plates = subsampled_plates(trace)
     if not plates:
         return False
@@ -119,7 +119,7 @@ def check_trace(trace: dict[str, Site]) -> bool:
 
 
 def row_sum(model: Model, sites: Sites) -> RowSum:
-    """``model`` must leave the plate's rows open."""
+    """Split a model's potential into the prior and a term for each row."""
     plate, unflatten = sites.subsampled, unflattener(sites.shapes)
     assert plate is not None
 
@@ -143,7 +143,7 @@ def row_sum(model: Model, sites: Sites) -> RowSum:
 
 
 def batch_sites(model: Model, like: Any, plate: Plate) -> frozenset[str]:
-    """The deterministic sites that depend on the batch. A draw has no one value for them."""
+    """List the deterministic sites that depend on the batch, and so have no one value in a draw."""
     label = "$rows"
 
     def values(given: dict[str, Any]) -> dict[str, Any]:

@@ -142,7 +142,7 @@ def _level_effects(
     members = np.flatnonzero(is_free & (groups >= 0))
     expansion = sparse.eye_array(members.size, format="coo")
     if is_spread[members].any():
-        values = probe.at_random(level, 4 * width + 8)[members]
+        values = np.asarray(probe.at_random(level, 4 * width + 8))[members]
         expansion = _spanning_subset(values, groups[members], count)
     rows, columns = (members[x] for x in expansion.coords)
     is_kept = np.isin(np.arange(groups.size), columns)

@@ -22,6 +22,7 @@ class Reason(enum.IntEnum):
     NO_MODE = 4
     SLOWER = 5
     INTERNAL_ERROR = 6
+    NOT_NEEDED = 7
 
 
 class NotRecentred(Exception):

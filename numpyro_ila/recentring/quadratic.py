@@ -105,7 +105,10 @@ def _fronts(
     origin: np.ndarray,
     offsets: np.ndarray,
 ) -> np.ndarray:
-    """Fit a quadratic to the part at the draws. Its fronts hold the slope that it has at ``origin``."""
+    """Fit a quadratic to the part at the draws.
+
+    Its fronts hold the slope that it has at ``origin``.
+    """
     pattern = part.pattern
     is_slope = pattern.is_kept & (pattern.columns == SLOPE)
     is_diagonal = pattern.is_kept & (pattern.rows == pattern.columns)

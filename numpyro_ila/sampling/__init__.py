@@ -1,1 +1,1 @@
-"""The state, one draw, and the monitor."""
+"""The chain's state, the transition that makes one draw, and statistics for the diagnosis."""

@@ -1,4 +1,4 @@
-"""One draw: move, tune the step during warm-up, and observe. Pure JAX."""
+"""The transition: makes a draw, tunes the step during warm-up, and updates the monitor."""
 
 import jax
 import jax.numpy as jnp
@@ -102,7 +102,7 @@ def advance(
 
 
 def _draw_settings(options: Options, adapt_state: AdaptState, i: Array) -> DrawSettings:
-    """The chain starts in the bulk, so warm-up needs only enough moves to tune the step."""
+    """Choose the next draw's moves. Warm-up makes only enough to tune the step size."""
     h, exact, _ = adapt_state
     fitted = adapt_state.fitted
     no_retries = jnp.zeros((), jnp.int32)
@@ -134,7 +134,7 @@ def _draw_settings(options: Options, adapt_state: AdaptState, i: Array) -> DrawS
 
 
 def _with_unused_checked(model: ModelFunctions, state: ILAState, resumed: Array | None) -> Fitted:
-    """New data may read a coordinate that was unused, even without giving it a slope."""
+    """Stop treating coordinates as unused if new data have made the model read them."""
     fitted = state.fitted
     if fitted.transforms.unused is None or resumed is None:
         return fitted
@@ -153,7 +153,7 @@ def _with_unused_checked(model: ModelFunctions, state: ILAState, resumed: Array 
 
 
 def _with_next_batch(fitted: Fitted, i: Array, key: Array) -> tuple[Fitted, Array]:
-    """Also return whether the batch is new."""
+    """Move a subsampled plate on to its next batch. Also return whether the batch is new."""
     if fitted.expansion is None:
         return fitted, jnp.zeros((), bool)
     is_due = i % DRAWS_PER_BATCH == 0
@@ -162,7 +162,7 @@ def _with_next_batch(fitted: Fitted, i: Array, key: Array) -> tuple[Fitted, Arra
 
 
 def _showing(state: ILAState, point: Point) -> ILAState:
-    """With the public fields of a point in the model's coordinates."""
+    """Set the state's public fields from a point in the model's coordinates."""
     unflatten = unflattener(state.z)
     return state._replace(
         z=unflatten(point.x),
@@ -172,7 +172,7 @@ def _showing(state: ILAState, point: Point) -> ILAState:
 
 
 def refreshed(model: ModelFunctions, state: ILAState) -> ILAState:
-    """Evaluated anew at the model's position z, which stays exactly as it is."""
+    """Re-evaluate the state at its position z, which stays exactly as it is."""
     target = Mapped(model, state.fitted.transforms)
     z = flatten(state.z)
     point = target(target.inverse(z))
@@ -182,7 +182,10 @@ def refreshed(model: ModelFunctions, state: ILAState) -> ILAState:
 
 
 def _current_point(target: Mapped, state: ILAState, resumed: Array | None) -> Point:
-    """A resumed run sets out from z, which the user may have changed."""
+    """Return where the draw starts.
+
+    A resumed run starts from z, which the user may have changed.
+    """
     stored = state.cursor.point
     z = flatten(state.z)
     x = stored.x if resumed is None else jnp.where(resumed, z, stored.x)
@@ -198,7 +201,7 @@ def _current_point(target: Mapped, state: ILAState, resumed: Array | None) -> Po
 def _prepared(
     monitor: Monitor, state: ILAState, start: Point, draw: Draw, restart: Array
 ) -> Monitor:
-    """The sums restart with each run. Their origin follows the chain while its step is tuned."""
+    """Reset the monitor at the start of a run, and recentre it while the step is being tuned."""
     fitted = state.fitted
     rate = jnp.where(state.i < fitted.num_tuning, _CENTRE_RATE, 0).astype(start.x.dtype)
     monitor = monitor._replace(centre=monitor.centre + rate * (start.x - monitor.centre))

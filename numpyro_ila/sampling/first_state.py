@@ -1,4 +1,4 @@
-"""A chain's first state, from a fit. It is built in NumPy, so nothing is compiled for it."""
+"""Builds a chain's first state from a fit. This uses NumPy, so nothing is compiled for it."""
 
 from typing import Any, NamedTuple
 
@@ -40,7 +40,7 @@ class Start(NamedTuple):
 
 
 def drawn_start(target: HostTarget, fit: Fit, rng: Generator) -> Start:
-    """At a draw of the pilot, or else of the Laplace approximation. ``target`` is the fit's."""
+    """Start a chain at a draw of the pilot, or else of the Laplace approximation."""
     if fit.draws is None:
         noise = rng.standard_normal(fit.centre.size) / np.sqrt(fit.curvature)
         offset = fit.preconditioner.push(noise)
@@ -58,7 +58,7 @@ def drawn_start(target: HostTarget, fit: Fit, rng: Generator) -> Start:
 def given_start(
     task: Task, target: HostTarget, fit: Fit, given: np.ndarray, rng: Generator
 ) -> Start:
-    """At ``init_params``. If they lie far out in a tail, warm-up begins with a move to the bulk."""
+    """Start a chain at ``init_params``. From far out in a tail, warm-up first moves to the bulk."""
     drawn = drawn_start(target, fit, rng)
     own = target(target.from_model(given))
     if not is_finite(own):
@@ -94,7 +94,7 @@ def _fitted(task: Task, fit: Fit, kind: StepKind) -> Fitted:
 
 
 def unplaced_state(task: Task, fit: Fit, kind: StepKind, dtype: Any, num_grads: int) -> ILAState:
-    """What all chains of a fit share. It still lacks a start and a key."""
+    """Build the part of the state that all chains of a fit share, without a position or a key."""
     assert fit.search is not None
     zeros = np.zeros(task.dim)
     cursor = Cursor(
@@ -138,7 +138,7 @@ def unplaced_state(task: Task, fit: Fit, kind: StepKind, dtype: Any, num_grads: 
 
 
 def placed(state: ILAState, start: Start, like: Any) -> ILAState:
-    """``like`` gives the shapes of z."""
+    """Put a state at its starting point. ``like`` gives the shapes of z."""
     point, shown = jax.tree.map(lambda leaf: leaf.astype(state.energy.dtype), start)
     search, monitor, cursor = state.history
     history = History(search, monitor.emptied(point.x), cursor._replace(point=point))
@@ -151,7 +151,7 @@ def placed(state: ILAState, start: Start, like: Any) -> ILAState:
 
 
 def ready(state: ILAState, key: Array, mark: AnyArray, expansion: Expansion | None) -> ILAState:
-    """With its key, whose ``key_mark`` is given, and with the expansion of a subsampled plate."""
+    """Give a state its key, and the expansion of a subsampled plate if there is one."""
     search, monitor, cursor = state.history
     if expansion is not None:
         state = state.with_fitted(state.fitted._replace(expansion=expansion))
@@ -162,7 +162,7 @@ def ready(state: ILAState, key: Array, mark: AnyArray, expansion: Expansion | No
 
 
 def empty_state(task: Task, key: Array, like: Any) -> ILAState:
-    """The state of a model with nothing to sample. Only ``i`` ever changes."""
+    """Return the state of a model with nothing to sample. Only ``i`` ever changes."""
     nothing = np.zeros(0)
     fit = Fit.invalid(LowRank.diagonal(nothing), nothing)
     state = unplaced_state(task, fit, StepKind(), jax.dtypes.canonicalize_dtype(float), 0)

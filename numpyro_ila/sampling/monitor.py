@@ -20,6 +20,8 @@ NUM_KEPT, KEPT_EVERY = 8, 16
 
 
 class Monitor(NamedTuple):
+    """One chain's running sums. Draws are summed in batches, which give standard errors."""
+
     num_draws: Array
     num_failures: Array
     num_moved: Array
@@ -44,18 +46,19 @@ class Monitor(NamedTuple):
     edge: Array
 
     def emptied(self, x: AnyArray) -> "Monitor":
-        """With no draws yet, for a chain at x."""
+        """Return a monitor with no draws yet, for a chain at x."""
         xp = namespace(x)
         zeros = jax.tree.map(lambda leaf: xp.zeros(leaf.shape, leaf.dtype), self)
         return zeros._replace(centre=self.centre, kept=xp.broadcast_to(x, self.kept.shape))
 
 
 def _statistics(t: Array, force: Array) -> Array:
-    """t, t², Stein's statistics of orders 2 to 4, which the posterior averages to zero, and t⁴."""
+    """Return t, t², Stein's statistics of orders 2 to 4 (whose posterior mean is zero), and t⁴."""
     return jnp.stack([t, t**2, t * force - 1, t * (t * force - 2), t**2 * (t * force - 3), t**4])
 
 
 def start_monitor(centre: np.ndarray, num_modes: int) -> Monitor:
+    """Return an empty monitor."""
     count: Any = np.zeros((), np.int32)
     zeros: Any = np.zeros_like(centre)
     sums: Any = np.tile(zeros, (6, 1))
@@ -85,7 +88,10 @@ def observe(
     force: Array,
     scale: Array,
 ) -> Monitor:
-    """``force`` is the Laplace covariance times the gradient. For a Gaussian it is x - mean."""
+    """Add a draw to the sums.
+
+    :param force: the gradient times the fitted covariance. For a Gaussian it is x - mean.
+    """
     x = draw.move.end.point.x
     batch = monitor.batch + _statistics((x - monitor.centre) / scale, force / scale)
     closed = jnp.where((monitor.num_draws + 1) % BATCH_LENGTH == 0, batch, 0)

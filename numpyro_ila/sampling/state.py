@@ -22,33 +22,38 @@ from numpyro_ila.transforms import Transforms
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class StepKind:
-    """Part of a state's structure, so that the step compiles only what it runs. All chains of a
-    fit must share it."""
+    """Which kind of step the chain takes.
+
+    It is a static part of the state, so that only that kind is compiled. All chains of a fit must
+    share it.
+    """
 
     #: None if ``AdaptState.adjusted`` decides as the chain runs.
     adjusted: bool | None = None
 
     def narrow(self, options: Options) -> Options:
-        """A kernel's own True or False overrides what a state from another kernel had chosen."""
+        """Return the options with this kind filled in, unless the user fixed one."""
         if options.adjusted == "auto" and self.adjusted is not None:
             return options._replace(adjusted=self.adjusted)
         return options
 
 
 class Fitted(NamedTuple):
-    """What the fit chose. ``fitting.task.Fit`` says more."""
+    """The results of set-up that a chain needs. :class:`~numpyro_ila.fitting.task.Fit` explains
+    them.
+    """
 
     kind: StepKind
     width: AnyArray
     moves_per_draw: AnyArray
     preconditioner: Preconditioner
     curvature: AnyArray
-    #: The sd of each coordinate under the Gaussian that these two describe.
+    #: Each coordinate's sd under the fitted Gaussian.
     scale: AnyArray
     extremes: AnyArray
     transforms: Transforms
     modes: Modes | None
-    #: Of the rows of a subsampled plate, or None.
+    #: The Taylor expansion of a subsampled plate's likelihood, or None.
     expansion: Expansion | None
     num_warmup: AnyArray
     num_tuning: AnyArray
@@ -58,12 +63,12 @@ class Fitted(NamedTuple):
 
     @property
     def energy_offset(self) -> Array | float:
-        """What the sampler's energies leave out of the model's potential."""
+        """The constant that the sampler's energies leave out of the model's potential."""
         return 0.0 if self.expansion is None else self.expansion.energy
 
 
 class Cursor(NamedTuple):
-    """What one draw leaves for the next."""
+    """The chain's position, and what else one draw passes to the next."""
 
     #: Where the next draw sets out from, in the chain's coordinates.
     point: Point
@@ -85,6 +90,8 @@ class History(NamedTuple):
 
 
 class AdaptState(NamedTuple):
+    """What set-up and warm-up have adapted, like the field of that name in NumPyro's HMC state."""
+
     step_size: AnyArray
     #: Whether moves are exact trajectories.
     adjusted: AnyArray

@@ -1,1 +1,1 @@
-"""Descent, the Laplace approximation, and the modes. All in NumPy."""
+"""Finds the posterior's modes, and approximates it around each. All of it runs in NumPy."""

@@ -1,4 +1,8 @@
-"""A Gaussian guess at where some of the posterior's mass lies."""
+"""A Gaussian approximation of the posterior around one mode, or wherever its mass is.
+
+Approximations are compared by their evidence lower bound (ELBO). Unlike the density at a mode, it
+is not fooled by the neck of a funnel, which has a high density and almost no volume.
+"""
 
 import enum
 from typing import NamedTuple
@@ -13,15 +17,15 @@ from numpyro_ila.search.laplace import LEAST_DESCENT, Laplace
 from numpyro_ila.search.rounding import is_lost_in_rounding
 from numpyro_ila.target import Point
 
-#: The elbo is a mean over the lowest so many of twice so many draws. The others may lie beyond
-#: a wall.
+#: The ELBO is estimated from antithetic pairs of draws. Only the best ``_NUM_AVERAGED`` count,
+#: since the others may lie outside the support.
 _NUM_PAIRS, _NUM_AVERAGED = 4, 5
-#: Evidence that differs by less than this, and twice the root of the dimension, is alike.
+#: Two ELBOs are indistinguishable if they differ by less than this plus 2 √dimension.
 _ALIKE = 5
-#: The steps of a descent at which its mass is weighed.
+#: The iterations of a descent at which the ELBO is estimated.
 _CHECKPOINTS = (2, 5, 11, 23, 47)
-#: Mass is sought out to so many times a mode's width. It is separate from the mode if the elbo
-#: dips by the second number on the way there.
+#: Mass around a mode is sought out to ``_WIDEST`` times its width. It counts as a separate
+#: component if the ELBO dips by ``_VALLEY`` on the way.
 _WIDEST, _VALLEY = 2**14, 3
 
 
@@ -39,13 +43,15 @@ class Outcome(enum.IntEnum):
 
 
 class Basin(NamedTuple):
+    """A Gaussian with mean ``centre`` and covariance L Lᵀ, where L is the preconditioner."""
+
     centre: np.ndarray
     preconditioner: Preconditioner
-    #: A lower bound on the log mass around it. A neck has a low energy but next to no volume.
+    #: A lower bound on the log of the posterior mass around the centre.
     elbo: float
     #: Laplace's estimate of the same.
     log_mass: float
-    #: Where the search behind it ended, and how.
+    #: The point where the search for the mode ended. ``outcome`` says how.
     lowest: Point
     outcome: Outcome
 
@@ -69,7 +75,10 @@ def _scaled(preconditioner: Preconditioner, size: float, dim: int) -> Preconditi
 def weighed(
     target: Density, centre: np.ndarray, preconditioner: Preconditioner, rng: Generator
 ) -> tuple[Preconditioner, float]:
-    """The elbo bound, log det L - E f. A Hessian that is far too flat is first narrowed."""
+    """Estimate the ELBO, log det L - E f, narrowing the Gaussian for as long as that raises it.
+
+    :return: the narrowed preconditioner, and the ELBO.
+    """
     dim = centre.size
     offsets = preconditioner.push(rng.standard_normal((_NUM_PAIRS, dim)))
     level = target(centre).energy
@@ -92,7 +101,7 @@ def weighed(
 
 
 def at_mode(target: Density, laplace: Laplace, rng: Generator) -> Basin:
-    """A search that ends still falling has found a neck, and has no elbo."""
+    """Make a basin from a Laplace approximation. If the search never stopped, its ELBO is -inf."""
     basin = Basin(
         centre=laplace.mode.x,
         preconditioner=laplace.preconditioner,
@@ -111,8 +120,11 @@ def at_mode(target: Density, laplace: Laplace, rng: Generator) -> Basin:
 def on_the_way_down(
     target: Density, searched: Basin, guess: np.ndarray, identity: Preconditioner, rng: Generator
 ) -> Basin:
-    """For a target with no useful mode: the guess, or a point of its descent, whichever has the
-    most mass around it."""
+    """Find a typical point of a target without a useful mode, such as a funnel.
+
+    As in Pathfinder, this follows a descent from ``guess``, and returns the point along it with the
+    highest ELBO.
+    """
     path = []
 
     def record(_: Point, point: Point) -> bool:
@@ -123,7 +135,7 @@ def on_the_way_down(
     centres = np.array([guess, guess / 4, *(path[k] for k in _CHECKPOINTS if k < len(path))])
     outcome = Outcome.UNTYPICAL if searched.outcome == Outcome.FOUND else Outcome.NO_MODE
     basins = []
-    for centre, swamped in zip(
+    for centre, is_noise in zip(
         centres, is_lost_in_rounding(target, target(centres), rng), strict=True
     ):
         sds = np.minimum(conditional_sds(target, centre, rng), 1)
@@ -131,7 +143,7 @@ def on_the_way_down(
         basin = searched._replace(
             centre=centre,
             preconditioner=preconditioner,
-            elbo=-np.inf if swamped or np.isnan(elbo) else elbo,
+            elbo=-np.inf if is_noise or np.isnan(elbo) else elbo,
             outcome=outcome,
         )
         basins.append(basin)
@@ -139,7 +151,11 @@ def on_the_way_down(
 
 
 def around(target: Density, mode: Basin, rng: Generator) -> Basin | None:
-    """The slab that a spike stands on, if it does. A descent from there would end on the spike."""
+    """Look for a wide component under a narrow mode, as in a spike-and-slab mixture.
+
+    A search cannot find it, because every descent ends on the spike. So this widens the mode's
+    Gaussian, and looks for a second maximum of the ELBO.
+    """
     dim = mode.centre.size
     offsets = mode.preconditioner.push(rng.standard_normal((_NUM_PAIRS, dim)))
     # At one radius, the bounds differ by the size alone.
@@ -149,7 +165,7 @@ def around(target: Density, mode: Basin, rng: Generator) -> Basin | None:
     bounds: list[float] = []
     for size in 2 ** np.arange(0, np.log2(_WIDEST), 0.5):
         energy = _typical_energy(target, mode.centre, size * offsets)
-        # A slab lies above its spike. What is lower is another mode, or a pit of rounding.
+        # A slab lies above its spike. What is lower is another mode, or an artefact of rounding.
         if energy < mode.lowest.energy:
             break
         sizes.append(size)

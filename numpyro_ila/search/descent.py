@@ -1,7 +1,7 @@
-"""The way downhill, by L-BFGS.
+"""Minimises the potential by preconditioned L-BFGS.
 
-SciPy's and jaxopt's minimisers are not used here. The first cannot undo an overflow or bound a
-stride, and the second must be compiled: 0.3 to 1.3 s for a five-parameter regression.
+SciPy's minimiser is not used because it cannot recover from an overflow or bound a step. That of
+jaxopt must be compiled, which takes 0.3 to 1.3 s for a regression with five parameters.
 """
 
 from collections import deque
@@ -24,11 +24,12 @@ _MEMORY = 10
 
 class Descent(NamedTuple):
     lowest: Point
+    #: How much the potential decreased.
     fall: float
 
 
 def tolerance(target: Density) -> float:
-    """The distance from the mode, in posterior sds a coordinate, at which a search may end."""
+    """Return the distance from the mode, in posterior sds per coordinate, that counts as zero."""
     return 1e-5 if target.dtype == np.float64 else 1e-3
 
 
@@ -37,7 +38,7 @@ def is_finite(point: Point) -> np.ndarray:
 
 
 def _newton(grad: np.ndarray, history: deque[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-    """The two-loop recursion."""
+    """Multiply a gradient by the inverse Hessian estimate, with the two-loop recursion."""
     weights = []
     for step, change in reversed(history):
         weights.append(step @ grad / (step @ change))
@@ -57,8 +58,11 @@ def descend(
     enough: Callable[[Point, Point], bool] = lambda *_: False,
     allowed: Callable[[np.ndarray], bool] = lambda _: True,
 ) -> Descent:
-    """``enough`` may end it, given the two ends of a step. The target is evaluated only where
-    that is ``allowed``."""
+    """Descend from ``x`` with at most ``max_grads`` gradients, and return the lowest point.
+
+    :param enough: given the two ends of a step, says whether to stop.
+    :param allowed: says whether the target may be evaluated at a point.
+    """
     point = first = target(x)
     if not is_finite(point):
         return Descent(lowest=point, fall=0.0)

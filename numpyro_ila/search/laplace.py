@@ -1,4 +1,4 @@
-"""The Laplace approximation at one mode."""
+"""Fits the Laplace approximation at one mode."""
 
 from typing import NamedTuple
 
@@ -12,9 +12,9 @@ from numpyro_ila.search.rounding import is_lost_in_rounding
 from numpyro_ila.target import Point
 
 _LEAST_ROUNDS, _MAX_ROUNDS = 3, 10
-#: A search that has not fallen for so many rounds is at rest, whatever its Hessian.
+#: A search that has made no progress for this many rounds stops, whatever its Hessian.
 _PATIENCE = 3
-#: The gradients that a descent may take, at the least.
+#: The gradients that a descent is always allowed.
 LEAST_DESCENT = 100
 #: A round that changed no log curvature by more than this found a usable Hessian, or a final one.
 _USABLE_CHANGE, _FINAL_CHANGE = 5, 1.5
@@ -49,11 +49,12 @@ def fit_laplace(
     rng: Generator,
     allowance: float = np.inf,
 ) -> Laplace:
-    """Alternate L-BFGS with whitening until neither changes much, or the allowance is spent.
+    """Find a mode from ``x``, and a preconditioner that whitens the Hessian there.
 
-    Each round searches and takes differences in the coordinates that the last one whitened. So a
-    round opens with a Newton step, and float32 never meets the raw condition number. Across a
-    kink, short differences find a curvature as large as they are short, so there they reach an sd.
+    L-BFGS and finite differences of the gradient alternate until neither changes much, or the cost
+    ``allowance`` is spent. Each round works in the coordinates that the last one whitened, so it
+    opens with a Newton step, and float32 never meets the raw condition number. At a kink, short
+    differences give an arbitrarily large curvature, so there they are taken over one sd.
     """
     # A search shorter than a Hessian would spend most gradients on curvature far from the mode.
     length = max(LEAST_DESCENT, preconditioner.whitening_gradients)

@@ -45,7 +45,8 @@ def _ray_log_mass(energies: np.ndarray, dim: int) -> float:
 
 
 def _log_mass(target: Density, basin: Basin, rng: Generator) -> tuple[float, float]:
-    """Estimate a mode's log mass, on the scale of ``Basin.log_mass``, and how far off that may be."""
+    """Estimate a mode's log mass, on the scale of ``Basin.log_mass``, and how far off that may
+    be."""
     dim = basin.centre.size
     directions = rng.standard_normal((_NUM_RAYS // 2, dim))
     directions *= dim**0.5 / np.linalg.norm(directions, axis=1, keepdims=True)

@@ -1,4 +1,4 @@
-"""Mirror images: modes that differ only in their labels or signs."""
+"""Mirror images: modes that differ only by label switching or by signs."""
 
 import itertools
 from collections.abc import Callable, Iterator
@@ -13,10 +13,10 @@ _MAX_COMPONENTS, _MAX_IMAGES = 12, 128
 
 
 def mirrored(a: np.ndarray, b: np.ndarray, sds: np.ndarray, slack: float) -> np.ndarray:
-    """Which coordinates differ, if b is a with some values swapped or flipped. Otherwise none.
-    Values are alike within ``slack`` sds.
+    """Return which coordinates differ, if b is a with some values swapped or negated.
 
-    Half of them are enough, since a simplex's coordinates do not swap when its entries do.
+    If it is not, all are False. Values match within ``slack`` sds. Half of them matching is enough,
+    since a simplex's unconstrained coordinates do not swap when its entries do.
     """
     differ = np.abs(a - b) > sds
     own, other = np.abs(a[differ]), np.sort(np.abs(b[differ]))
@@ -28,12 +28,12 @@ def mirrored(a: np.ndarray, b: np.ndarray, sds: np.ndarray, slack: float) -> np.
 
 
 def _last_negated(x: np.ndarray) -> np.ndarray:
-    """In stick-breaking coordinates, this swaps a simplex's last two entries."""
+    """Negate the last stick-breaking coordinate, which swaps a simplex's last two entries."""
     return np.concatenate([x[..., :-1], -x[..., -1:]], axis=-1)
 
 
 def _swaps(shapes: list[tuple[int, ...]], constrained: list[bool], count: int) -> Iterator[Change]:
-    """What swapping the last two of ``count`` components may do to each site."""
+    """Yield what swapping the last two of ``count`` components could do to each site."""
     order = [*range(count - 2), count - 1, count - 2]
     for site, shape in enumerate(shapes):
         for axis in np.flatnonzero(np.equal(shape, count)):
@@ -43,7 +43,7 @@ def _swaps(shapes: list[tuple[int, ...]], constrained: list[bool], count: int) -
 
 
 def _subsets(changes: list[Change]) -> Iterator[list[Change]]:
-    """Those with few of the changes, or with all but a few, come first."""
+    """Yield subsets of the changes, starting with the smallest and their complements."""
     for size in range(len(changes) // 2 + 1):
         for some in map(list, itertools.combinations(changes, size)):
             yield from filter(None, (some, [change for change in changes if change not in some]))
@@ -52,11 +52,11 @@ def _subsets(changes: list[Change]) -> Iterator[list[Change]]:
 def images(
     zs: np.ndarray, shapes: list[tuple[int, ...]], constrained: list[bool], limit: int = _MAX_IMAGES
 ) -> Iterator[np.ndarray]:
-    """Yield the rows of ``zs`` with some sites negated, or with two components swapped in some sites.
+    """Yield the rows of ``zs`` with some sites negated, or with two components swapped.
 
-    No search is needed to try these, so they also serve a posterior that has no mode.
+    These need no search, so they also serve for a posterior that has no mode.
 
-    :param limit: the most images of each of those kinds.
+    :param limit: the most images of each kind.
     """
     shapes = [shape or (1,) for shape in shapes]
     ends = np.cumsum([np.prod(shape) for shape in shapes])

@@ -1,4 +1,4 @@
-"""The search for other modes, which the fit and the diagnosis share."""
+"""Searches for further modes. Set-up and the diagnosis both use this."""
 
 import math
 from collections.abc import Iterator
@@ -14,7 +14,7 @@ from numpyro_ila.search.descent import descend, is_finite
 from numpyro_ila.search.laplace import LEAST_DESCENT, fit_laplace
 from numpyro_ila.search.mass import barrier
 from numpyro_ila.search.mirrors import images, mirrored
-from numpyro_ila.search.rounding import is_rougher
+from numpyro_ila.search.rounding import is_noisier
 from numpyro_ila.target import Point
 
 #: A descent has reached a known point once it is this many sds from it, in every direction.
@@ -25,8 +25,8 @@ APART = 4
 LEAST_BARRIER = 2
 #: A descent has reached a mode if no whitened slope exceeds this.
 _LEVEL = 0.05
-#: No search strays further than this from a mode on a log scale. A model may take without end at
-#: an absurd value, as a stiff differential equation does.
+#: On a log scale, no search strays further than this from a known mode. A model may never return
+#: from an absurd value, as when it makes a differential equation stiff.
 _LOG_REACH = 5
 #: Mirror images of each kind that are tried as starts.
 _MAX_IMAGES = 8
@@ -39,9 +39,9 @@ _SAME_ENERGY, _SAME_SHARE = 0.02, 1e-6
 
 
 class Coordinates(NamedTuple):
-    """What is known of the flat coordinates before any gradient."""
+    """What the model's sites say about the flat, unconstrained coordinates."""
 
-    #: Of the sites, in order.
+    #: The shapes of the sites, in order.
     shapes: list[tuple[int, ...]]
     #: Which are logs or logits, which are angles, and which are under a mask.
     is_log: np.ndarray
@@ -60,12 +60,12 @@ class Coordinates(NamedTuple):
         return images(zs, self.shapes, constrained, **options)
 
     def difference(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        """a - b, the short way round for an angle."""
+        """Return a - b, taking the short way round for angles."""
         return np.where(self.is_periodic, (a - b + np.pi) % (2 * np.pi) - np.pi, a - b)
 
 
 def mirrored_coordinates(a: Basin, b: Basin) -> np.ndarray:
-    """Which coordinates differ, if b is a with some labels swapped or signs flipped."""
+    """Return which coordinates differ, if b is a mirror image of a. Otherwise all are False."""
     is_level = np.isclose(a.lowest.energy, b.lowest.energy, rtol=_SAME_SHARE, atol=_SAME_ENERGY)
     is_as_heavy = abs(a.log_mass - b.log_mass) < _MIRROR_SLACK
     sds = np.sqrt(a.preconditioner.variances())
@@ -73,7 +73,7 @@ def mirrored_coordinates(a: Basin, b: Basin) -> np.ndarray:
 
 
 class ModeSearch:
-    """Descents that stop as soon as they near a point where an earlier one ended."""
+    """Collects modes by repeated descents, each of which stops once it nears a known end point."""
 
     def __init__(
         self, target: Density, known: list[Basin], coordinates: Coordinates, rng: Generator
@@ -101,15 +101,18 @@ class ModeSearch:
 
     @property
     def _ceiling(self) -> float:
-        """A wider mode holds more mass at a higher energy, but seldom above this."""
+        """The highest potential at which a mode is likely to matter, even if it is wide."""
         return min(known.energy for known in self._ends) + 2 * self._sds.size + 20
 
     def _may_be_a_mode(self, end: Point) -> bool:
         return end.energy < self._ceiling or np.abs(self._whitening.pull(end.grad)).max() < _LEVEL
 
     def far_start(self) -> np.ndarray:
-        """A point from 4 to 40 sds around a known mode. Half of them move a single coordinate,
-        since a point that is far out in all of them falls back to the widest mode."""
+        """Return a random point 4 to 40 sds from a known mode.
+
+        Half of these points move a single coordinate, since one that is far out in all coordinates
+        falls back to the widest mode.
+        """
         rng, dim = self.rng, self._sds.size
         offset = 4 * 10 ** rng.uniform() * self._sds * rng.uniform(-2, 2, dim)
         if rng.uniform() < 0.5:
@@ -131,7 +134,7 @@ class ModeSearch:
                 yield image
 
     def search_from(self, start: np.ndarray, allowance: float) -> Basin | None:
-        """The new mode that it finds, which is added to ``basins``."""
+        """Descend from ``start``. If that finds a new mode, add it to ``basins`` and return it."""
         end = descend(
             self.target,
             start,
@@ -150,7 +153,7 @@ class ModeSearch:
         barriers = (barrier(self.target, laplace.mode.x, basin.centre) for basin in self.basins)
         if not (laplace.converged or all(height > LEAST_BARRIER for height in barriers)):
             return None
-        if is_rougher(self.target, laplace.mode, self.basins[0].lowest, self.rng):
+        if is_noisier(self.target, laplace.mode, self.basins[0].lowest, self.rng):
             return None
         basin = at_mode(self.target, laplace, self.rng)
         # Laplace's estimate overrates a neck, which is far from Gaussian.
@@ -160,7 +163,11 @@ class ModeSearch:
         return basin
 
     def run(self, guesses: Iterator[np.ndarray], max_searches: int, allowance: float) -> None:
-        """Search by turns from ``guesses`` and from mirror images or far starts, and then around the heaviest."""
+        """Search until ``max_searches`` descents are made, or the cost ``allowance`` is spent.
+
+        Starts alternate between ``guesses`` and mirror images or far points. If only one mode is
+        found, a wide component around it is sought too.
+        """
         meter = self.target.meter
         limit, grads_before = meter.spent + allowance, meter.num_grads
         mirror_images = self._likely_images()

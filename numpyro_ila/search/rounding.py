@@ -1,7 +1,7 @@
-"""Where rounding swamps the density.
+"""Detects regions where the computed density is dominated by rounding error.
 
-A large concentration or a tiny probability makes the energy a difference of huge terms. Their last
-digits then dig pits in it, which a search takes for modes and which a chain never leaves.
+A large concentration or a tiny probability makes the potential a difference of huge terms. Rounding
+then creates spurious minima, which a search takes for modes and a chain never leaves.
 """
 
 from typing import Any
@@ -14,36 +14,41 @@ from numpyro_ila.target import Point
 
 #: A point is nudged so many times, by about so many units in the last place.
 _NUM_NUDGES, _NUDGE = 4, 64
-#: A Metropolis test cannot live with more noise than this.
+#: The most noise in the potential that a Metropolis test tolerates.
 TOLERABLE = 0.5
-#: Nor can a chain move where the last digit of a coordinate is worth this much energy.
+#: A chain cannot move where a coordinate's last digit changes the potential by this much.
 _COARSE = 0.1
-#: A point is rougher than another if its noise is so many times as large, and over this much.
-_ROUGHER, _SLIGHT = 10, 0.02
+#: A point is noisier than another if its noise exceeds ``_SLIGHT`` plus this multiple of the
+#: other's.
+_NOISIER, _SLIGHT = 10, 0.02
 
 
 def last_digits(target: Density, energy: np.ndarray) -> np.ndarray:
-    """How far rounding must move a difference of two energies of this size."""
+    """Return the rounding error in a difference of two potentials of this size."""
     return 4 * np.finfo(target.dtype).eps * np.abs(energy)
 
 
 def noise(target: Density, point: Point, rng: Generator, along: Any = True) -> np.ndarray:
-    """How far tiny moves ``along`` some coordinates change the energy, beyond what its gradient and
-    its own size explain."""
+    """Estimate the rounding noise in the potential at ``point``.
+
+    This is the change under tiny moves that neither the gradient nor the potential's own last
+    digits explain. ``along`` masks the coordinates to move.
+    """
     nudges = along * rng.standard_normal((_NUM_NUDGES, *point.x.shape))
     xs = point.x * (1 + _NUDGE * np.finfo(target.dtype).eps * nudges)
     nudged = target(xs)
     work = np.vecdot(nudged.grad + point.grad, xs - point.x) / 2
     gaps = np.abs(nudged.energy - point.energy - work) - last_digits(target, point.energy)
-    # A nudge across a wall says nothing.
+    # A nudge out of the support says nothing.
     return np.mean(np.nan_to_num(gaps, posinf=0).clip(0), axis=0)
 
 
 def is_lost_in_rounding(target: Density, point: Point, rng: Generator) -> np.ndarray:
+    """Return whether rounding error would stop a chain at each of these points."""
     digits = np.finfo(target.dtype).eps * np.abs(point.x * point.grad)
     return (digits.max(-1) > _COARSE) | (noise(target, point, rng) > TOLERABLE)
 
 
-def is_rougher(target: Density, point: Point, other: Point, rng: Generator) -> bool:
-    """Shallow pits lie at the edge of a swamp, and show only beside a true mode."""
-    return bool(noise(target, point, rng) > _SLIGHT + _ROUGHER * noise(target, other, rng))
+def is_noisier(target: Density, point: Point, other: Point, rng: Generator) -> bool:
+    """Return whether the potential is far noisier at ``point`` than at a true mode, ``other``."""
+    return bool(noise(target, point, rng) > _SLIGHT + _NOISIER * noise(target, other, rng))

@@ -1,1 +1,1 @@
-"""The θ-step, its solve, its exact form, and ĥ."""
+"""The θ-step, its implicit solve, its Metropolis-adjusted form, and the step size ĥ."""

@@ -1,11 +1,9 @@
-"""How far a step is from exact. Warm-up steers by this measure, and the diagnosis reports it.
+"""Estimates the bias of the unadjusted step. Warm-up tunes by it, and the diagnosis reports it.
 
-The energy error e is zero for a Gaussian. Two corrections turn e² into a guide to the bias of the
-worst coordinate, whatever the dimension:
-
-* The part of e that is linear in the move is dropped. The determinant in the transition density
-  cancels it, and in a hierarchical model it is most of e.
-* What remains is multiplied by the worst coordinate's share of the nonlinearity.
+A step's energy error e is zero for a Gaussian. Two corrections turn e² into a guide to the bias of
+the worst coordinate, whatever the dimension. First, the part of e that is linear in the move is
+dropped: the determinant in the transition density cancels it, and in a hierarchical model it is
+most of e. Second, what remains is multiplied by the worst coordinate's share of the nonlinearity.
 """
 
 from typing import NamedTuple
@@ -23,12 +21,12 @@ ERROR_TARGET = 0.07
 
 
 class Roughness(NamedTuple):
-    """The squares that one step contributes, or their sums or averages over steps."""
+    """Squared departures from a Gaussian, for one step or summed over many."""
 
     energy_error: Array
     #: The change in gradient that the curvature did not predict, as a move in sds.
     by_coordinate: Array
-    #: The same in preconditioned coordinates, summed.
+    #: The same in preconditioned coordinates, summed over them.
     total: Array
 
 
@@ -38,7 +36,10 @@ def no_roughness(like: AnyArray) -> Roughness:
 
 
 def measure(frame: Frame, draw: Draw, slope: Array, scale: Array) -> tuple[Roughness, Array]:
-    """The last move's roughness, and an update of ``slope``, the regression of e on the move."""
+    """Measure the last move's departure from a Gaussian.
+
+    Also return an update of ``slope``, the running regression of the energy error on the move.
+    """
     step, start, end, curvature = draw.move, draw.start, draw.move.end, frame.curvature
     move = jnp.sqrt(curvature) * end.delta
     size = jnp.maximum(jnp.mean(move**2), 1e-12)
@@ -57,7 +58,7 @@ def measure(frame: Frame, draw: Draw, slope: Array, scale: Array) -> tuple[Rough
 
 
 def worst_error(squared_error: Array, average: Roughness) -> Array:
-    """The worst coordinate's part of the error: 1/d if all are alike, all if it is alone."""
+    """Return the worst coordinate's part of the squared error: 1/d of it if all are alike."""
     shares = jnp.divide(average.by_coordinate, average.total)
     # A self-weighted mean: it follows a coordinate that stands out, but not the noise of a maximum.
     share = jnp.nan_to_num(shares @ shares / jnp.sum(shares), nan=1)

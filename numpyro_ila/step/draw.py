@@ -1,4 +1,4 @@
-"""One draw: moves of the kind that warm-up chose, until their steps add up to a draw."""
+"""Makes one draw, as a sequence of moves. A move is one θ-step, or one trajectory and its test."""
 
 from functools import partial
 from typing import NamedTuple
@@ -24,6 +24,8 @@ _MAX_SOLVER_GRADS = 512
 
 
 class DrawSettings(NamedTuple):
+    """What the fit and warm-up have chosen for the next draw."""
+
     step_size: Array
     #: Whether moves are exact trajectories, and not θ-steps.
     exact: Array
@@ -35,6 +37,8 @@ class DrawSettings(NamedTuple):
 
 
 class Draw(NamedTuple):
+    """The state of the loop over a draw's moves, and its result."""
+
     #: The last move, with totals over all moves for ``diverging`` and ``num_grads``, and means
     #: for ``accept_prob`` and ``step_rejection``.
     move: Move
@@ -66,7 +70,7 @@ def _theta_move(
 
 
 def _random_numbers(key: Array, like: Array, num_uniforms: int) -> tuple[Array, Array]:
-    """A momentum and some uniform numbers, from one call, because each compiles a generator."""
+    """Draw a momentum and uniform numbers in one call, since each call is compiled separately."""
     normals = jax.random.normal(key, (like.size + num_uniforms,), like.dtype)
     others = jnp.concatenate([normals[:1], normals[like.size + 1 :]])
     return normals[1 : like.size + 1], 0.5 + jax.lax.erf(others / 2**0.5) / 2
@@ -84,7 +88,7 @@ def _is_finished(options: Options, settings: DrawSettings, draw: Draw, uniform: 
     finished = _steps_left(options, settings, draw) <= 0
     if options.steps_per_draw is None:
         finished |= ~settings.exact & (draw.move.num_grads >= _MAX_SOLVER_GRADS)
-        # Written so that a pace of NaN ends the loop.
+        # Written so that a count of NaN ends the loop.
         finished |= ~(draw.num_moves + uniform < settings.moves_per_draw)
     return finished
 
@@ -110,10 +114,11 @@ def take_draw(
     key: Array,
     modes: Modes | None = None,
 ) -> Draw:
-    """No count of exact moves or steps depends on the position, so each keeps the posterior.
+    """Make the moves of one draw.
 
-    A ``stale`` point is first evaluated by an idle move, of length zero. That way the model is
-    compiled only once, and compiling is most of a small fit.
+    The numbers of exact moves and steps never depend on the position, so the posterior is
+    preserved. A ``stale`` point is first re-evaluated by a move of length zero. The model's
+    gradient then appears only once in the compiled program, and compiling is most of a small fit.
     """
     num_uniforms = _NUM_UNIFORMS if modes is None else _NUM_UNIFORMS + _NUM_FOR_JUMPS
 

@@ -1,4 +1,4 @@
-"""What both kinds of move share: preconditioned coordinates about a point, and their result."""
+"""Records that both kinds of move share."""
 
 from typing import NamedTuple
 
@@ -18,6 +18,8 @@ class Iterate(NamedTuple):
 
 
 class Frame(NamedTuple):
+    """The target in preconditioned coordinates δ about an origin: the position is x + L δ."""
+
     target: Target
     preconditioner: Preconditioner
     #: A diagonal estimate of Lᵀ H L.
@@ -40,7 +42,7 @@ class Edge(NamedTuple):
     """Where a trajectory met a density or a gradient that was not finite, if it did."""
 
     is_met: Array
-    #: If not, the density is zero there.
+    #: Whether it met NaN. Otherwise it met a density of zero.
     is_nan: Array
     x: Array
 
@@ -54,9 +56,9 @@ class Edge(NamedTuple):
 
 
 class Move(NamedTuple):
-    """One θ-step, or one trajectory with its Metropolis test."""
+    """The result of one θ-step, or of one trajectory with its Metropolis test."""
 
-    #: The origin, after a failed solve or a rejection.
+    #: Where the chain now is: the origin, after a failed solve or a rejection.
     end: Iterate
     diverging: Array
     num_grads: Array
@@ -73,6 +75,7 @@ class Move(NamedTuple):
 
     @classmethod
     def staying(cls, origin: Iterate) -> "Move":
+        """Return a move that leaves the chain at ``origin``."""
         zero = jnp.zeros_like(origin.point.energy)
         return cls(
             end=origin,

@@ -1,8 +1,9 @@
 """Metropolis jumps between separate modes.
 
-Each move first draws the mode that the point belongs to, from its responsibilities. A jump carries
-the point to the same place in another mode's frame, and its test gives each mode its true mass,
-whatever the Laplace approximation said. Steps then use that mode's frame.
+The modes form a mixture. Each move first draws the component that the point belongs to, with the
+probabilities known as responsibilities. A jump carries the point to the same whitened position in
+another component. Its Metropolis test gives each mode its true mass, whatever the mixture's weights
+are. The steps that follow use that mode's preconditioner.
 """
 
 from typing import NamedTuple
@@ -17,13 +18,13 @@ from numpyro_ila.jax_tools.control_flow import select, when
 from numpyro_ila.step.frame import Frame, Move
 from numpyro_ila.target import is_finite
 
-#: Responsibilities come from Student's t with these degrees of freedom. Those of Gaussians change
-#: so abruptly that they would wall the modes in, even if new data had joined them.
+#: Responsibilities come from Student's t with these degrees of freedom. Gaussian ones change so
+#: abruptly that ordinary steps could not cross between modes, even if new data had joined them.
 _TAILS = 4
 
 
 class Jump(NamedTuple):
-    #: Of the mode that the chain is in afterwards.
+    #: The coordinates of the mode that the chain is in afterwards.
     frame: Frame
     mode: Array
     took_gradient: Array
@@ -34,16 +35,18 @@ def _choice(chances: Array, uniform: Array) -> Array:
 
 
 class Modes(NamedTuple):
+    """A mixture with one component for each mode. Arrays have a leading axis of modes."""
+
     centres: AnyArray
     #: Each mode's L, its inverse, and its log determinant.
     roots: AnyArray
     inverses: AnyArray
     log_dets: AnyArray
-    #: The Laplace shares. They sum to 1.
+    #: The estimated shares of the mass. They sum to 1.
     shares: AnyArray
 
     def whitened(self, x: AnyArray) -> AnyArray:
-        """x in the frame of each mode."""
+        """Return x in the whitened coordinates of each mode."""
         return (self.inverses @ (x[..., None, :] - self.centres)[..., None])[..., 0]
 
     def log_responsibilities(self, x: AnyArray) -> AnyArray:
@@ -56,15 +59,21 @@ class Modes(NamedTuple):
 
     @property
     def proposal(self) -> AnyArray:
-        """Half by mass, and half evenly, in case the masses are off."""
+        """The chance of proposing each mode: half by mass, and half evenly in case the masses are
+        off.
+        """
         return (self.shares + 1 / self.shares.size) / 2
 
     def log_ratio(self, old: AnyArray, new: AnyArray, rise: AnyArray) -> AnyArray:
-        """Of a jump, given its ``rise`` in the energy less the log responsibility."""
+        """Return a jump's log acceptance ratio.
+
+        ``rise`` is the change in f - log responsibility.
+        """
         logs = self.log_dets - namespace(self.shares).log(self.proposal)
         return logs[new] - logs[old] - rise
 
     def jump(self, frame: Frame, wanted: Array, uniforms: Array) -> Jump:
+        """Draw the point's mode, and if ``wanted``, try to jump to another."""
         start = frame.origin.point
         for_old, for_new, test = uniforms
         before = self.log_responsibilities(start.x)
@@ -80,7 +89,7 @@ class Modes(NamedTuple):
         return Jump(frame=frame, mode=mode, took_gradient=tried)
 
     def confined(self, jump: Jump, move: Move, uniform: Array) -> Move:
-        """A second test, for the change in the responsibility of the mode whose frame moved."""
+        """Accept or reject a move again, for the change in its mode's responsibility."""
         origin = jump.frame.origin
         logs = jax.vmap(self.log_responsibilities)(jnp.stack([origin.point.x, move.end.point.x]))
         chance = jnp.exp(jnp.fmin(logs[1, jump.mode] - logs[0, jump.mode], 0))

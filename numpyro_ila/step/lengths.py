@@ -1,4 +1,4 @@
-"""How many steps make a move, and a draw. In NumPy for the pilot, and in JAX for the step."""
+"""The numbers of steps in a move and in a draw. These work in NumPy and in JAX."""
 
 import math
 
@@ -19,21 +19,25 @@ _THETA_BIAS = 0.05
 def steps_per_move(
     step_size: AnyArray, theta: float, width: AnyArray, curvature: AnyArray
 ) -> AnyArray:
-    """The steps in a quarter period of a direction with sd ``width`` times the flattest one's."""
+    """Return the steps in a quarter period of the slowest direction, whose relative sd is
+    ``width``.
+    """
     xp, h = namespace(curvature), step_size * curvature.min()
     angle = 2 * xp.arcsin(xp.minimum(xp.sqrt(h / (4 + 2 * h * theta)), 1))
     return xp.clip(math.pi / 2 * width / angle, 1, MAX_STEPS_PER_MOVE)
 
 
 def affordable_retries(steps_per_draw: AnyArray) -> AnyArray:
-    """As many as a draw could make in every move, there and back, with room for its jitter."""
+    """Return how many retries every move could make without a draw exceeding its gradient limit."""
     room = MAX_STEPS_PER_DRAW / steps_per_draw
     return ((room - 1) // 2).clip(0, MAX_RETRIES).astype("int32")
 
 
 def theta_steps_per_draw(step_size: AnyArray, theta: float, extremes: AnyArray) -> AnyArray:
-    """The θ-steps in which a Gaussian with curvatures m and M forgets its place. A stiff direction
-    flips its sign at each step, so there only the square of the rate counts."""
+    """Return the θ-steps that decorrelate a Gaussian whose extreme curvatures are m and M.
+
+    A stiff direction flips its sign at each step, so there only the square of the rate counts.
+    """
     xp, half = namespace(extremes), step_size * extremes / 2
     rates = (1 - (1 - theta) * half) / (1 + theta * half)
     slowest = xp.clip(xp.maximum(rates[0], rates[1] ** 2), 1e-3, 0.999)
@@ -41,5 +45,5 @@ def theta_steps_per_draw(step_size: AnyArray, theta: float, extremes: AnyArray) 
 
 
 def unbiased_step(theta: float, extremes: AnyArray) -> AnyArray:
-    """The longest unadjusted step at which θ leaves a Gaussian's variances nearly right."""
+    """Return the longest unadjusted step at which θ leaves a Gaussian's variances nearly right."""
     return math.inf if theta == 0.5 else 2 * _THETA_BIAS / (abs(theta - 0.5) * extremes[1])

@@ -19,13 +19,15 @@ from numpyro_ila.target import is_finite, rounding_error
 _MEMORY = 12
 #: Backtracks shorten a step to 0.3 of itself, so this many reach a thousandth.
 _MAX_BACKTRACKS = 6
-# The default rule's bounds on r / √h, which perturbs the step's standard normal noise.
+#: The default bounds on r / √h, which perturbs the step's standard normal noise.
 _RMS_TOLERANCE = 0.04
 _MAX_TOLERANCE = 0.1
 _MAX_SLACK = 6
 
 
 class Equation(NamedTuple):
+    """The implicit equation r(δ) = 0 of one step."""
+
     frame: Frame
     step_size: Array
     weight: Array
@@ -35,15 +37,16 @@ class Equation(NamedTuple):
         return iterate.delta + self.weight * iterate.pulled - self.shift
 
     def objective(self, iterate: Iterate) -> Array:
-        """Φ, less its value at δ = 0."""
+        """Return Φ(δ) - Φ(0)."""
         rise = iterate.point.energy - self.frame.origin.point.energy
         return self.weight * rise + iterate.delta @ (iterate.delta / 2 - self.shift)
 
     def gradient_norm(self, iterate: Iterate) -> Array:
-        """The paper's ‖∇F‖."""
+        """Return the paper's ‖∇F‖."""
         return 2 / self.step_size * jnp.linalg.norm(self.residual(iterate))
 
     def is_solved(self, iterate: Iterate, tol: float | None, num_grads: Array) -> Array:
+        """Return whether the residual meets ``tol``, or the default rule if that is None."""
         if tol is not None:
             return self.gradient_norm(iterate) <= tol
         # A kink or rounding puts a floor under the residual, so a long solve settles for more.
@@ -66,14 +69,14 @@ class _Search(NamedTuple):
     solution: Solution
     newton: Array  # The inverse Hessian times the residual.
     backtracks: Array
-    # The inverse Hessian is diag(1 + c λ)⁻¹ + Sᵀ A + Aᵀ S, with one row for each BFGS update.
+    #: The inverse Hessian is diag(1 + c λ)⁻¹ + Sᵀ A + Aᵀ S, with one row for each BFGS update.
     steps: Array
     partners: Array
     num_rows: Array
 
 
 def solve(equation: Equation, tol: float | None, max_iter: int) -> Solution:
-    """BFGS with backtracking from δ = 0, at one gradient an iteration.
+    """Solve the equation by BFGS with backtracking from δ = 0, at one gradient per iteration.
 
     The first inverse Hessian comes from the curvature, so one iteration solves a Gaussian.
     """
@@ -89,7 +92,7 @@ def solve(equation: Equation, tol: float | None, max_iter: int) -> Solution:
 
         noise = equation.weight * rounding_error(old.point.energy)
         lower = equation.objective(new) <= equation.objective(old) + 1e-4 * (step @ before) + noise
-        # Near the solution, differences of Φ drown in rounding but the residual does not.
+        # Near the solution, differences of Φ are lost to rounding, but the residual is not.
         smaller = first_inverse @ (after**2 - 0.8 * before**2) < 0
         # Backtracking cannot end at a kink, or if the gradient at the origin is wrong.
         stuck = search.backtracks >= _MAX_BACKTRACKS

@@ -25,24 +25,24 @@ def check_theta(theta: float) -> float:
 
 
 def stability_limit(largest_eigenvalue: AnyArray, theta: float) -> AnyArray:
-    """The step 4 / (M (1 - 2θ)) at which a chain explodes. Infinite for θ ≥ ½."""
+    """Return the step 4 / (M (1 - 2θ)) at which a chain explodes. It is infinite for θ ≥ ½."""
     return (4 / (1 - 2 * theta) if theta < 0.5 else math.inf) / largest_eigenvalue
 
 
 def log_linear_spectrum(m: ArrayLike, M: ArrayLike, dim: int) -> Array:
-    """The paper's model spectrum: ``dim`` eigenvalues from M down to m, evenly spaced in log."""
+    """Return the paper's model spectrum: ``dim`` eigenvalues from M to m, evenly spaced in log."""
     return jnp.exp(jnp.linspace(jnp.log(M), jnp.log(m), dim))
 
 
 def identity_step_size(theta: float) -> float:
-    """ĥ in closed form when every eigenvalue is 1."""
+    """Return ĥ in closed form, for the case that every eigenvalue is 1."""
     if theta >= 0.5:
         return 2 / theta
     return 2 / (1 - theta + math.sqrt(1 - 2 * theta))
 
 
 def minimise_mismatch(eigenvalues: AnyArray, theta: float) -> AnyArray:
-    """ĥ, in NumPy or JAX."""
+    """Compute ĥ in NumPy or JAX, without the argument checks of :func:`heuristic_step_size`."""
     xp = namespace(eigenvalues)
     smallest = xp.min(eigenvalues)
     spectrum = eigenvalues / smallest
@@ -55,7 +55,7 @@ def minimise_mismatch(eigenvalues: AnyArray, theta: float) -> AnyArray:
         # variance - 1/λ, factored so that it keeps its digits at the double root of θ = ½.
         ratio = (1 - a) / (1 + a)
         gap = ((1 - 2 * theta) * variance * spectrum - ratio**2) / spectrum
-        # The loss less its value at h = 0: that constant would swamp it where h λ is small.
+        # The loss less its value at h = 0: that constant would dominate where h λ is small.
         loss = xp.sum(variance * (variance - 2 / spectrum), axis=1)
         return 2 * xp.sum(gap * variance * ratio, axis=1), loss
 

@@ -14,15 +14,15 @@ from numpyro_ila.target import is_finite
 def implicit_equation(
     frame: Frame, step_size: Array, theta: Array | float, noise: Array
 ) -> Equation:
-    """The paper's update δ = -h/2 [θ g(δ) + (1 - θ) g(0)] + √h z, where g = Lᵀ∇f(x + L δ)."""
+    """Set up the update δ = -h/2 [θ g(δ) + (1 - θ) g(0)] + √h z, where g = Lᵀ∇f(x + L δ)."""
     explicit = -step_size * (1 - theta) / 2 * frame.origin.pulled + jnp.sqrt(step_size) * noise
     return Equation(frame, step_size, step_size * theta / 2, explicit)
 
 
 def _carry(equation: Equation, found: Iterate) -> Array:
-    """How the next explicit part would differ had this solve made one more Newton step.
+    """Return how the next step's explicit part would differ after one more Newton iteration.
 
-    A loose solve errs to the same side at each step. Passing the error on stops it from adding up.
+    A loose solve errs to the same side at every step. Passing the error on stops it accumulating.
     """
     stiffness = equation.step_size / 2 * equation.frame.curvature
     damping = 1 + equation.weight * equation.frame.curvature
@@ -30,13 +30,13 @@ def _carry(equation: Equation, found: Iterate) -> Array:
 
 
 def solve_explicit(equation: Equation) -> Solution:
-    """θ = 0 leaves nothing to solve."""
+    """Return the explicit step of θ = 0, which leaves nothing to solve."""
     end = equation.frame.evaluate(equation.shift)
     return Solution(end, is_finite(end.point), jnp.ones((), jnp.int32))
 
 
 def theta_step(equation: Equation, noise: Array, solve: Callable[[Equation], Solution]) -> Move:
-    """One step of the paper's Algorithm 2. A failed solve leaves the chain where it was."""
+    """Take one step of the paper's Algorithm 2. A failed solve leaves the chain where it was."""
     start = equation.frame.origin
     found, solved, num_grads = solve(equation)
     end = select(solved, found, start)

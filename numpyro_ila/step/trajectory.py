@@ -1,4 +1,4 @@
-"""The exact mode: Hamiltonian trajectories of the θ-step, with a Metropolis test.
+"""The exact step: Hamiltonian trajectories of the θ-step, with a Metropolis test.
 
 Only the Gaussian part of the step is implicit. With ε = √h, momentum p and curvature λ,
 
@@ -19,7 +19,7 @@ from numpyro_ila.jax_tools.control_flow import select
 from numpyro_ila.step.frame import Edge, Frame, Iterate, Move, finite_or_zero, trapezoid_work
 
 #: A trajectory whose energy error spans more than this is run again with a shorter step.
-_CALM = 3.0
+_STABLE_SPAN = 3.0
 #: At the shortest step, this span ends it as a divergence. The limit is NUTS's.
 _DIVERGENT = 1000.0
 #: How much shorter each retry's step is.
@@ -27,13 +27,16 @@ _REFINEMENT = 4
 
 
 def drift(epsilon: AnyArray, theta: float, curvature: AnyArray) -> AnyArray:
-    """How far a step moves for each unit of momentum."""
+    """Return how far a step moves per unit of momentum."""
     return epsilon / (1 + epsilon**2 * theta / 2 * curvature)
 
 
 def step_rejection(accept_prob: AnyArray, error_by_work: AnyArray) -> AnyArray:
-    """The chance of a rejection that a shorter step would have avoided. No step is short enough
-    for a discontinuity, and the gradients' work does not see one."""
+    """Return the chance of a rejection that a shorter step would have avoided.
+
+    No step is short enough for a discontinuity. ``error_by_work``, the energy error computed from
+    the gradients alone, does not include one.
+    """
     return namespace(accept_prob).minimum(1 - accept_prob, 2 * error_by_work)
 
 
@@ -46,13 +49,17 @@ class _Path(NamedTuple):
     low: Array
     high: Array
     num_grads: Array
-    #: Whether the last energy and gradient were finite. If not, the bounds are from the step before.
+    #: Whether the last energy and gradient were finite. If not, the bounds are from the step
+    #: before.
     finite: Array
 
     @property
     def span(self) -> Array:
-        """An instability shows in both errors. A discontinuity shows only in the first, and the
-        second also holds terms that cancel, so it is allowed twice as much."""
+        """Return the range of the energy error along the path, as a measure of instability.
+
+        Instability shows in both errors, and a discontinuity only in the first. The error by work
+        also holds terms that cancel, so it is allowed twice as much.
+        """
         return jnp.minimum(2 * (self.high[0] - self.low[0]), self.high[1] - self.low[1])
 
     def is_within(self, limit: Array) -> Array:
@@ -115,15 +122,18 @@ class _Attempts(NamedTuple):
 def _propose(
     frame: Frame, momentum: Array, epsilon: Array, theta: float, num_steps: Array, retries: Array
 ) -> _Attempts:
-    """Shorten the step until the trajectory is stable. Detailed balance needs the way back to
-    choose the same step, so every longer one must then fail from the proposal too."""
+    """Integrate a trajectory, shortening the step until it is stable.
+
+    Detailed balance needs the reverse move to choose the same step, so every longer step must also
+    be unstable from the proposal.
+    """
     outset = _Path.starting(frame.origin, momentum)
 
     def attempt(state: _Attempts) -> _Attempts:
         level = state.next_level
         is_back = state.is_found
         way_back = _Path.starting(state.proposal.end, -state.proposal.momentum)
-        limit = jnp.where(level == retries, _DIVERGENT, _CALM)
+        limit = jnp.where(level == retries, _DIVERGENT, _STABLE_SPAN)
         first = select(is_back, way_back, outset)
         path = _integrate(frame, first, epsilon / _REFINEMENT**level, theta, num_steps, limit)
         is_stable = path.is_within(limit)
@@ -167,9 +177,11 @@ def exact_move(
     uniform: Array,
     retries: Array,
 ) -> Move:
-    """A trajectory of ``num_steps`` steps and a Metropolis test. The span of its error is the same
-    on the way back, so ending it early keeps detailed balance. It takes at most 1 + 2 ``retries``
-    gradients for each step."""
+    """Integrate ``num_steps`` steps, and accept or reject the end by a Metropolis test.
+
+    The range of the energy error is the same in reverse, so stopping early on it keeps detailed
+    balance. A move takes at most 1 + 2 ``retries`` gradients for each step.
+    """
     start = frame.origin
     tried = _propose(frame, momentum, jnp.sqrt(step_size), theta, num_steps, retries)
     path = tried.proposal
@@ -179,10 +191,10 @@ def exact_move(
     accept_prob = jnp.where(is_valid, jnp.exp(-error.clip(0)), 0)
     accepted = uniform < accept_prob
 
-    # A calm path that ends abruptly has met an edge. A shorter step would not help.
+    # A stable path that ends abruptly has left the support. A shorter step would not help.
     shortest = step_size / _REFINEMENT ** (2 * retries)
     first_kick = shortest * (start.pulled @ start.pulled) / 8 / start.pulled.size
-    is_walled = ~path.finite & (jnp.maximum(path.span, first_kick) <= _CALM)
+    is_walled = ~path.finite & (jnp.maximum(path.span, first_kick) <= _STABLE_SPAN)
     was_unstable = ((tried.level > 0) | ~tried.is_found) & ~is_walled
     return Move.staying(start)._replace(
         end=select(accepted, path.end, start),

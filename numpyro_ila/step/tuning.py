@@ -1,4 +1,4 @@
-"""The step size. The pilot and the chain's own warm-up tune it by the same rule."""
+"""Tunes the step size. The pilot and each chain's own warm-up use the same rule."""
 
 from typing import NamedTuple
 
@@ -15,13 +15,15 @@ from numpyro_ila.step.frame import Move
 #: The share of trajectories that may be rejected for their step. The second is for single steps,
 #: and for densities with kinks, where a shorter step lowers the energy error only slowly.
 LOW_REJECTION, HIGH_REJECTION = 0.12, 0.35
-#: The most that one draw counts for. Without a cap, rare errors make the step vary between seeds.
-_MAX_LOAD = 10
+#: A cap on one draw's error over its target. Without it, rare errors make the step vary by seed.
+_MAX_ERROR_RATIO = 10
 #: A chain that cannot move at any step must not drive it to zero, nor a Gaussian to infinity.
 _STEP_RANGE = (1e-12, 4)
 
 
 class Tuning(NamedTuple):
+    """The state of step size adaptation."""
+
     #: The step that would just meet the target, and the longest that is worth taking.
     tolerable_step: AnyArray
     max_step: AnyArray
@@ -44,27 +46,32 @@ class Tuning(NamedTuple):
         return self._replace(tolerable_step=step, age=self.age + 1)
 
     def after_exact(self, step_rejection: AnyArray, rate: AnyArray) -> "Tuning":
-        """Rejections grow as h at first and then level off: a Robbins-Monro step in log h."""
+        """Take a Robbins-Monro step in log h towards the target rejection rate."""
         xp = namespace(step_rejection)
-        load = xp.minimum(step_rejection / self.rejection_target * self._overshoot, _MAX_LOAD)
-        return self._scaled(xp.exp(rate * (1 - load)))
+        error_ratio = xp.minimum(
+            step_rejection / self.rejection_target * self._overshoot, _MAX_ERROR_RATIO
+        )
+        return self._scaled(xp.exp(rate * (1 - error_ratio)))
 
-    def after_unadjusted(self, load: Array, rate: Array) -> "Tuning":
-        """The squared energy error grows as h². Average load / h², and solve for h."""
-        load = jnp.minimum(load, _MAX_LOAD) * self._overshoot**2
-        return self._scaled(jax.lax.rsqrt(1 - rate + rate * load))
+    def after_unadjusted(self, error_ratio: Array, rate: Array) -> "Tuning":
+        """Update the step from the squared energy error over its target, which grows as h²."""
+        error_ratio = jnp.minimum(error_ratio, _MAX_ERROR_RATIO) * self._overshoot**2
+        return self._scaled(jax.lax.rsqrt(1 - rate + rate * error_ratio))
 
 
 def tune(
     options: Options, tuning: Tuning, exact: Array, move: Move, error: Array, sums: bias.Roughness
 ) -> Tuning:
-    """After a draw of warm-up. ``error`` is its squared energy error, and ``sums`` say how that is
-    shared among the coordinates."""
+    """Update the step size after a draw of warm-up.
+
+    :param error: the draw's squared energy error.
+    :param sums: how that error is shared among the coordinates.
+    """
 
     def unadjusted() -> Tuning:
-        load = bias.worst_error(error, sums) / bias.ERROR_TARGET
-        load = jnp.where(move.diverging, _MAX_LOAD, load)
-        return tuning.after_unadjusted(load, rate=1.2 / (tuning.age + 6))
+        error_ratio = bias.worst_error(error, sums) / bias.ERROR_TARGET
+        error_ratio = jnp.where(move.diverging, _MAX_ERROR_RATIO, error_ratio)
+        return tuning.after_unadjusted(error_ratio, rate=1.2 / (tuning.age + 6))
 
     def adjusted() -> Tuning:
         return tuning.after_exact(move.step_rejection, rate=2 / (tuning.age + 11))

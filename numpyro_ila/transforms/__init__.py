@@ -18,13 +18,13 @@ LEARNT = ("warp", "shear", "rescaling")
 
 
 class Transforms(NamedTuple):
-    """They apply in this order. A part that is None is not compiled."""
+    """The maps from the chain's coordinates to the model's, in order. Unused ones are None."""
 
     warp: Warp | None = None
     shear: Shear | None = None
     rescaling: Rescaling | None = None
     conditional_map: ConditionalMap | None = None
-    #: Which coordinates the model itself places by their priors. See ``model.non_centring``.
+    #: A mask of the coordinates that are standardised by their priors. See ``model.non_centring``.
     non_centred: AnyArray = None
     #: Masked-out coordinates that nothing read at set-up. They get a standard normal, since a
     #: chain would wander off along them.
@@ -67,7 +67,7 @@ class Transforms(NamedTuple):
         return self.recentres or bool(self.learnt)
 
     def forward(self, x: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """Through the learnt parts, with their log Jacobian."""
+        """Apply the learnt transforms to x. Also return their log Jacobian."""
         total = 0 * x[..., 0]
         for part in self.learnt:
             x, log_det = part.forward(x)
@@ -84,7 +84,7 @@ class Transforms(NamedTuple):
         return sum(part.cost for part in self.learnt)
 
     def blank(self) -> "Transforms":
-        """The identity, with the same shapes."""
+        """Return the identity, with the same shapes."""
 
         def blank_part(part: AnyArray) -> AnyArray:
             return np.zeros_like(part) if isinstance(part, np.ndarray) else part.blank()
@@ -92,7 +92,7 @@ class Transforms(NamedTuple):
         return Transforms._make(None if part is None else blank_part(part) for part in self)
 
     def padded(self, template: "Transforms") -> "Transforms":
-        """The same map with the parts and shapes of ``template``, which must be blank."""
+        """Return the same map with the parts and shapes of ``template``, which must be blank."""
         parts = {}
         for name, own in self._asdict().items():
             room = getattr(template, name)

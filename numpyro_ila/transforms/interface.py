@@ -1,4 +1,4 @@
-"""What every change of coordinates offers."""
+"""The interface of a transform that the pilot learns."""
 
 from typing import Any, Protocol, Self
 
@@ -12,19 +12,20 @@ class Transform(Protocol):
     chain but never change its posterior. Its file also holds the function that fits it."""
 
     def forward(self, x: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """The point y that x stands for, and log |dy / dx|. JAX differentiates this in the step."""
+        """Return y(x) and log |dy / dx|. JAX differentiates this in the step."""
 
     def inverse(self, y: AnyArray) -> AnyArray:
-        """The inverse."""
+        """Return x(y)."""
 
     def pull_back(self, x: np.ndarray, grad: np.ndarray) -> np.ndarray:
-        """The gradient in x of f(y) - log |dy / dx|, from that of f in y. NumPy only."""
+        """Turn the gradient of f in y into that of f(y) - log |dy / dx| in x. NumPy only."""
 
     def padded(self, like: Self) -> Self:
-        """The same map with the shapes of ``like``, for chains whose states must stack."""
+        """Return the same map with the shapes of ``like``, so that chains' states can be
+        stacked."""
 
     def blank(self) -> Self:
-        """The identity, with the same shapes."""
+        """Return the identity, with the same shapes."""
 
     @property
     def cost(self) -> float:

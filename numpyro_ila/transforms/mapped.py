@@ -28,12 +28,12 @@ from numpyro_ila.transforms import Transforms
 class ModelFunctions:
     """Staged functions of a flat z. Those that the transforms do not need are None."""
 
-    #: To a ``Point``. It also takes the stride of a :class:`Setting`.
+    #: Returns a ``Point``. It also takes the stride of a :class:`Setting`.
     evaluate: Staged
     forward_mode: bool = dataclasses.field(metadata={"static": True})
     #: The potential alone, which a conditional map is split from.
     potential: Staged | None = None
-    #: From and to the non-centred form. They take its mask first.
+    #: The map from non-centred coordinates, and its inverse. Each takes the mask first.
     forward: Staged | None = None
     inverse: Staged | None = None
 
@@ -43,9 +43,11 @@ class ModelFunctions:
 
 
 class Setting(NamedTuple):
-    #: They have no learnt part.
+    """The arguments that select a version of the model's compiled program."""
+
+    #: The transforms, without the learnt ones.
     transforms: Transforms
-    #: Of a subsampled plate's blocks, every so many are read.
+    #: Only one in this many blocks of a subsampled plate is read.
     stride: AnyArray = 1
     #: If given, sums of many terms are held at their values at this z.
     held: AnyArray = None
@@ -72,8 +74,8 @@ def inverse_in_model(model: ModelFunctions, setting: Setting, z: Array) -> Array
     return z
 
 
-def _tamed(point: Point, unused: Array | None) -> Point:
-    """Where the model has a slope, it is left alone."""
+def _with_unused_priors(point: Point, unused: Array | None) -> Point:
+    """Add a standard normal prior to the unused coordinates, unless they have a gradient."""
     if unused is None:
         return point
     x = jnp.where(unused & (point.grad == 0), point.x, 0)
@@ -81,7 +83,7 @@ def _tamed(point: Point, unused: Array | None) -> Point:
 
 
 def evaluate_in_model(model: ModelFunctions, setting: Setting, y: Array) -> Array:
-    """The energy and gradient at y as one vector, which :func:`as_point` reads."""
+    """Return the potential and gradient at y, packed in one vector for :func:`as_point`."""
     transforms = setting.transforms
     target: Target = lambda z: model.evaluate(z, setting.stride)  # noqa: E731
     if setting.held is not None:
@@ -94,20 +96,20 @@ def evaluate_in_model(model: ModelFunctions, setting: Setting, y: Array) -> Arra
     if model.forward_mode and transforms.conditional_map is None:
         z, log_det = forward(y)
         original = target(z)
-        point = _tamed(original, transforms.unused)
+        point = _with_unused_priors(original, transforms.unused)
         jacobian, log_det_grad = jax.jacfwd(forward)(y)
         grad = point.grad @ jacobian - log_det_grad
     else:
         (z, log_det), pull_back = jax.vjp(forward, y)
         original = target(z)
-        point = _tamed(original, transforms.unused)
+        point = _with_unused_priors(original, transforms.unused)
         (grad,) = pull_back((point.grad, -jnp.ones_like(log_det)))
     energy = point.energy - log_det
     return jnp.concatenate([energy[None], grad, z, original.energy[None], original.grad])
 
 
 def as_point(y: AnyArray, vector: AnyArray) -> Point:
-    """Its ``original`` is the model's point."""
+    """Unpack a result of :func:`evaluate_in_model`. Its ``original`` is the model's own point."""
     dim = y.shape[-1]
     point = Point(x=y, energy=vector[..., 0], grad=vector[..., 1 : dim + 1])
     rest = vector[..., dim + 1 :]
@@ -118,7 +120,7 @@ def as_point(y: AnyArray, vector: AnyArray) -> Point:
 
 
 class Mapped(NamedTuple):
-    """The target of the step."""
+    """The model's target under all transforms, as the step evaluates it."""
 
     model: ModelFunctions
     transforms: Transforms

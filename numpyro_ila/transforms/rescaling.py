@@ -1,8 +1,8 @@
-"""Let the spread of many coordinates follow a few, the anchors.
+"""A transform that lets the scales of many coordinates depend on a few, called the anchors.
 
-A change of a scale squeezes thousands of coordinates at once, and a chain can then move it only a
-little at a time. This map undoes the squeeze at O(d) a gradient. It leaves the anchors as they
-are, so it is a bijection for any rates.
+In a funnel, one scale parameter squeezes thousands of coordinates at once, so a chain can move it
+only a little at a time. This transform undoes that at O(d) per gradient. It leaves the anchors as
+they are, so it is a bijection for any rates.
 """
 
 from collections.abc import Sequence
@@ -36,7 +36,7 @@ class Rescaling(NamedTuple):
         return cls(np.zeros(count, int), np.zeros(dim), np.zeros((count, dim)), np.ones(()))
 
     def _log_scales(self, point: AnyArray) -> AnyArray:
-        """``point`` may be x or y."""
+        """Return each coordinate's log scale. Only anchors are read, so ``point`` may be x or y."""
         offsets = point[..., self.anchors] - self.centre[self.anchors]
         return self.limit * namespace(point).tanh(offsets @ self.rates / self.limit)
 
@@ -74,11 +74,13 @@ def fit_rescaling(
     sizes: Sequence[int],
     anchors: np.ndarray,
 ) -> Rescaling | None:
-    """The rates under which the other coordinates push the anchors about least.
+    """Fit the rates that minimise the variance of the anchors' gradients.
 
-    A rate adds Σ g (x - centre) to its anchor's gradient, so the best rates are a regression of
-    the anchors' force on such sums. There are two for each site of the model: one plain, and one
-    weighted by how tightly each element is held. ``sizes`` are those of the sites.
+    A rate adds Σ g (x - centre) to its anchor's gradient, so the best rates come from a regression
+    of the anchors' gradients on such sums. Each site of the model gives two sums: one plain, and
+    one weighted by how much the data constrain each element.
+
+    :param sizes: the sizes of the sites.
     """
     count, dim = draws.shape
     centre, force = draws.mean(0), preconditioner.push(preconditioner.pull(grads))

@@ -1,7 +1,7 @@
-"""Straighten a curved ridge, by letting the other coordinates' means follow a few anchors.
+"""A transform for curved ridges: the means of most coordinates follow a few, called the anchors.
 
 A nonlinear regression has such a ridge, and so has a Gaussian process that is written with white
-noise. The anchors stay as they are, so the map is a bijection with a Jacobian of 1.
+noise. The anchors stay as they are, so the transform is a bijection with a Jacobian of 1.
 """
 
 from collections.abc import Callable, Sequence
@@ -68,8 +68,11 @@ class Shear(NamedTuple):
 
 
 def _regressed(draws: np.ndarray, grads: np.ndarray, anchors: list[int]) -> Shear:
-    """Given the anchors, a Gaussian's x is its mean plus H⁻¹ g. So with the gradients among the
-    regressors, the means are found with next to no noise."""
+    """Fit the shear for given anchors by regression.
+
+    Given the anchors, a Gaussian's x is its mean plus H⁻¹ g. So with the gradients among the
+    regressors, the means are found with almost no noise.
+    """
     count, free = len(anchors), ~np.isin(np.arange(draws.shape[1]), anchors)
     standard = np.stack([draws[:, anchors].mean(0), 1 / draws[:, anchors].std(0)])
     shear = Shear(np.array(anchors), standard, None)
@@ -85,7 +88,7 @@ def _regressed(draws: np.ndarray, grads: np.ndarray, anchors: list[int]) -> Shea
 def fit_shear(
     draws: np.ndarray, grads: np.ndarray, candidates: Sequence[int], judge: Callable[[Shear], float]
 ) -> Shear | None:
-    """Add anchors from the ``candidates`` for as long as ``judge`` finds that a tenth better."""
+    """Fit a shear, adding anchors while each lowers the score from ``judge`` by a tenth."""
     (count, dim), best = draws.shape, None
     anchors: list[int] = []
     lowest = judge(Shear.identity(1, dim))

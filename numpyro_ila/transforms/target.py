@@ -21,8 +21,11 @@ FAR = 1e3
 
 @dataclass(frozen=True)
 class HostTarget:
-    """A point's ``original`` is what the learnt parts map it to, which stays valid when they are
-    fitted anew."""
+    """The target under some transforms, callable on NumPy arrays of one or many points.
+
+    A point's ``original`` is its image under the learnt transforms, which stays valid when those
+    are refitted.
+    """
 
     evaluator: Evaluator
     transforms: Transforms = field(default_factory=Transforms)
@@ -40,7 +43,7 @@ class HostTarget:
 
     @property
     def cost(self) -> float:
-        """Of a gradient."""
+        """The estimated cost of one gradient."""
         return self._evaluate.cost + self.transforms.learnt_cost
 
     def under(self, **parts: Any) -> "HostTarget":
@@ -77,7 +80,7 @@ class HostTarget:
         return replace(self, held=self.to_model(origin))
 
     def pulled_back(self, original: Point) -> Point:
-        """Stored points in these coordinates. It takes no gradient of the model."""
+        """Express stored points in these coordinates. This takes no gradient of the model."""
         y, energy, grad, _ = original
         for part in reversed(self.transforms.learnt):
             y = part.inverse(y)
@@ -103,7 +106,7 @@ class HostTarget:
         return self.without_maps.model_point(z)._replace(x=z)
 
     def find_unused(self, masked: np.ndarray, z: np.ndarray) -> np.ndarray | None:
-        """Those of the ``masked`` coordinates along which the potential is flat."""
+        """Return those of the ``masked`` coordinates along which the potential is flat."""
         flat = masked
         for shift in (0, FAR, -FAR):
             flat = flat & (self.in_model(z + shift * flat).grad == 0)

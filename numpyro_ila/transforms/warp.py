@@ -1,9 +1,8 @@
-"""One monotone map for each coordinate, for skewed and heavy-tailed marginals.
+"""A monotone transform of each coordinate, for skewed and heavy-tailed marginals.
 
-The log of a scale near zero, or of a sparse simplex's entry, has a long tail on one side and a
-wall on the other. The wall sets the step, and the tail then takes many steps to cross. The map is
-the sinh-arcsinh of Jones and Pewsey. It may stretch a tail but never squeeze one, so none becomes
-heavier than the model made it.
+The log of a scale near zero has a long tail on one side and a steep rise on the other. The steep
+side limits the step size, and the tail then takes many steps to cross. This is the sinh-arcsinh
+transform of Jones and Pewsey (2009), restricted so that no tail becomes heavier than it was.
 """
 
 from typing import Any, NamedTuple
@@ -33,7 +32,9 @@ class Warp(NamedTuple):
         return cls(np.arange(count), np.tile(np.c_[[1.0, 0, 0, 1, 0, 1]], count))
 
     def _put(self, x: AnyArray, values: AnyArray) -> AnyArray:
-        """The identity is exact, to the last digit."""
+        """Write the warped values into x, leaving coordinates with an identity warp exactly as they
+        are.
+        """
         idle = (self.shape[4] == 0) & (self.shape[5] == 1)
         return put(x, self.indices, namespace(x).where(idle, x[..., self.indices], values))
 
@@ -70,24 +71,24 @@ class Warp(NamedTuple):
 
 
 def _unwarped(parameters: np.ndarray, y: np.ndarray, grad: np.ndarray) -> Any:
-    """w and the gradient in w, for standardised draws."""
+    """Return the inverse warp w of standardised draws y, and the gradient in w."""
     centre, log_scale, skew, log_tail = parameters
     scale, tail = np.exp(log_scale), np.exp(log_tail)
     r = (y - centre) / scale
-    root, power = np.sqrt(1 + r * r), np.exp(tail * np.arcsinh(r) - skew)
+    radius, power = np.sqrt(1 + r * r), np.exp(tail * np.arcsinh(r) - skew)
     w, cosh = (power - 1 / power) / 2, (power + 1 / power) / 2
-    return w, (grad * scale * root + tail * w / cosh - r / root) / (tail * cosh)
+    return w, (grad * scale * radius + tail * w / cosh - r / radius) / (tail * cosh)
 
 
 def _residuals(parameters: np.ndarray, y: np.ndarray, grad: np.ndarray) -> np.ndarray:
-    """The score's residual, under the best scale for each coordinate alone."""
+    """Return the residuals of the Fisher divergence, under the best scale for each coordinate."""
     w, slope = (v - v.mean(0) for v in _unwarped(parameters, y, grad))
     scale = (np.sum(w * w, 0) / np.sum(slope * slope, 0)) ** 0.25
     return slope * scale - w / scale
 
 
 def _gauss_newton(y: np.ndarray, grad: np.ndarray) -> np.ndarray:
-    """Levenberg and Marquardt's method, for all coordinates at once."""
+    """Minimise the residuals by Levenberg-Marquardt, for all coordinates at once."""
     parameters, damping = np.zeros((4, y.shape[1])), np.full(y.shape[1], 0.01)
     parameters[2] = np.clip(np.mean(y**3, 0) / 3, -0.5, 0.5)
     residuals = _residuals(parameters, y, grad)
@@ -108,7 +109,10 @@ def _gauss_newton(y: np.ndarray, grad: np.ndarray) -> np.ndarray:
 
 
 def fit_warp(draws: np.ndarray, grads: np.ndarray) -> Warp | None:
-    """The draws keep their means and sds, so a preconditioner that suited them still does."""
+    """Fit a warp to draws and their gradients, or return None if no coordinate gains.
+
+    The draws keep their means and sds, so a preconditioner that suited them still does.
+    """
     draws, grads = (v[:: -(-len(v) // _MAX_DRAWS)] for v in (draws, grads))
     mean, sd = draws.mean(0), draws.std(0)
     y, grad = (draws - mean) / sd, grads * sd

@@ -10,6 +10,8 @@ from numpyro import sample
 from numpyro_ila import ILA, RecentringWarning, diagnose
 from numpyro_ila.fitting import selection
 from numpyro_ila.initialization import analysis
+from numpyro_ila.model.non_centring import NonCentring
+from numpyro_ila.model.sites import read_sites
 from numpyro_ila.recentring.split import SplitSpec
 from tests.helpers import assert_moments, fit, quadrature_moments, sampler
 from tests.recentring.helpers import assert_white, fitter_of
@@ -97,3 +99,13 @@ def test_bad_names_are_refused(names, message):
 
 def test_a_state_of_many_effects_can_be_printed():
     assert "20000" in repr(SplitSpec(inner=2**20_000 - 1, exact_priors=True))
+
+
+def test_a_debugging_callback_makes_no_site_depend_on_another():
+    def model():
+        effects = sample("z", dist.Normal().expand([3]))
+        jax.debug.callback(lambda _: None, effects[0])
+        sample("noise", dist.HalfNormal())
+        sample("child", dist.Normal(effects))
+
+    assert NonCentring.of(model, read_sites(model)).names == {"child"}

@@ -27,7 +27,10 @@ def normal(*shape):
 
 
 def grouping(name, rng):
-    """Each factor's number of groups, and its group in each row. Some groups have one row or none."""
+    """Each factor's number of groups, and its group in each row.
+
+    Some groups have one row or none.
+    """
     child = rng.permutation(np.append(np.arange(39), rng.integers(30, size=NUM_ROWS - 39)))
     factors = {"child": (40, child)}
     if name == "nested":

@@ -26,7 +26,7 @@ def _is_wide_sum(eqn: Any) -> bool:
 
 
 def decoupled(target: Target, origin: Array) -> Target:
-    """The target, with each wide sum on the way to its energy held at its value at ``origin``."""
+    """Return the target with each sum of many terms held at its value at ``origin``."""
     staged = stage(lambda x: target(x)._replace(original=None), origin)
     jaxpr = staged.computation.jaxpr
     needed, held = {id(jaxpr.outvars[1])}, []

@@ -24,7 +24,7 @@ _DENSE_SPEED, _MAX_TAIL = 30, 3000
 
 
 class Layout(NamedTuple):
-    """Integer arrays that stay fixed for a fit."""
+    """The sparsity pattern of a Hessian and of its factor, which stays fixed for a fit."""
 
     #: Coordinates of one colour share no sparse row, so one probe measures all their columns.
     colours: Any
@@ -46,6 +46,8 @@ class Layout(NamedTuple):
 
 
 class Decomposition(NamedTuple):
+    """The numbers of a factorisation, in the pattern of a :class:`Layout`."""
+
     #: M's entries at ``Layout.filled``.
     multipliers: Any
     #: Solving with the dense rows adds this matrix, times the solution so far, to them.
@@ -57,7 +59,7 @@ class Decomposition(NamedTuple):
 
 
 def _colour(pattern: Pattern) -> np.ndarray:
-    """Greedily. Each dense column has a colour of its own."""
+    """Colour the columns greedily, so that no two of one colour share a sparse row."""
     conflicts = sparse.csr_array(pattern.matrix @ pattern.matrix)
     starts, others = conflicts.indptr.tolist(), conflicts.indices.tolist()
     colours = [-1] * len(pattern.dense)
@@ -68,14 +70,14 @@ def _colour(pattern: Pattern) -> np.ndarray:
 
 
 def _order(pattern: Pattern) -> np.ndarray:
-    """Minimum degree, with the dense rows last. The incomplete factor itself is not used."""
+    """Order the rows by minimum degree, with the dense rows last."""
     dominant = pattern.matrix + sparse.diags_array(2 * pattern.matrix.sum(0))
     lu = spilu(dominant.tocsc(), 0.9, 1, permc_spec="MMD_AT_PLUS_A", **SYMMETRIC)
     return np.lexsort((lu.perm_c, pattern.dense))
 
 
 def _fill(lower: sparse.csr_array, taken: int, limit: int) -> np.ndarray:
-    """The entries of the factor, column by column, by climbing the elimination tree.
+    """List the entries of the factor, column by column, by climbing the elimination tree.
 
     SuperLU could find them too, but cannot be stopped when they turn out to be too many.
     """
@@ -107,6 +109,7 @@ def _tail_size(columns: np.ndarray, count: int) -> int:
 
 
 def plan(pattern: Pattern, limit: int) -> Layout:
+    """Lay out the factor of a pattern. Raise ``NotSparse`` if it has over ``limit`` entries."""
     dim, order = len(pattern.dense), _order(pattern)
     places, first_dense = np.argsort(order), dim - pattern.dense.sum()
     dense_rows = sparse.csr_array(np.ones((dim - first_dense, dim)))
@@ -124,11 +127,12 @@ def plan(pattern: Pattern, limit: int) -> Layout:
 
 
 def factorise(layout: Layout, entries: np.ndarray, partial: bool) -> tuple[Decomposition, bool]:
-    """The factor, and whether H was positive.
+    """Factorise a Hessian. Also return whether it was positive definite.
 
-    A dense row's pivot is taken by its size. Among the sparse rows, a negative pivot would spoil
-    all later ones, so there the diagonal is raised. If the entries are a ``partial`` Hessian,
-    the terms left out may be all that holds some direction, so it may be singular or worse.
+    A dense row's pivot is replaced by its absolute value. Among the sparse rows a negative pivot
+    would spoil all later ones, so there the diagonal is raised instead.
+
+    :param partial: whether low-rank terms were left out, so that the entries may well be singular.
     """
     dense, places, measured, filled, border, tail = layout[2:]
     dim = len(places)

@@ -26,7 +26,7 @@ _CONFIRMATIONS = 4
 
 
 class NotSparse(ValueError):
-    """Its message says why."""
+    """The Hessian is not sparse enough to be worth factorising. The message says why."""
 
 
 class Pattern(NamedTuple):
@@ -46,7 +46,7 @@ def _responses(responds: Responds, groups: np.ndarray, count: int) -> np.ndarray
 def _choose_groups(
     responds: Responds, dim: int, rng: np.random.Generator
 ) -> tuple[int, np.ndarray]:
-    """The fewest groups that leave only a few rows too full, and those rows."""
+    """Choose the fewest groups that leave only a few rows too full. Also return those rows."""
     count, dense = _GROUPS[0], np.zeros(dim, bool)
     while count <= _GROUPS[1]:
         groups = np.where(dense, -1, rng.integers(count, size=dim))
@@ -63,6 +63,7 @@ def _choose_groups(
 
 
 def find_pattern(responds: Responds, dim: int) -> Pattern:
+    """Find the Hessian's sparsity pattern, or raise :class:`NotSparse`."""
     rng = np.random.default_rng(0)
     count, dense = _choose_groups(responds, dim, rng)
     rows: np.ndarray = np.flatnonzero(~dense)

@@ -12,7 +12,7 @@ _RADII = (0.5, 0.02, 1e-4)
 
 
 def generic_points(target: Density, dim: int) -> np.ndarray | None:
-    """Two random points near the origin, at which to read what does not depend on the place."""
+    """Return two random points near the origin, at which no entry is zero by coincidence."""
     rng = np.random.default_rng(0)
     for radius in _RADII:
         points = rng.uniform(-radius, radius, (2, dim))
@@ -22,7 +22,7 @@ def generic_points(target: Density, dim: int) -> np.ndarray | None:
 
 
 def read_columns(target: Density, points: np.ndarray) -> sparse.csr_array:
-    """The pattern of a small Hessian, one column at a time."""
+    """Find the pattern of a small Hessian, one column at a time."""
     origin, moved = points[0], points[1]
     found = target(np.where(np.eye(origin.size, dtype=bool), moved, origin)).grad
     # A batch may round otherwise than a single point.
@@ -31,7 +31,7 @@ def read_columns(target: Density, points: np.ndarray) -> sparse.csr_array:
 
 
 def read_layout(target: Density, dim: int, limit: int) -> tuple[Layout, bool]:
-    """The layout of a factor of at most ``limit`` entries, and whether there are low-rank terms."""
+    """Lay out a factor of at most ``limit`` entries. Also say if there are low-rank terms."""
     points = generic_points(target, dim)
     if points is None:
         raise NotSparse("its gradient is not finite near the origin, where the pattern is read")
