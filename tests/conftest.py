@@ -11,8 +11,10 @@ from hypothesis import settings
 _flags = [os.environ.get("XLA_FLAGS", ""), "--xla_backend_optimization_level=0"]
 if jax.__version_info__ < (0, 11):
     _flags += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
-os.environ["XLA_FLAGS"] = " ".join(_flags).strip()
-# Tracing makes millions of objects, and the suite keeps most, so searching them for cycles is dear.
+# CI sets this variable to run some fits as users do.
+if not os.environ.get("TEST_WITH_XLA_DEFAULTS"):
+    os.environ["XLA_FLAGS"] = " ".join(_flags).strip()
+# Tracing makes millions of objects, and the suite keeps most, so searching them for cycles is slow.
 gc.set_threshold(100_000, 20, 100)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 numpyro.set_host_device_count(2)

@@ -1,4 +1,4 @@
-"""Measure what docs/performance.md reports, and rewrite its tables and plots."""
+"""Measure ILA and its peers, and write the tables to docs/benchmark_tables.md."""
 
 import argparse
 import importlib.util
@@ -23,7 +23,7 @@ from examples.benchmarks.runner import PRECISIONS, exit_on_bad_data, parser
 from examples.benchmarks.samplers import PACKAGES, PEERS
 from examples.benchmarks.store import Folders, Setting, Store
 
-PAGE = Path(__file__).parents[2] / "docs" / "performance.md"
+PAGE = Path(__file__).parents[2] / "docs" / "benchmark_tables.md"
 PARTS = {
     "speed": speed.tables,
     "mixed": mixed_table.tables,

@@ -4,7 +4,6 @@ import numpy as np
 
 from examples.benchmarks.fits import NUM_CHAINS, ila_rows, peer_rows
 from examples.benchmarks.metrics import figure, listed, table
-from examples.benchmarks.posteriors import COST_TARGETS
 from examples.benchmarks.store import Row, Setting, Store
 
 
@@ -25,10 +24,10 @@ def _cells(name: str, by_precision: dict[str, list[Row]], nuts: Row | None) -> l
         adjusted = f"{sum(run['adjusted'] for run in runs)}/{NUM_CHAINS * len(runs)}"
         own = [precision, *verdicts(runs), adjusted, costs(runs)]
         if rows:
-            rows.append(["", *own, "", ""])
+            rows.append(["", *own, ""])
         else:
             nuts_cost = "" if nuts is None else figure(nuts["cost"])
-            rows.append([name, *own, COST_TARGETS[name] or "", nuts_cost])
+            rows.append([name, *own, nuts_cost])
     return rows
 
 
@@ -45,6 +44,6 @@ def tables(store: Store, setting: Setting) -> dict[str, str]:
             longer.append([name, *(listed(run["errors"]) for run in found)])
     titles = ["posterior", "precision", "errors", "right", "ok", "adjusted", "cost"]
     return {
-        "accuracy": table([*titles, "target", "NUTS's cost"], usual),
+        "accuracy": table([*titles, "NUTS's cost"], usual),
         "longer": table(["posterior", *(f"errors in {precision}" for precision in ila)], longer),
     }

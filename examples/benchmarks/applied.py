@@ -1,8 +1,9 @@
-"""Four small models of kinds that applied work often has trouble with. All data are simulated."""
+"""Small models of kinds that applied work often has trouble with. All data are simulated."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -124,4 +125,33 @@ def latent_gp() -> Applied:
     return Applied(model=model)
 
 
-APPLIED = {build.__name__: build for build in (hsgp, r2d2, meta_bivariate, latent_gp)}
+def _trend(start: Any, drift: Any, persistence: Any, innovations: Any) -> Any:
+    """Build the levels of a series whose slope is an autoregression about ``drift``."""
+
+    def advance(state: Any, innovation: Any) -> tuple[Any, Any]:
+        level, slope = state
+        expected = jnp.stack([level + slope, drift + persistence * (slope - drift)])
+        return expected + innovation, level
+
+    return jax.lax.scan(advance, jnp.stack([start, drift]), innovations)[1]
+
+
+def semilocal_trend() -> Applied:
+    """A structural time series of 120 steps, built from standardised innovations by a scan."""
+    rng = np.random.default_rng(0)
+    levels = _trend(1.0, 0.05, 0.7, rng.normal(0, [0.1, 0.05], (120, 2)))
+    y = rng.normal(np.asarray(levels), 0.2)
+
+    def model() -> None:
+        start, drift = sample("start", dist.Normal(0, 5)), sample("drift", dist.Normal())
+        sds = sample("sds", dist.HalfNormal(0.5).expand([2]))
+        innovations = sds * sample("z", dist.Normal().expand([120, 2]))
+        mean = _trend(start, drift, sample("persistence", dist.Uniform(-1, 1)), innovations)
+        sample("y", dist.Normal(mean, sample("sigma", dist.HalfNormal())), obs=y)
+
+    return Applied(model=model, unjudged=["z"])
+
+
+APPLIED = {
+    build.__name__: build for build in (hsgp, r2d2, meta_bivariate, latent_gp, semilocal_trend)
+}

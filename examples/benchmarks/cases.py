@@ -177,18 +177,17 @@ def breast_cancer() -> Case:
     return Case(model)
 
 
-#: Each with the most gradients per effective draw that ILA may take.
-CASES: dict[str, tuple[Callable[[], Case], float]] = {
-    make.__name__: (make, cost)
-    for make, cost in (
-        (local_level, 4),
-        (drifting_trend, 30),
-        (sum_to_zero, 4),
-        (bare_funnel, 4),
-        (bounded_effects, 30),
-        (rare_words, 10),
-        (hidden_markov, 60),
-        (two_roots, 10),
-        (breast_cancer, 15),
+CASES: dict[str, Callable[[], Case]] = {
+    make.__name__: make
+    for make in (
+        local_level,
+        drifting_trend,
+        sum_to_zero,
+        bare_funnel,
+        bounded_effects,
+        rare_words,
+        hidden_markov,
+        two_roots,
+        breast_cancer,
     )
 }

@@ -1,4 +1,4 @@
-"""What the conditional map costs: beside the model's gradient, as a design grows, and in a potential."""
+"""Time the conditional map: against the model's own gradient, and as a design grows."""
 
 import time
 from collections.abc import Callable
@@ -27,7 +27,7 @@ _SIZES = ((100, 10), (1000, 10), (100, 100))
 
 
 def gradient_times(folders: Folders, name: str) -> Row:
-    """In microseconds, without and with the conditional map: on the clock, and as set-up costs them."""
+    """Return measured and estimated microseconds per gradient, without and with the map."""
     kernel = ILA(load(name, folders.data).model)
     state = kernel.init(jax.random.key(0), 0)
     bound = kernel._bound(state, (), {})

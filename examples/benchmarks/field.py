@@ -161,20 +161,20 @@ def _scaled_steps(name: str, fn: dist.GaussianRandomWalk, _: None) -> tuple[None
     return None, fn.scale * jnp.cumsum(steps)
 
 
-#: Each model, its data set in posteriordb, and the most gradients per effective draw allowed.
+#: Each model, with its data set in posteriordb.
 FIELD = {
-    model.__name__: (model, entry, cost)
-    for model, entry, cost in (
-        (rats, "rats_data", 8),
-        (seeds, "seeds_data", 15),
-        (radon_slopes, "radon_mn", 30),
-        (volatility, None, 10),
-        (irt, "irt_2pl", 60),
-        (election, "election88", 25),
-        (lsat, "lsat_data", 50),
-        (dugongs, "dugongs_data", 15),
-        (prophet, "rstan_downloads", 200),
-        (bym2, "traffic_accident_nyc", 25),
+    model.__name__: (model, entry)
+    for model, entry in (
+        (rats, "rats_data"),
+        (seeds, "seeds_data"),
+        (radon_slopes, "radon_mn"),
+        (volatility, None),
+        (irt, "irt_2pl"),
+        (election, "election88"),
+        (lsat, "lsat_data"),
+        (dugongs, "dugongs_data"),
+        (prophet, "rstan_downloads"),
+        (bym2, "traffic_accident_nyc"),
     )
 }
 #: Those that :func:`non_centred` changes.

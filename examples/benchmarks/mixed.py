@@ -1,4 +1,4 @@
-"""Eight mixed models on real data, each in a non-centred and a centred form.
+"""Mixed models on real data, each in a non-centred and a centred form.
 
 ``python -m examples.benchmarks.mixed_data --help`` credits the data and says how to get them.
 """
@@ -204,6 +204,45 @@ def theophylline(data: Columns) -> Mixed:
     return Mixed(model=model, effects=["subject"])
 
 
+def bilirubin(data: Columns, df: float | None = None) -> Mixed:
+    """Log bilirubin along a line for each patient, with Student's t errors."""
+    X = _with_intercept(data["years"])
+    terms = _lines(data, ["patient"], X, [1, 1])
+    mean = Predictor(X=X, prior_mean=[0, 0], prior_sd=[2, 2], terms=terms)
+
+    def model(centred: bool) -> None:
+        location, sigma = mean.sample(centred), sample("sigma", dist.HalfNormal(1))
+        nu = sample("nu", dist.Gamma(2, 0.1)) if df is None else df
+        sample("y", dist.StudentT(nu, location, sigma), obs=data["y"])
+
+    return Mixed(model=model, effects=["patient"])
+
+
+def bilirubin_3(data: Columns) -> Mixed:
+    return bilirubin(data, df=3.0)
+
+
+def bilirubin_4(data: Columns) -> Mixed:
+    return bilirubin(data, df=4.0)
+
+
+def survey(data: Columns) -> Mixed:
+    """Votes by demographic cell, with intercepts for three factors and five interactions."""
+    pairs = ["state_race", "state_college", "state_age", "race_college", "race_age"]
+    for pair in pairs:
+        first, second = (data[name] for name in pair.split("_"))
+        data = data | {pair: first * (second.max() + 1) + second}
+    names = [*pairs, "state", "race", "age"]
+    X = _with_intercept(data["female"] - 0.5, data["college"] - 0.5)
+    terms = _intercepts(data, names, 0.5)
+    logits = Predictor(X=X, prior_mean=[0] * 3, prior_sd=[1.5] * 3, terms=terms)
+
+    def model(centred: bool) -> None:
+        sample("y", dist.Binomial(data["n"], logits=logits.sample(centred)), obs=data["y"])
+
+    return Mixed(model=model, effects=names)
+
+
 _BUILDERS = {
     build.__name__: build
     for build in (
@@ -215,6 +254,10 @@ _BUILDERS = {
         egsingle,
         insteval,
         theophylline,
+        bilirubin,
+        bilirubin_3,
+        bilirubin_4,
+        survey,
     )
 }
 #: Each name, with that of its non-centred form.
@@ -222,4 +265,5 @@ MIXED = {name + form: name for name in _BUILDERS for form in ("", "_centred")}
 
 
 def load_mixed(name: str, data: Path) -> Mixed:
-    return _BUILDERS[MIXED[name]](read_columns(data, MIXED[name]))
+    """The part of a name before any underscore is that of its data."""
+    return _BUILDERS[MIXED[name]](read_columns(data, name.partition("_")[0]))

@@ -1,4 +1,4 @@
-"""The benchmark posteriors: each model with its data and its targets."""
+"""The benchmark posteriors: each model with its data."""
 
 import json
 import zipfile
@@ -20,38 +20,10 @@ from examples.musk_data import DataError, load_musk
 NEAR_GAUSSIAN = ("kidiq", "earnings", "kilpisjarvi", "ar5", "diamonds", "wells", "big_logistic")
 
 
-class Target(NamedTuple):
-    #: The most gradients per effective draw that ILA may take.
-    cost: float | None = None
-    #: The least ratio of its effective draws a second to NUTS's.
-    lead: float | None = None
-
-
-_TARGETS = {
-    "sleepstudy": Target(cost=5, lead=5),
-    "dillon": Target(cost=20, lead=8),
-    "grouseticks": Target(cost=20, lead=10),
-    "stroop": Target(cost=15, lead=10),
-    "verbagg": Target(cost=20, lead=15),
-    "egsingle": Target(cost=15, lead=20),
-    "insteval": Target(cost=40, lead=10),
-    "theophylline": Target(cost=15, lead=5),
-    "hsgp": Target(cost=8, lead=3),
-    "r2d2": Target(),
-    "meta_bivariate": Target(),
-    "latent_gp": Target(cost=10),
-}
-#: Of the posteriors in the table of mixed models.
-MIXED_TARGETS = {name: _TARGETS[MIXED.get(name, name)] for name in (*MIXED, *APPLIED)}
-#: The most gradients per effective draw that ILA may take.
-COST_TARGETS: dict[str, float | None] = {
-    **dict.fromkeys(NEAR_GAUSSIAN, 3.5),
-    **{"musk": 15, "mesquite": 8, "garch": 30, "eight_schools": 30, "radon": 20, "gp_poisson": 10},
-    **{name: cost for name, (_, _, cost) in FIELD.items()},
-    **{name: cost for name, (_, cost) in CASES.items()},
-    **{name: target.cost for name, target in MIXED_TARGETS.items()},
-}
-NAMES = tuple(COST_TARGETS)
+#: The posteriors in the table of mixed models.
+HIERARCHICAL = (*MIXED, *APPLIED)
+_OTHERS = ("musk", "mesquite", "garch", "eight_schools", "radon", "gp_poisson")
+NAMES = (*NEAR_GAUSSIAN, *_OTHERS, *FIELD, *CASES, *HIERARCHICAL)
 #: The worst allowed error of a mean, an sd and a 5% or 95% quantile, in reference sds.
 USUAL = (0.10, 0.15, 0.25)
 
@@ -103,9 +75,9 @@ def load(name: str, data: Path) -> Posterior:
     if name in APPLIED:
         return Posterior(APPLIED[name]().model, ())
     if name in CASES:
-        return Posterior(CASES[name][0]().model, ())
+        return Posterior(CASES[name]().model, ())
     if name in FIELD:
-        model, entry, _ = FIELD[name]
+        model, entry = FIELD[name]
         fields = read_posteriordb(data, f"data/data/{entry}") if entry else simulate_returns()
         # MCMC would compile its step anew for each chain if an argument were a dict.
         return Posterior(partial(model, {k: np.asarray(v) for k, v in fields.items()}), ())

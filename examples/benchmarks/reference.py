@@ -46,6 +46,11 @@ _CAREFUL = {
     "stroop": _Careful(num_draws=12_000, target_accept_prob=0.9),
     "verbagg": _Careful(num_draws=6_000, target_accept_prob=0.8),
     "theophylline": _Careful(num_draws=20_000, target_accept_prob=0.95, dense_mass=True),
+    "bilirubin": _Careful(num_draws=8_000, target_accept_prob=0.8),
+    "bilirubin_3": _Careful(num_draws=8_000, target_accept_prob=0.8),
+    "bilirubin_4": _Careful(num_draws=8_000, target_accept_prob=0.8),
+    "survey": _Careful(num_draws=6_000, target_accept_prob=0.9),
+    "semilocal_trend": _Careful(num_draws=12_000, target_accept_prob=0.97),
     "r2d2": _Careful(num_draws=20_000, target_accept_prob=0.95),
     "latent_gp": _Careful(num_draws=30_000, target_accept_prob=0.97, dense_mass=True),
 }
@@ -75,7 +80,7 @@ def cached_nuts_run(posterior: Posterior, file: Path, **options: Any) -> Draws:
 
 def reference_draws(name: str, data: Path, cache: Path) -> Draws:
     """Draws by site, with the chains joined along the first axis."""
-    if name in CASES and (exact := CASES[name][0]().exact):
+    if name in CASES and (exact := CASES[name]().exact):
         return exact()
     if name in FIELD:
         posterior = load(name, data)

@@ -14,7 +14,7 @@ from examples.benchmarks.fits import (
     speed,
 )
 from examples.benchmarks.metrics import figure, table
-from examples.benchmarks.posteriors import MIXED_TARGETS
+from examples.benchmarks.posteriors import HIERARCHICAL
 from examples.benchmarks.samplers import PEERS
 from examples.benchmarks.store import Row, Setting, Store
 
@@ -97,7 +97,5 @@ def tables(store: Store, setting: Setting) -> dict[str, str]:
     shown = [sampler for sampler in samplers if sampler != "laplace_hmc"]
     titles = ["posterior", *times, *shown, "ILA / NUTS", "ILA / best peer"]
     # The mixed models and the peer that only they have are in tables of their own.
-    rows = (
-        _cells(name, fits, shown) for name, fits in results.items() if name not in MIXED_TARGETS
-    )
+    rows = (_cells(name, fits, shown) for name, fits in results.items() if name not in HIERARCHICAL)
     return {"speed": table(titles, rows)}

@@ -88,6 +88,17 @@ class Report:
     def problems(self) -> list[Problem]:
         return [Problem.of(c.kind, c.site, c.message) for c in self.checks if not c.passed]
 
+    def renaming(self, arguments: dict[str, str]) -> "Report":
+        """Return the report with its advice in another function's argument names."""
+
+        def renamed(message: str) -> str:
+            for old, new in arguments.items():
+                message = message.replace(f"{old}=", f"{new}=")
+            return message
+
+        checks = tuple(check._replace(message=renamed(check.message)) for check in self.checks)
+        return Report(self.summary, checks)
+
     def as_attributes(self) -> dict[str, str]:
         """Encode it as attributes of an ArviZ result, which netCDF can store."""
         return {

@@ -13,6 +13,9 @@ from numpyro_ila.step.lengths import MAX_STEPS_PER_DRAW, steps_per_move
 #: A chain cannot know how many others there are, nor how long they will run. So costs assume this
 #: many, each with as many draws as it has of warm-up.
 _NUM_CHAINS = 4
+_USUAL_DRAWS = 1000
+#: With this many times the moves, successive draws are as good as independent.
+_MAX_EXTRA_MOVES = 2.5
 #: The cost of compiling the step, which every fit pays.
 _COMPILING = 5e9
 #: The overhead of a step beyond its gradient and preconditioner: fixed, and per coordinate.
@@ -41,6 +44,18 @@ def step_cost(fit: Fit, gradient_cost: float) -> float:
 def move_length(fit: Fit) -> float:
     """Return the number of steps in one trajectory of this fit."""
     return float(steps_per_move(fit.step_size, 0.5, fit.width, fit.curvature))
+
+
+def extra_moves(draw_cost: float) -> float:
+    """Return the factor by which a loop without overhead per draw should multiply the moves.
+
+    While the draws cost much less than compiling, more moves make all of them effective at little
+    cost in time. Under ``MCMC`` this would gain less, since its own loop takes longer than the
+    moves.
+    """
+    return float(
+        np.clip(_COMPILING / (_NUM_CHAINS * _USUAL_DRAWS * draw_cost), 1, _MAX_EXTRA_MOVES)
+    )
 
 
 def for_modes(gradient_cost: float) -> float:

@@ -164,6 +164,7 @@ def sample(
             fitter=fitter,
         )
         report = diagnose_run(run, num_searches=0) if sampler.was_interrupted else diagnose_run(run)
+        report = report.renaming({"num_samples": "draws", "num_warmup": "tune"})
         attrs = report.as_attributes()
         if log_marginal_likelihood and not sampler.was_interrupted:
             evidence = marginal.estimate_for(run, report, progress_bar=progress_bar)

@@ -22,10 +22,10 @@ from numpyro_ila.model.sites import Unconstrained
 from numpyro_ila.model.starts import init_near_median
 
 
-def _pymc_jax() -> Any:
-    """Import PyMC's JAX support, and undo the changes that this makes to JAX's global settings."""
+def _import_jax_support(name: str) -> Any:
+    """Import a module that loads PyMC's JAX support, and undo its changes to JAX's settings."""
     was_x64, flags = jax.config.read("jax_enable_x64"), os.environ.get("XLA_FLAGS")
-    module = importlib.import_module("pymc.sampling.jax")
+    module = importlib.import_module(name)
     if jax.config.read("jax_enable_x64") != was_x64:
         jax.config.update("jax_enable_x64", was_x64)
     if flags is None:
@@ -62,10 +62,13 @@ class PyMCAdapter(Adapter):
             )
         if not model.free_RVs:
             raise ValueError("The model has no free variable, so nothing to sample.")
-        self._backend = _pymc_jax()
+        self._backend = _import_jax_support("pymc.sampling.jax")
+        incomplete_beta = _import_jax_support("numpyro_ila.frontend.incomplete_beta")
         self._names = [rv.name for rv in model.free_RVs]
         with self.precision():
-            log_density = self._in_jax([model.logp()], ["log density"])
+            log_density = self._in_jax(
+                incomplete_beta.with_derivatives([model.logp()]), ["log density"]
+            )
         starts = _initial_point(model)
         transformed = [model.rvs_to_transforms[rv] is not None for rv in model.free_RVs]
 
