@@ -12,13 +12,13 @@ from jax.flatten_util import ravel_pytree
 from numpyro.infer.util import log_density
 from scipy import stats
 
-from examples.benchmarks.__main__ import with_table
 from examples.benchmarks.applied import hsgp
 from examples.benchmarks.exact import from_grid, midpoints
 from examples.benchmarks.fits import peer_seconds
 from examples.benchmarks.marginal import Marginal, dense_gram, marginal_summary
 from examples.benchmarks.metrics import least_ess, summarise, worst_errors
 from examples.benchmarks.mixed import Predictor, Term, linear_mixed
+from examples.benchmarks.page import with_table
 from examples.benchmarks.posteriors import load
 from examples.benchmarks.speed import seconds_to_enough
 from examples.musk_data import DataError, load_musk

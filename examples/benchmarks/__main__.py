@@ -2,7 +2,6 @@
 
 import argparse
 import importlib.util
-import re
 from pathlib import Path
 
 from examples.benchmarks import (
@@ -17,13 +16,13 @@ from examples.benchmarks import (
     tall,
 )
 from examples.benchmarks.fits import peer_rows
+from examples.benchmarks.page import PAGE, write_table
 from examples.benchmarks.posteriors import NAMES
 from examples.benchmarks.reference import reference_summary
 from examples.benchmarks.runner import PRECISIONS, exit_on_bad_data, parser
 from examples.benchmarks.samplers import PACKAGES, PEERS
 from examples.benchmarks.store import Folders, Setting, Store
 
-PAGE = Path(__file__).parents[2] / "docs" / "benchmark_tables.md"
 PARTS = {
     "speed": speed.tables,
     "mixed": mixed_table.tables,
@@ -35,15 +34,6 @@ PARTS = {
     "latent_fields": latent_fields.tables,
     "tall": tall.tables,
 }
-
-
-def with_table(page: str, name: str, table: str) -> str:
-    """Replace the table that follows the comment ``<!-- name -->``."""
-    pattern = rf"(?m)^(<!-- {name} -->\n)(\|.*\n)*"
-    page, count = re.subn(pattern, lambda found: f"{found[1]}{table}\n", page)
-    if count != 1:
-        raise ValueError(f"The page needs one line <!-- {name} --> to mark where its table goes.")
-    return page
 
 
 def _arguments() -> argparse.Namespace:
@@ -71,6 +61,7 @@ def _arguments() -> argparse.Namespace:
     options.add_argument(
         "--store", type=Path, default=Path("output/measurements"), help="delete it to start afresh"
     )
+    options.add_argument("--write", action="store_true", help="write the page despite --only")
     args = options.parse_args()
     if args.peers_alone or {"speed", "mixed"} & set(args.parts):
         for peer in args.peers:
@@ -81,7 +72,6 @@ def _arguments() -> argparse.Namespace:
 
 def main() -> None:
     args = _arguments()
-    # Tables of only some posteriors are printed, and leave the page alone.
     whole = set(args.only) == set(NAMES)
     setting = Setting(
         folders=Folders(data=args.data, cache=args.cache),
@@ -102,8 +92,8 @@ def main() -> None:
     for part in args.parts:
         for name, table in PARTS[part](store, setting).items():
             print(f"\n{table}\n", flush=True)
-            if whole:
-                PAGE.write_text(with_table(PAGE.read_text("utf-8"), name, table), "utf-8")
+            if whole or args.write:
+                write_table(name, table)
 
 
 if __name__ == "__main__":

@@ -28,7 +28,7 @@ class TooSlow(Exception):
 
 
 def _check_pace(start: float, done: int) -> None:
-    """The first steps of warm-up are dearer than the rest, so a projection gets some slack."""
+    """The first steps of warm-up cost more than the rest, so a projection gets some slack."""
     seconds = time.perf_counter() - start
     projected = seconds * 2 * _DRAWS / done
     if seconds > PATIENCE or (seconds > PATIENCE / 10 and projected > 2 * PATIENCE):

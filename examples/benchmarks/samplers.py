@@ -78,7 +78,7 @@ def nutpie_low_rank(posterior: Posterior) -> Chains:
 def _laplace_whitening(potential: Callable[[Array], Array], start: Array) -> tuple[Any, Any]:
     """The mode and a root of the inverse Hessian there, or the start and None.
 
-    A centred hierarchy may have no mode, and a large model's Hessian is too dear.
+    A centred hierarchy may have no mode, and a large model's Hessian is too expensive.
     """
     if start.size > _MOST_WHITENED:
         return start, None

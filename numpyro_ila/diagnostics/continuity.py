@@ -137,7 +137,7 @@ def _examine(chains: Chains, suspect: _Suspect) -> Check | None:
             "stop_gradient, rounding or a custom derivative."
         ) + ("" if exact else " Or use adjusted=True.")
         return Check("wrong_gradient", site, size / _MAX_GAP, message)
-    what = f"jumps by {height:.2g}" if np.isfinite(height) else "has a wall, a jump to zero,"
+    what = f"jumps by {height:.2g}" if np.isfinite(height) else "drops to zero"
     remedy = "Put a bound in the site's support, and smooth a switch with a sigmoid"
     if not exact:
         remedy = (

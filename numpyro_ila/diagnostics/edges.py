@@ -69,8 +69,8 @@ def _first_failure(
 def _cause(graph: Graph, model: HostTarget, inside: np.ndarray, outside: np.ndarray) -> str | None:
     """Explain why the model fails at ``outside``. None if it sets the density to zero there."""
     failure = _first_failure(graph, inside.astype(model.dtype), outside.astype(model.dtype))
+    wider = "" if model.dtype == np.float64 else f", or use {FLOAT64}"
     if failure is not None and failure[1]:
-        wider = "" if model.dtype == np.float64 else f", or use {FLOAT64}"
         return (
             f"an overflow in {failure[0]}. Compute on the log scale, as logits=, softplus and "
             f"logsumexp do{wider}."
@@ -78,7 +78,10 @@ def _cause(graph: Graph, model: HostTarget, inside: np.ndarray, outside: np.ndar
     if model.in_model(outside).energy == np.inf:
         return None
     if failure is None:
-        return "a gradient that is NaN, as when jnp.where hides a NaN. Make both branches finite."
+        return (
+            "a gradient that is NaN, because it overflows or because jnp.where hides a NaN. Make "
+            f"both branches of any jnp.where finite{wider}."
+        )
     return (
         f"an argument of {failure[0]} that is outside its domain. If that is a bound, put it in "
         "the site's support. If it is rounding, add a small jitter or use more precision."

@@ -26,7 +26,8 @@ class Candidate(NamedTuple):
     """A parameterisation of the model, ready for its trial."""
 
     target: HostTarget
-    #: The function that mode searches minimise: the target, or under a map its smoothed version.
+    #: The function that mode searches minimise: the target, or under a map its average over some
+    #: draws of the effects.
     objective: Density
     #: The identity preconditioner, of the kind (dense, sparse or low rank) that suits the target.
     identity: Preconditioner
@@ -97,7 +98,7 @@ def non_centred(
     if task.analysis.non_centred is None:
         return None
     target = target.under(non_centred=task.analysis.non_centred)
-    # A guess is a likelier place for standardised effects than where its own values put them.
+    # Read the guess as already standardised. Converting it could put the effects far in a tail.
     start = guess if is_finite(target(guess)) else target.from_model(guess)
     return _searched(task, target, start, rng)
 

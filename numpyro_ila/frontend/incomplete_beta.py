@@ -4,6 +4,7 @@ JAX differentiates ``betainc(a, b, x)`` only in x. Hurdle, truncated and censore
 binomial, Student's t or beta outcomes need the derivatives in a and b too.
 """
 
+import copy
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -52,6 +53,8 @@ def with_derivatives(outputs: Sequence[Any]) -> list[Any]:
     graph = FunctionGraph(outputs=list(outputs), copy_inputs=False, copy_orphans=False)
     for node in graph.toposort():
         if isinstance(node.op, Elemwise) and type(node.op.scalar_op) is BetaInc:
-            scalar = _DifferentiableBetaInc(node.op.scalar_op.output_types_preference, "betainc")
+            # The constructor's arguments differ between PyTensor's versions.
+            scalar = copy.copy(node.op.scalar_op)
+            scalar.__class__ = _DifferentiableBetaInc
             graph.replace(node.outputs[0], Elemwise(scalar)(*node.inputs))
     return list(graph.outputs)

@@ -9,14 +9,29 @@ The potential's graph is split into three parts:
     f(a, y) = c(y) + p(a, y) + F(a, e(a, y))
 
 c holds the terms that no hyperparameter enters. p holds the Gaussian priors that one does enter.
-F is the rest, chiefly the likelihood. It receives the *effects* e = A(a) y, such as ``sd * z``.
-With c and F replaced by quadratics of curvature C and G, the whole is quadratic in y, with a slope
-g(a) at a point y₀, and the precision
+F is the rest, chiefly the likelihood. It receives the *scaled effects* e = A(a) y, such as ``sd *
+z``. With c and F replaced by quadratics of curvature C and G, the whole is quadratic in y, with a
+gradient g(a) at a point y₀, and the precision
 
     H(a) = C + P(a) + A(a)ᵀ G A(a)        P = ∇²p
 
-The chain runs in (a, x), where y = y₀ - H(a)⁻¹ g(a) + H(a)^(-½) x. That is a bijection with a known
-Jacobian whatever C and G are, so a poor approximation costs speed and never accuracy.
+With the Cholesky factor H = Rᵀ R, the chain runs in (a, x), where y = y₀ - H(a)⁻¹ g(a) + R(a)⁻¹ x.
+That is a bijection with a known Jacobian whatever C and G are, so a poor approximation costs speed
+and never accuracy.
+
+These words have one meaning throughout the package:
+
+inner      The coordinates of y, as a set or a mask.
+rows       The observations.
+factor     A grouping factor, as in lme4, with one *group* of coordinates for each subject or item.
+           In ``dependence`` alone, it is the other operand of a product.
+meet       Two groups meet if the Hessian has a non-zero entry between them.
+loose      The coordinates of y that belong to no factor, such as the fixed effects.
+level      One stage of the factorisation, which eliminates a whole factor. It is not R's "level".
+root       The last level: one dense block, of the loose coordinates and the small factors.
+front      A level's rows of H, with the gradient g as a last column called the *slope*.
+nuisance   The hyperparameters that F reads directly and not through e, such as the noise's sd.
+fixed      Of c, which no hyperparameter changes. It does not refer to fixed effects.
 
 In the order in which they run:
 

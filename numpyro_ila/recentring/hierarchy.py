@@ -38,7 +38,7 @@ class Scaling(NamedTuple):
 
     effects: int
     hyperparameters: int
-    #: Whether the effects were first spread over the rows of the data.
+    #: Whether the effects had already been indexed by observation.
     on_rows: bool
     #: Whether what is multiplied are residuals.
     is_noise: bool
@@ -80,10 +80,12 @@ def _scaling(product: Product) -> Scaling | None:
 
 
 def _is_among_effects(scaling: Scaling, governed: int) -> bool:
-    """Whether what multiplies here is itself an effect, which other hyperparameters govern.
+    """Return whether the multiplier in a scaling is itself a group effect, and so no
+    hyperparameter.
 
-    An item's discrimination, or a subject's own noise, multiplies other effects. It still counts as
-    an effect, unless it scales a larger site before that is spread over the rows.
+    An item's discrimination multiplies abilities, but has hyperparameters of its own and stays an
+    effect. The exception is a multiplier that scales a larger site before that is indexed by
+    observation, as a few groups' own scales do with their members' effects.
     """
     if not scaling.hyperparameters & governed:
         return False

@@ -157,7 +157,8 @@ def _prior_colouring(
 ) -> tuple[np.ndarray, Selection]:
     """Colour the coordinates for P, and find each entry of its fronts among the products.
 
-    P is far sparser than G. If ∇p can be probed, as many colours do as a group has coordinates.
+    P is far sparser than G. If ∇p can be probed, one colour for each of a group's coordinates
+    suffices.
     """
     dim = in_prior.size
     colours = np.full(dim, ABSENT)

@@ -85,7 +85,11 @@ class Tree(NamedTuple):
 
 
 def _can_be_parent(couplings: Couplings, members: list[int], tops: list[int], new: int) -> bool:
-    """Whether all that the new factor meets in a forest lies under tops that are nested in it."""
+    """Return whether a new factor can be the parent of a set of nested factors, called a forest.
+
+    Every member that it meets must be nested in it. So must that member's outermost ancestor so
+    far, which ``tops`` gives, and that ancestor's groups must not meet each other.
+    """
     met = [member for member in members if couplings.are_coupled(member, new)]
     if not all(couplings.is_nested(member, new) for member in met):
         return False

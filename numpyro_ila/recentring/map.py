@@ -1,4 +1,4 @@
-"""The conditional Gaussian map y = y₀ - H(a)⁻¹ g(a) + H(a)^(-½) x. Pure JAX."""
+"""The conditional Gaussian map y = y₀ - H(a)⁻¹ g(a) + R(a)⁻¹ x. Pure JAX."""
 
 import dataclasses
 import math
@@ -124,8 +124,9 @@ class ConditionalMap(NamedTuple):
     #: The fronts of c and of F, each joined into one vector.
     fixed: AnyArray
     likelihood: AnyArray
-    #: F is taken to be ½ (D e)ᵀ G (D e) + w bᵀ D e, where the logs of the diagonal D and of w are
-    #: linear in the nuisance. These are the slopes: a column for each effect, and last one for w.
+    #: F is taken to be ½ (D e)ᵀ G (D e) + w bᵀ D e, where b is its gradient at e = 0 for a₀. The
+    #: diagonal D and the number w model a changing noise: their logs are linear in the nuisance.
+    #: These are the coefficients, with a column for each entry of e and a last one for w.
     rates: AnyArray
     #: 1, or 0 to leave P out, as the identity must.
     prior_weight: AnyArray
@@ -219,7 +220,7 @@ def _nuisance_weights(fitted: ConditionalMap, a: Array) -> tuple[list[Array], Ar
 def _series_jacobians(
     split: Split, fitted: ConditionalMap, level: int, a: Array
 ) -> tuple[Array, Array, Array]:
-    """Differentiate each step of the series in (y_t, s_t, r).
+    """Differentiate each step of the series in its innovations y_t, its state s_t and the root r.
 
     :return: the derivatives of the first state in r, of the next states, and of the outputs.
     """

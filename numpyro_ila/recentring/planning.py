@@ -29,8 +29,9 @@ from numpyro_ila.recentring.quadratic import SHIFT
 from numpyro_ila.recentring.rotation import MAX_ROTATED, has_fixed_eigenvectors
 from numpyro_ila.recentring.split import Split, SplitSpec
 
-#: The map follows the effect on F of at most so many hyperparameters, out of the second number.
-_MAX_NUISANCE, _MAX_SUSPECTS = 24, 256
+#: At most ``_MAX_CANDIDATES`` hyperparameters are tested for a direct effect on F. The map models
+#: that of the ``_MAX_NUISANCE`` strongest.
+_MAX_NUISANCE, _MAX_CANDIDATES = 24, 256
 
 
 class Probes(NamedTuple):
@@ -55,24 +56,24 @@ class Probes(NamedTuple):
         return self.responds(lambda points: self.target(points).grad)
 
 
-def _suspects(split: Split, dim: int) -> np.ndarray:
+def _nuisance_candidates(split: Split, dim: int) -> np.ndarray:
     """List the hyperparameters that F may read. Those of the smallest arrays come first."""
     reads = as_mask(split.dependence_of(split.likelihood_terms).reads & ~split.spec.inner, dim)
     order = np.concatenate([indices.ravel() for indices in reversed(split.arrays)])
     order = order[np.sort(np.unique(order, return_index=True)[1])]
-    return order[reads[order]][:_MAX_SUSPECTS]
+    return order[reads[order]][:_MAX_CANDIDATES]
 
 
 def _nuisance(split: Split, parts: Parts, z: np.ndarray) -> np.ndarray:
     """Find the hyperparameters that F still depends on once it is given e."""
-    suspects, e = _suspects(split, z.size), parts.effects(z)
+    candidates, e = _nuisance_candidates(split, z.size), parts.effects(z)
     slope = parts.likelihood_gradient(z, e, e)
-    changes = np.zeros(suspects.size)
-    for number, suspect in enumerate(suspects):
-        shifted = z + SHIFT * (np.arange(z.size) == suspect)
+    changes = np.zeros(candidates.size)
+    for number, candidate in enumerate(candidates):
+        shifted = z + SHIFT * (np.arange(z.size) == candidate)
         changes[number] = np.nansum(np.abs(parts.likelihood_gradient(shifted, e, e) - slope))
     strongest = np.argsort(-changes, kind="stable")[:_MAX_NUISANCE]
-    return np.sort(suspects[strongest[changes[strongest] > 0]])
+    return np.sort(candidates[strongest[changes[strongest] > 0]])
 
 
 def _set_of(arrays: list[np.ndarray]) -> int:
@@ -81,7 +82,10 @@ def _set_of(arrays: list[np.ndarray]) -> int:
 
 
 def _spec_for(spec: SplitSpec, couplings: Couplings, tree: Tree) -> SplitSpec:
-    """Say how far the effects may be followed, without an entry of e reading two groups."""
+    """Record which coordinates an operation may combine and still count as part of e.
+
+    No entry of e may depend on two groups of one level, or A would not be block diagonal.
+    """
     independent = [factor.indices for factor in couplings.factors if factor.lag == 0]
     coupled = [level.indices for level in tree.levels if level.lag is None]
     return dataclasses.replace(
@@ -132,7 +136,8 @@ def _with_series(probes: Probes, split: Split, couplings: Couplings) -> tuple[Sp
         own = Split(probes.graph, dataclasses.replace(split.spec, series=number))
         num_states = own.series_shape[1]
         reads = split.dependence_of(list(probes.graph.nodes[number].outputs)).reads
-        # A state that only remembers the last few values makes a band. One that decays may seem to.
+        # A scan whose state holds only the last few values gives a narrow band, which needs no
+        # series level. A wider band only means that a longer memory has decayed below rounding.
         innovations = [
             factor
             for factor in couplings.factors
@@ -234,4 +239,6 @@ def plan_dense_map(graph: Graph, inner: int, dim: int, gradient_cost: float) -> 
     if split.lacks_reverse_derivative:
         raise NotRecentred(Reason.NO_REVERSE_DERIVATIVE)
     effects = Effects.all_in_root(loose.size, split.num_effects)
-    return lay_out(split, tree, effects, _suspects(split, dim)[:_MAX_NUISANCE], None, dim)
+    return lay_out(
+        split, tree, effects, _nuisance_candidates(split, dim)[:_MAX_NUISANCE], None, dim
+    )

@@ -279,7 +279,11 @@ class Split:
         return self._sum(self.prior_terms, self._inputs(a, y), None)
 
     def likelihood(self, terms: list[int], a: Array, e: Array, by_row: bool = False) -> Any:
-        """Compute these terms of F. They are taken at y = 0, with e added where e's nodes end."""
+        """Compute these terms of F as a function of e.
+
+        The graph is run with y = 0, which makes its own scaled effects zero, and e is added in
+        their place.
+        """
         sizes = [effect.size for effect in self.effect_arrays]
         pieces = jnp.split(e, np.cumsum(sizes, dtype=int))
         added = {effect.value: x for effect, x in zip(self.effect_arrays, pieces, strict=False)}

@@ -84,7 +84,7 @@ def mixture(ordered):
 
 
 @pytest.mark.slow
-def test_swapped_labels_are_named_first_and_the_advice_mends_them():
+def test_swapped_labels_are_named_first_and_the_advice_fixes_them():
     mcmc = sampler(ILA(mixture), 200, 500, num_chains=6, chain_method="vectorized")
     mcmc.run(jax.random.key(0), False)
     report, means = diagnose(mcmc), mcmc.get_samples(True)["means"]

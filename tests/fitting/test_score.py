@@ -36,7 +36,7 @@ DRAWS = np.random.default_rng(0).normal(size=(4000, 3))
 )
 def test_only_a_real_jump_is_taken_for_one(target, jumps):
     with np.errstate(all="ignore"):
-        assert score.has_discontinuity(target, DRAWS, np.zeros(3)) == jumps
+        assert score.has_discontinuity(target, DRAWS, Dense.identity(3)) == jumps
 
 
 def test_the_bend_is_the_variance_that_no_linear_map_explains():
@@ -59,7 +59,7 @@ def test_any_gaussian_scores_zero_and_a_funnel_does_not():
 
 
 @pytest.mark.parametrize("correlation", [0.5, 0.9])
-def test_the_pace_of_an_autoregression(correlation):
+def test_the_moves_that_decorrelate_an_autoregression(correlation):
     series = np.random.default_rng(0).normal(size=(2000, 8, 2))
     for t in range(1, 2000):
         series[t] += correlation * series[t - 1]
@@ -81,12 +81,12 @@ def test_a_neck_too_narrow_to_resolve_has_no_evidence(dtype):
     assert elbo(1e-30, np.finfo(dtype).eps / 100) == -np.inf
 
 
-@pytest.mark.parametrize(("dim", "straight"), [(20, True), (20_000, False)])
-def test_many_slight_bends_add_up(dim, straight):
+@pytest.mark.parametrize(("dim", "is_gaussian"), [(20, True), (20_000, False)])
+def test_many_slight_bends_add_up(dim, is_gaussian):
     """x + c x² sags with a variance of 2 c², which is 0.01 here."""
     target = Target(lambda x: x**2 / 2 + 0.07 * x**3 / 3, lambda x: x + 0.07 * x**2)
     xs, unit = np.random.default_rng(0).normal(size=(256, dim)), LowRank.diagonal(np.ones(dim))
     assert score.measure_nonlinearity(target, xs, unit).score == pytest.approx(
         0.01 * dim**0.5, rel=0.2
     )
-    assert score.is_nearly_gaussian(target, xs, unit) == straight
+    assert score.is_nearly_gaussian(target, xs, unit, np.zeros(dim, bool)) == is_gaussian

@@ -29,17 +29,17 @@ def fit_with(**fields):
 
 
 @given(st.floats(-6, 0), st.floats(1, 300), st.floats(2, 8))
-def test_a_dearer_gradient_never_gets_more_moves_and_no_pace_is_over_the_cap(
+def test_a_costlier_gradient_never_gets_more_moves_and_no_draw_is_over_the_cap(
     log_h, moves, log_cost
 ):
     budget, slow = (
         Budget(CostMeter(), 1000),
         fit_with(step_size=10**log_h, decorrelation_moves=moves),
     )
-    cheap, dear = (budget.with_lengths(slow, 10**log_cost * factor) for factor in (1, 10))
-    assert 1 <= dear.moves_per_draw <= cheap.moves_per_draw <= moves
+    cheap, costly = (budget.with_lengths(slow, 10**log_cost * factor) for factor in (1, 10))
+    assert 1 <= costly.moves_per_draw <= cheap.moves_per_draw <= moves
     assert cheap.moves_per_draw * move_length(cheap) <= 1023
-    assert dear.num_tuning <= cheap.num_tuning <= 1000
+    assert costly.num_tuning <= cheap.num_tuning <= 1000
 
 
 def test_no_cost_lets_a_form_with_no_mode_win():

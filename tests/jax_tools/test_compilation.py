@@ -50,6 +50,6 @@ def test_recent_compilations_are_reused_and_old_ones_freed():
         gc.collect()
         return len(jax.devices()[0].client.live_executables())
 
-    before = executables_after(range(10))
-    assert executables_after([*range(10, 20), 19, 18]) <= before
-    assert traced == list(range(20))
+    before = executables_after(range(15))
+    assert executables_after([*range(15, 30), 29, 28]) <= before
+    assert traced == list(range(30))
