@@ -60,7 +60,7 @@ def _model(family: Family, u: Any) -> None:
     numpyro.sample("easy", dist.Normal(x * jnp.array([0.0, 0.3, 1.0])))
 
 
-def _exact_draws(family: Family, u: np.ndarray) -> np.ndarray:
+def _exact_draws(family: Family, u: Any) -> np.ndarray:
     grid = np.linspace(-100, 100, 200_001)
     mass = np.cumsum(np.exp(np.asarray(family(grid, u), float)))
     return grid[np.searchsorted(mass / mass[-1], (np.arange(100_000) + 0.5) / 100_000)]

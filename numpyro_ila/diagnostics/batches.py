@@ -11,13 +11,11 @@ from numpyro_ila.geometry.curvature import signs
 from numpyro_ila.jax_tools.compilation import run_compiled
 from numpyro_ila.jax_tools.staging import stage
 from numpyro_ila.model.posterior import BoundPosterior
+from numpyro_ila.tolerances import MAX_BIAS
 from numpyro_ila.transforms.target import HostTarget
 
 #: The share of a coordinate's variance that batches may add. It widens an sd by 3%.
 _MAX_NOISE = 0.06
-#: How many sds new data may have moved a coordinate, given the others, since the expansion.
-#: Also the share by which they may have changed a curvature.
-_MAX_DRIFT = 0.05
 #: The directions in which curvatures are compared, and the sds that the differences reach.
 _PROBES, _REACH = 2, 0.25
 
@@ -65,4 +63,4 @@ def stale_expansion(chains: Chains, bound: BoundPosterior, model: HostTarget) ->
         f"The data are not those that the run was set up on, which shows in {site}. A subsampled "
         "run cannot resume on new data: set mcmc.post_warmup_state = None, and run again."
     )
-    return Check("stale_expansion", site, drift / _MAX_DRIFT, message)
+    return Check("stale_expansion", site, drift / MAX_BIAS, message)

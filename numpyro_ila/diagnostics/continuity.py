@@ -12,9 +12,10 @@ import numpy as np
 from numpyro_ila.diagnostics.chains import Chains
 from numpyro_ila.diagnostics.failures import more_digits
 from numpyro_ila.diagnostics.report import Check
-from numpyro_ila.fitting.score import NEGLIGIBLE_GAP, remainders
+from numpyro_ila.fitting.score import remainders
 from numpyro_ila.jax_tools.compilation import run_compiled
 from numpyro_ila.jax_tools.staging import Staged, stage
+from numpyro_ila.tolerances import MAX_BIAS, MAX_NOISE
 from numpyro_ila.transforms.target import HostTarget
 
 _PANELS = 8
@@ -24,9 +25,6 @@ _MAX_CHORDS = 14
 #: The worst few panels are each subdivided this often. A kink's remainder shrinks, and a
 #: discontinuity's stays.
 _SUSPECTS, _ZOOMS = 4, 3
-#: A discontinuity of this size moves a mean by 0.04 sd. Rounding has no direction, and may be
-#: larger.
-_MAX_GAP, _MAX_ROUNDING = 2 * NEGLIGIBLE_GAP, 0.5
 #: A gradient is wrong if it misses this share of the change over most short panels.
 _MAX_MISMATCH = 0.1
 #: Rounding explains a gap of up to this many units in the last place of the largest term.
@@ -100,7 +98,7 @@ def _suspects(chains: Chains, model: HostTarget, energy: Staged) -> Iterator[_Su
         probe = probes[index]
         ceiling = probe.target(a).energy + _OUT_OF_REACH * a.size
         for panel, size in enumerate(probe(ends)[0]):
-            if size > NEGLIGIBLE_GAP:
+            if size > MAX_BIAS:
                 inside = _PANELS / 4 <= panel < _PANELS * 3 / 4
                 yield _Suspect(
                     size=float(size),
@@ -119,24 +117,24 @@ def _examine(chains: Chains, suspect: _Suspect) -> Check | None:
         ends = _panel(ends, int(gaps.argmax()))
         gaps = probe(ends)[0]
     height = float(gaps.max())
-    smooth = height < NEGLIGIBLE_GAP and not mismatch > _MAX_MISMATCH
+    smooth = height < MAX_BIAS and not mismatch > _MAX_MISMATCH
     if smooth or np.all(probe.target(ends).energy > ceiling):
         return None
     noise = probe.rounding(ends[0]) if np.isfinite(height) else 0
-    site = chains.name(probe.culprit(ends if height >= NEGLIGIBLE_GAP else suspect.ends))
-    if max(height, np.median(gaps)) <= noise and noise > NEGLIGIBLE_GAP:
+    site = chains.name(probe.culprit(ends if height >= MAX_BIAS else suspect.ends))
+    if max(height, np.median(gaps)) <= noise and noise > MAX_BIAS:
         message = (
             f"{probe.target.dtype} is too coarse for the log density: rounding moves it by "
             f"{height:.2g} along {site}. {more_digits(probe.target.dtype)}"
         )
-        return Check("rounding", site, height / _MAX_ROUNDING, message)
+        return Check("rounding", site, height / MAX_NOISE, message)
     exact = chains.adjusted.all()
-    if height < NEGLIGIBLE_GAP:
+    if height < MAX_BIAS:
         message = (
             f"The gradient along {site} is not the slope of the log density. Look for "
             "stop_gradient, rounding or a custom derivative."
         ) + ("" if exact else " Or use adjusted=True.")
-        return Check("wrong_gradient", site, size / _MAX_GAP, message)
+        return Check("wrong_gradient", site, size / (2 * MAX_BIAS), message)
     what = f"jumps by {height:.2g}" if np.isfinite(height) else "drops to zero"
     remedy = "Put a bound in the site's support, and smooth a switch with a sigmoid"
     if not exact:
@@ -144,7 +142,7 @@ def _examine(chains: Chains, suspect: _Suspect) -> Check | None:
             f"The unadjusted step cannot see that. Use adjusted=True. Or else: {remedy.lower()}"
         )
     message = f"The {'log ' if np.isfinite(height) else ''}density {what} along {site}. {remedy}."
-    return Check("jump", site, height / _MAX_GAP, message)
+    return Check("jump", site, height / (2 * MAX_BIAS), message)
 
 
 def findings(chains: Chains, model: HostTarget, energy: Staged) -> Iterator[tuple[Check, bool]]:

@@ -17,10 +17,11 @@ from numpyro_ila.jax_tools.compilation import run_compiled
 from numpyro_ila.jax_tools.graph import Graph
 from numpyro_ila.jax_tools.staging import stage
 from numpyro_ila.search.descent import is_finite
+from numpyro_ila.tolerances import NEGLIGIBLE_MASS
 from numpyro_ila.transforms.target import HostTarget
 
 #: Up to this share of the draws may meet an edge. A tail of more mass is met more often.
-_MAX_SHARE = 0.0005
+_MAX_SHARE = NEGLIGIBLE_MASS / 10
 _NUM_BISECTIONS = 30
 #: An edge is out of reach if its energy is this far above that of every recent draw.
 _OUT_OF_REACH = 8

@@ -10,13 +10,12 @@ from numpyro_ila.jax_tools.arrays import take
 from numpyro_ila.model.sites import Args, Kwargs
 from numpyro_ila.search.basin import Outcome
 from numpyro_ila.step.size import stability_limit
+from numpyro_ila.tolerances import MAX_LAST_DIGIT
 
 #: A failed solve biases a chain at once. A divergence is a rejection, and only marks a place
 #: that the chain enters too seldom.
 _MAX_FAILURE_RATE, _MAX_DIVERGENCE_RATE = 0.001, 0.005
 _MIN_MOVE_RATE = 0.05
-#: The rounding of an energy, or of a coordinate in sds, that the other checks can live with.
-_MAX_ROUNDING = 0.1
 #: JAX keeps the float32 copies that it made of NumPy data, so switching midway is not enough.
 FLOAT64 = "float64 (restart Python and call numpyro.enable_x64() first)"
 
@@ -78,7 +77,7 @@ def _rounding(chains: Chains) -> Check:
     what = f"the values of {site}" if coarseness > energy else "the log density"
     dtype = state.potential_energy.dtype
     message = f"{dtype} is too coarse for {what}. {more_digits(dtype)}"
-    return Check("rounding", site, max(coarseness, energy) / _MAX_ROUNDING, message)
+    return Check("rounding", site, max(coarseness, energy) / MAX_LAST_DIGIT, message)
 
 
 def checks(chains: Chains) -> Iterator[Check]:

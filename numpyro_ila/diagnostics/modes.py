@@ -26,10 +26,11 @@ from numpyro_ila.search.modes import (
     mirrored_coordinates,
 )
 from numpyro_ila.search.rounding import last_digits
+from numpyro_ila.tolerances import NEGLIGIBLE_MASS
 from numpyro_ila.transforms.target import HostTarget
 
 #: The modes that the draws leave out may hold this share of the mass in all.
-_NEGLIGIBLE = 0.02
+_NEGLIGIBLE = 4 * NEGLIGIBLE_MASS
 #: A symmetry changes an energy by less than this, beside rounding.
 _SYMMETRIC = 0.01
 #: A known mode is missed if jumps reach it less than this share as often as its Laplace mass says,

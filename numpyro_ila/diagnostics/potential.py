@@ -62,7 +62,7 @@ def rounding_noise(chains: Chains, model: HostTarget, has_failed_steps: bool) ->
     zs = np.vstack([chains.target(model, k).to_model(xs) for k, xs in enumerate(kept)])
     noises = np.nan_to_num(rounding.noise(model, model.in_model(zs), rng))
     site = ""
-    if noises.max() > rounding.TOLERABLE:
+    if noises.max() > rounding.MAX_NOISE:
         worst = model.in_model(zs[noises.argmax()])
         numbers = chains.by_site(np.arange(zs.shape[1]))
         masks = {name: np.isin(np.arange(zs.shape[1]), own) for name, own in numbers.items()}
@@ -71,4 +71,4 @@ def rounding_noise(chains: Chains, model: HostTarget, has_failed_steps: bool) ->
         f"{model.dtype} is too coarse for the log density: rounding moves it by {noises.max():.2g} "
         f"along {site}. {more_digits(model.dtype)}"
     )
-    return Check("rounding", site, noises.max() / rounding.TOLERABLE, message)
+    return Check("rounding", site, noises.max() / rounding.MAX_NOISE, message)

@@ -9,7 +9,6 @@ from numpy.random import Generator
 from numpyro_ila.fitting import single
 from numpyro_ila.fitting.budget import Budget, for_modes
 from numpyro_ila.fitting.candidates import Candidate
-from numpyro_ila.fitting.rivals import NEGLIGIBLE_SHARE
 from numpyro_ila.fitting.task import Fit, Task
 from numpyro_ila.fitting.window import Limits
 from numpyro_ila.geometry.dense import Dense
@@ -17,6 +16,7 @@ from numpyro_ila.search.basin import Basin, Outcome
 from numpyro_ila.search.mass import Weights, weigh_modes
 from numpyro_ila.search.modes import ModeSearch, mirrored_coordinates
 from numpyro_ila.step.jumps import Modes
+from numpyro_ila.tolerances import NEGLIGIBLE_MASS
 from numpyro_ila.transforms import Transforms
 from numpyro_ila.transforms.target import HostTarget
 
@@ -94,7 +94,7 @@ def _heaviest(weights: Weights) -> list[int]:
     """Order the modes by their mass, and drop those that are negligible all together."""
     order = np.argsort(-weights.upper_shares, kind="stable")
     from_here_on = np.cumsum(weights.upper_shares[order][::-1])[::-1]
-    kept = order[: max(int(np.sum(from_here_on >= NEGLIGIBLE_SHARE)), 1)]
+    kept = order[: max(int(np.sum(from_here_on >= NEGLIGIBLE_MASS)), 1)]
     return sorted(map(int, kept), key=lambda k: -weights.shares[k])
 
 

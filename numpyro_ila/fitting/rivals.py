@@ -17,10 +17,9 @@ from numpyro_ila.search.basin import Basin
 from numpyro_ila.search.mass import weigh_modes
 from numpyro_ila.search.modes import Coordinates, ModeSearch, mirrored_coordinates
 from numpyro_ila.search.smoothing import smoothed
+from numpyro_ila.tolerances import NEGLIGIBLE_MASS
 from numpyro_ila.transforms.target import HostTarget
 
-#: A mode may be left out if it holds less than this share of the mass.
-NEGLIGIBLE_SHARE = 0.005
 #: Effects are at another mode if its energy differs by more than the first of these. It is of
 #: interest if the energy is higher by less than the second.
 _SAME_ENERGY, _FAR_ABOVE = 0.1, 10
@@ -84,7 +83,7 @@ def find_rival(
         if found is None or any(mirrored_coordinates(basin, found).any() for basin in known):
             continue
         weights = weigh_modes(target, [*known, found], rng)
-        if weights.upper_shares[-1] > NEGLIGIBLE_SHARE:
+        if weights.upper_shares[-1] > NEGLIGIBLE_MASS:
             return Rival(
                 position=target.to_model(found.lowest.x), is_heavier=weights.shares[-1] > 0.5
             )

@@ -13,6 +13,7 @@ from numpyro_ila.geometry.interface import Density, Moves, Preconditioner
 from numpyro_ila.search.descent import is_finite
 from numpyro_ila.search.rounding import last_digits
 from numpyro_ila.target import Point
+from numpyro_ila.tolerances import MAX_BIAS
 from numpyro_ila.transforms import SMALL_DIM
 from numpyro_ila.transforms.target import HostTarget
 
@@ -27,8 +28,6 @@ _MAX_NONLINEARITY = 0.07
 _MAX_TOTAL_NONLINEARITY = 0.4
 #: Rounding alone gives an exact Gaussian less than this.
 _ROUNDING = 1e-6
-#: A discontinuity in the log density of this size moves a mean by at most 0.02 sd.
-NEGLIGIBLE_GAP = 0.05
 #: Discontinuities are sought along this many lines through the centre, out to ``_REACH`` sds.
 _NUM_CHORDS, _REACH = 8, 4.5
 #: One panel would miss an error that is the same on both sides of the centre.
@@ -145,7 +144,7 @@ def has_discontinuity(target: Density, xs: np.ndarray, whitening: Preconditioner
     def is_explained(offset: np.ndarray, panels: int) -> bool:
         gaps = remainders(target, centre - offset, centre + offset, panels)[0]
         noise = 6 * np.median(np.abs(np.diff(gaps))) if panels == _PANELS[-1] else 0
-        return bool(np.ptp(np.cumsum([0, *gaps])) < NEGLIGIBLE_GAP + noise)
+        return bool(np.ptp(np.cumsum([0, *gaps])) < MAX_BIAS + noise)
 
     sizes = np.sqrt(np.mean(whitening.solve(xs[:_NUM_CHORDS] - centre) ** 2, axis=1, keepdims=True))
     offsets = _REACH * (xs[:_NUM_CHORDS] - centre) / sizes

@@ -31,14 +31,12 @@ from numpyro_ila.model.posterior import BoundPosterior
 from numpyro_ila.options import Options
 from numpyro_ila.recentring.parts import evaluate_parts, input_size
 from numpyro_ila.recentring.split import SplitSpec
-from numpyro_ila.search.modes import Coordinates
+from numpyro_ila.search.modes import LOG_REACH, Coordinates
 from numpyro_ila.transforms.mapped import ModelFunctions, evaluate_in_model, inverse_in_model
 from numpyro_ila.transforms.target import HostTarget
 
 #: A ``potential_fn`` has no ``init_strategy``, so other modes are sought within this radius.
 _RADIUS = 2
-#: A draw from a vague prior stays this near its median, on a log scale.
-_LOG_REACH = 5
 
 
 def _parts(model: ModelFunctions, spec: SplitSpec, point: Array) -> Array:
@@ -129,7 +127,7 @@ class Fitter:
     @cached_property
     def searcher(self) -> Searcher:
         radius = _RADIUS if self.bound.sites is None else starts.uniform_radius(self.strategy)
-        reach = np.where(self.coordinates.is_log, _LOG_REACH, np.inf)
+        reach = np.where(self.coordinates.is_log, LOG_REACH, np.inf)
         if self.bound.evaluate.computation.has_while_loop:
             # It may never return from an absurd value, as with a stiff differential equation.
             reach = np.minimum(reach, _RADIUS)

@@ -144,7 +144,7 @@ def _level_effects(
     if is_spread[members].any():
         values = np.asarray(probe.at_random(level, 4 * width + 8))[members]
         expansion = _spanning_subset(values, groups[members], count)
-    rows, columns = (members[x] for x in expansion.coords)
+    rows, columns = members[expansion.row], members[expansion.col]
     is_kept = np.isin(np.arange(groups.size), columns)
     entries = by_group(np.where(is_kept, groups, ABSENT), count)
     return (

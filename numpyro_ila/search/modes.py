@@ -27,7 +27,7 @@ LEAST_BARRIER = 2
 _LEVEL = 0.05
 #: On a log scale, no search strays further than this from a known mode. A model may never return
 #: from an absurd value, as when it makes a differential equation stiff.
-_LOG_REACH = 5
+LOG_REACH = 5
 #: Mirror images of each kind that are tried as starts.
 _MAX_IMAGES = 8
 #: The searches end after so many gradients for each mode that is known.
@@ -96,7 +96,7 @@ class ModeSearch:
 
     def _is_in_reach(self, start: np.ndarray, x: np.ndarray) -> bool:
         centre = self.basins[0].centre
-        reach = np.maximum(np.abs(start - centre), _LOG_REACH) + 1
+        reach = np.maximum(np.abs(start - centre), LOG_REACH) + 1
         return not np.any(self.coordinates.is_log & (np.abs(x - centre) > reach))
 
     @property
@@ -117,7 +117,7 @@ class ModeSearch:
         offset = 4 * 10 ** rng.uniform() * self._sds * rng.uniform(-2, 2, dim)
         if rng.uniform() < 0.5:
             offset *= np.arange(dim) == rng.integers(dim)
-        limit = np.where(self.coordinates.is_log, _LOG_REACH, np.inf)
+        limit = np.where(self.coordinates.is_log, LOG_REACH, np.inf)
         return self.basins[rng.integers(len(self.basins))].centre + np.clip(offset, -limit, limit)
 
     def _likely_images(self) -> Iterator[np.ndarray]:

@@ -11,13 +11,10 @@ from numpy.random import Generator
 
 from numpyro_ila.geometry.interface import Density
 from numpyro_ila.target import Point
+from numpyro_ila.tolerances import MAX_LAST_DIGIT, MAX_NOISE
 
 #: A point is nudged so many times, by about so many units in the last place.
 _NUM_NUDGES, _NUDGE = 4, 64
-#: The most noise in the potential that a Metropolis test tolerates.
-TOLERABLE = 0.5
-#: A chain cannot move where a coordinate's last digit changes the potential by this much.
-_COARSE = 0.1
 #: A point is noisier than another if its noise exceeds ``_SLIGHT`` plus this multiple of the
 #: other's.
 _NOISIER, _SLIGHT = 10, 0.02
@@ -46,7 +43,7 @@ def noise(target: Density, point: Point, rng: Generator, along: Any = True) -> n
 def is_lost_in_rounding(target: Density, point: Point, rng: Generator) -> np.ndarray:
     """Return whether rounding error would stop a chain at each of these points."""
     digits = np.finfo(target.dtype).eps * np.abs(point.x * point.grad)
-    return (digits.max(-1) > _COARSE) | (noise(target, point, rng) > TOLERABLE)
+    return (digits.max(-1) > MAX_LAST_DIGIT) | (noise(target, point, rng) > MAX_NOISE)
 
 
 def is_noisier(target: Density, point: Point, other: Point, rng: Generator) -> bool:

@@ -3,6 +3,7 @@
 import math
 
 from numpyro_ila.jax_tools.arrays import AnyArray, namespace
+from numpyro_ila.tolerances import MAX_BIAS
 
 #: The autocorrelation of successive draws in the slowest coordinate. It leaves two thirds of the
 #: draws effective, for a fifth more gradients per effective draw than keeping every move.
@@ -12,8 +13,6 @@ MAX_GRADS_PER_DRAW = 1023
 MAX_STEPS_PER_MOVE, MAX_STEPS_PER_DRAW = 256, 512
 #: An unstable trajectory is run again up to this often.
 MAX_RETRIES = 2
-#: The relative error of a variance that θ ≠ ½ may cause.
-_THETA_BIAS = 0.05
 
 
 def steps_per_move(
@@ -46,4 +45,4 @@ def theta_steps_per_draw(step_size: AnyArray, theta: float, extremes: AnyArray) 
 
 def unbiased_step(theta: float, extremes: AnyArray) -> AnyArray:
     """Return the longest unadjusted step at which θ leaves a Gaussian's variances nearly right."""
-    return math.inf if theta == 0.5 else 2 * _THETA_BIAS / (abs(theta - 0.5) * extremes[1])
+    return math.inf if theta == 0.5 else 2 * MAX_BIAS / (abs(theta - 0.5) * extremes[1])

@@ -9,9 +9,12 @@ from numpyro_ila.geometry.low_rank import LowRank
 from numpyro_ila.search.basin import at_mode
 from numpyro_ila.search.laplace import Laplace
 from numpyro_ila.target import Point
+from numpyro_ila.transforms import Transforms
 
 
 class Target:
+    transforms = Transforms()
+
     def __init__(self, potential, slope, dtype=np.float64):
         self.potential, self.slope, self.dtype = potential, slope, np.dtype(dtype)
 
