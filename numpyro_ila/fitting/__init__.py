@@ -3,6 +3,16 @@
 All of it runs in NumPy, once for all chains. Start reading at
 :func:`numpyro_ila.fitting.selection.fit_posterior`.
 
+These words have one meaning throughout the package:
+
+basin       A Gaussian approximation of the posterior around one mode.
+trial       The search and the pilot run of one parameterisation.
+collapsed   A pilot has collapsed if its step became tiny, or many of its trajectories diverged.
+sound       A trial is sound if it has a mode and an unbiased step, and has not collapsed.
+score       The Fisher divergence between the whitened posterior and a standard normal.
+width       The largest posterior sd under the preconditioner, which sets a trajectory's length.
+allowance   The estimated cost that some piece of work may spend.
+
 ``task``        The inputs of set-up, and the ``Fit`` that it returns.
 ``selection``   Tries the parameterisations in turn, and keeps the cheapest to sample.
 ``budget``      Estimated costs: what set-up may spend, and what sampling will take.

@@ -159,7 +159,7 @@ def fit_with_jumps(
             return rough.log_responsibilities(x)[..., number]
 
         limits = Limits(share=1 / len(basins), confinement=confinement)
-        fit = single.completed(task, target, basin, fit, budget, rng, limits)
+        fit = single.finish_fit(task, target, basin, fit, budget, rng, limits)
         fits.append(fit)
         if fit.draws is None:
             draws.append(basin.draws(_NUM_DRAWS, rng))

@@ -59,7 +59,8 @@ _TINY_STEP, _OFTEN_UNSTABLE = 1e-3, 0.1
 _LEAST_GAIN = 0.1
 #: A draw gets this many times the moves that the pilot needed, for tails that it did not visit.
 _MARGIN = 1.3
-#: A window must have this many moves for each move per draw that it is allowed to prescribe.
+#: The moves per draw are capped at a window's total moves divided by this, since a short window
+#: cannot measure a long autocorrelation.
 _MOVES_TO_TELL = 32
 
 

@@ -42,6 +42,8 @@ class Trial(NamedTuple):
         """Whether this trial should replace an earlier one."""
         if other.fit.has_collapsed and not self.fit.has_collapsed:
             return self.has_mode or self.cost < other.cost
+        if self.fit.has_collapsed and not other.fit.has_collapsed:
+            return not other.beats(self)
         if self.has_mode != other.has_mode:
             return self.has_mode
         if self.is_unbiased != other.is_unbiased:

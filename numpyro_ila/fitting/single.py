@@ -19,7 +19,7 @@ from numpyro_ila.step.size import identity_step_size, minimise_mismatch
 from numpyro_ila.step.tuning import HIGH_REJECTION
 from numpyro_ila.transforms.target import HostTarget
 
-#: A Gaussian takes fewer moves a draw than this, even if a chain of the pilot stuck for a while.
+#: A target that takes this many moves to decorrelate is not treated as Gaussian.
 _FEW_MOVES = 6
 #: The step size at which a trajectory of a quarter period takes two steps. With one step it would
 #: be an independence sampler, which sticks in any tail heavier than a Gaussian's.
@@ -55,7 +55,7 @@ def fit_candidate(
     if candidate.plan is not None and candidate.plan.has_kinks:
         fit = fit._replace(rejection_target=HIGH_REJECTION)
     limits = Limits(cost_to_beat=cost_to_beat)
-    return completed(
+    return finish_fit(
         task, candidate.target, candidate.basin, fit, budget, rng, limits
     ), candidate.basin
 
@@ -101,7 +101,7 @@ def laplace_fit(task: Task, target: HostTarget, basin: Basin, rng: Generator) ->
     )
 
 
-def completed(
+def finish_fit(
     task: Task,
     target: HostTarget,
     basin: Basin,

@@ -23,8 +23,8 @@ def bennett(forward: np.ndarray, backward: np.ndarray) -> Ratio:
 
     :param forward: the log weights of independent paths from the first distribution. exp of each
         is unbiased for the ratio.
-    :param backward: the same for as many paths from the second, with the same sign. They start at
-        successive draws of a Markov chain, with a row for each chain.
+    :param backward: those of as many paths from the second. exp of minus each is unbiased for the
+    reciprocal. They start at successive draws of a Markov chain, with a row for each chain.
     """
     finite = np.concatenate([x[np.isfinite(x)] for x in (forward, backward)])
     if not (np.isfinite(forward).any() and np.isfinite(backward).any()):

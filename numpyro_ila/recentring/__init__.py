@@ -19,16 +19,19 @@ With the Cholesky factor H = Rᵀ R, the chain runs in (a, x), where y = y₀ - 
 That is a bijection with a known Jacobian whatever C and G are, so a poor approximation costs speed
 and never accuracy.
 
-These words have one meaning throughout the package:
+The modules use these words:
 
 inner      The coordinates of y, as a set or a mask.
-rows       The observations.
+rows       Of the data, these are the observations.
 factor     A grouping factor, as in lme4, with one *group* of coordinates for each subject or item.
-           In ``dependence`` alone, it is the other operand of a product.
+           In a product or a Cholesky factorisation, the word keeps its usual meaning.
 meet       Two groups meet if the Hessian has a non-zero entry between them.
 loose      The coordinates of y that belong to no factor, such as the fixed effects.
 level      One stage of the factorisation, which eliminates a whole factor. It is not R's "level".
 root       The last level: one dense block, of the loose coordinates and the small factors.
+tree       The levels, in their order of elimination and with their nesting.
+responds   A function that says which outputs change when some coordinates are moved.
+kinked     Piecewise linear, as the log density of a Laplace distribution is.
 front      A level's rows of H, with the gradient g as a last column called the *slope*.
 nuisance   The hyperparameters that F reads directly and not through e, such as the noise's sd.
 fixed      Of c, which no hyperparameter changes. It does not refer to fixed effects.

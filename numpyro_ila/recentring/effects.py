@@ -133,12 +133,19 @@ class _Probe(NamedTuple):
 def _level_effects(
     level: Level, probe: _Probe, is_free: np.ndarray, is_spread: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, Any]:
-    """Return a level's kept entries, what its rows affect, and the matrix from those to all."""
+    """Return a level's kept entries of e, those that each of a group's coordinates affects, and the
+    matrix that rebuilds all its entries from the kept ones.
+
+    :param is_free: which entries of e lie outside any series.
+    :param is_spread: which have been expanded to one for each observation.
+    """
     dim, (width, count) = probe.inner.size, level.indices.shape
     moved = np.zeros((width, dim + 1), bool)
     moved[np.arange(width)[:, None], level.indices] = True
     affected = probe.responds(moved[:, :dim])
-    groups = group_read(probe.responds, level.indices, dim) if count > 1 else affected.any(0) - 1
+    groups = (
+        group_read(probe.responds, level.indices, dim) if count > 1 else np.max(affected, 0) - 1
+    )
     members = np.flatnonzero(is_free & (groups >= 0))
     expansion = sparse.eye_array(members.size, format="coo")
     if is_spread[members].any():

@@ -28,11 +28,12 @@ class Level(NamedTuple):
     indices: np.ndarray
     #: As in ``coupling.Factor``.
     lag: int | None
-    #: The later levels that it is nested in, other than the root, with each group's group there.
+    #: For each later level that it is nested in, other than the root, the index there of each
+    #: group's enclosing group.
     ancestors: dict[int, np.ndarray]
     #: Whether its coupling with the root is kept.
     is_rooted: bool
-    #: Whether its groups meet, but not once they are turned to a fixed basis.
+    #: Whether its groups meet, but not once they are rotated to a fixed basis.
     is_rotated: bool = False
     #: The size of the state, if its groups are the steps of a ``scan``.
     num_states: int = 0

@@ -35,7 +35,7 @@ _MAX_DIFFERENCES = 256
 class _Part(NamedTuple):
     """c or F, as a function of the vector that its pattern covers."""
 
-    #: Of some points, and of the point about which kinked terms are expanded.
+    #: Takes some points, and a reference point about which piecewise linear terms are expanded.
     gradient: Callable[[np.ndarray, np.ndarray], np.ndarray]
     pattern: Pattern
     dtype: np.dtype
@@ -76,7 +76,7 @@ class _Part(NamedTuple):
 
 
 def _with_positive_blocks(entries: np.ndarray, shapes: Sequence[tuple[int, ...]]) -> np.ndarray:
-    """Make each group's own block symmetric, and take its eigenvalues by their size."""
+    """Symmetrise each group's diagonal block, and take the absolute values of its eigenvalues."""
     entries = entries.copy()
     parts = np.split(entries, np.cumsum([math.prod(shape) for shape in shapes]))
     for part, shape in zip(parts, shapes, strict=False):
@@ -121,7 +121,10 @@ def _fronts(
 
 
 def _as_rate(ratio: np.ndarray) -> np.ndarray:
-    """Take a log. One that is near a multiple of ½ is rounded, as sds and variances give those."""
+    """Return the clipped log of a ratio, rounded to a multiple of ½ if it is close to one.
+
+    Sds and variances give exactly such multiples.
+    """
     rate = np.clip(np.nan_to_num(np.log(ratio), posinf=0, neginf=0), -_MAX_RATE, _MAX_RATE)
     nearest = np.round(2 * rate) / 2
     return np.where(np.abs(rate - nearest) < 0.02, nearest, rate)
@@ -130,7 +133,10 @@ def _as_rate(ratio: np.ndarray) -> np.ndarray:
 def _rates(
     plan: Plan, ends: Sequence[_Part], draws: np.ndarray, origin: np.ndarray, offsets: np.ndarray
 ) -> np.ndarray:
-    """Estimate how log D and log w grow with one nuisance, from F at two ``ends`` of its range."""
+    """Estimate how the likelihood's weights depend on one nuisance, from F at two of its values.
+
+    ``ConditionalMap.rates`` defines the weights D and w, whose logs are linear in the nuisance.
+    """
     pattern = ends[0].pattern
     is_diagonal = pattern.is_kept & (pattern.rows == pattern.columns)
     diagonals, slopes = np.zeros((2, 2, origin.size))

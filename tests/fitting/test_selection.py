@@ -142,3 +142,11 @@ def test_effects_with_two_modes_of_their_own_end_in_the_heavier(monkeypatch):
     state = ILA(model).init(jax.random.key(0), 100)
     assert state.z["mean"] == pytest.approx(2, abs=0.2)
     assert state.fitted.transforms.conditional_map.centre[0] == pytest.approx(2, abs=0.2)
+
+
+def test_a_collapsed_pilot_loses_however_cheap_it_looks_and_whichever_came_first():
+    fit = Fit.invalid(Dense.identity(1), np.zeros(1))
+    sound = Trial(fit=fit, cost=100.0, has_mode=True, is_unbiased=True)
+    collapsed = sound._replace(fit=fit._replace(has_collapsed=True), cost=1.0)
+    assert sound.beats(collapsed)
+    assert not collapsed.beats(sound)
