@@ -46,16 +46,15 @@ def move_length(fit: Fit) -> float:
     return float(steps_per_move(fit.step_size, 0.5, fit.width, fit.curvature))
 
 
-def extra_moves(draw_cost: float) -> float:
-    """Return the factor by which a loop without overhead per draw should multiply the moves.
+def extra_moves(steps_per_draw: float, gradient_cost: float) -> float:
+    """Return the factor by which :func:`numpyro_ila.sample` multiplies the moves in a draw.
 
-    While the draws cost much less than compiling, more moves make all of them effective at little
-    cost in time. Under ``MCMC`` this would gain less, since its own loop takes longer than the
-    moves.
+    The draws may cost as much as set-up is allowed to. More moves then make nearly all of them
+    effective, also in the tails, at little cost in time.
     """
-    return float(
-        np.clip(_COMPILING / (_NUM_CHAINS * _USUAL_DRAWS * draw_cost), 1, _MAX_EXTRA_MOVES)
-    )
+    allowance = _COMPILING + _TRIAL_GRADIENTS * gradient_cost
+    cost = _NUM_CHAINS * _USUAL_DRAWS * steps_per_draw * gradient_cost
+    return float(np.clip(allowance / cost, 1, _MAX_EXTRA_MOVES))
 
 
 def for_modes(gradient_cost: float) -> float:

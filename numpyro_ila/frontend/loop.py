@@ -86,7 +86,7 @@ def _with_extra_moves(state: ILAState, fitter: Fitter) -> ILAState:
         return state
     steps = steps_per_move(state.adapt_state.step_size, 0.5, fitted.width, fitted.curvature)
     step_cost = HostTarget(fitter.evaluator, fitted.transforms).cost + fitted.preconditioner.cost
-    factor = extra_moves(float(fitted.moves_per_draw * steps) * step_cost)
+    factor = extra_moves(float(fitted.moves_per_draw * steps), step_cost)
     return state.with_fitted(fitted._replace(moves_per_draw=factor * fitted.moves_per_draw))
 
 
