@@ -141,8 +141,16 @@ EXACT = {
 
 @pytest.mark.parametrize(
     ("version", "name"),
-    [(2, name) for name in stored_models.CASES]
-    + [(version, name) for version in (3, 4) for name in stored_models.CASES_3 if name != "paper"],
+    [
+        # A plain run takes one case of each older format.
+        pytest.param(version, name, marks=[pytest.mark.slow] * (version < 4 and number > 0))
+        for version, cases in [
+            (2, stored_models.CASES),
+            *((v, stored_models.CASES_3) for v in (3, 4)),
+        ]
+        for number, name in enumerate(cases)
+        if name != "paper"
+    ],
 )
 def test_a_stored_run_opens_whole_and_resumes_to_the_right_posterior(version, name):
     stored = stored_runs(version)[name]

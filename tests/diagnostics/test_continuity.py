@@ -18,7 +18,7 @@ def penalised(log_weight):
     numpyro.factor("penalty", jnp.where(x > -0.4, 0.0, log_weight))
 
 
-@pytest.mark.parametrize("log_weight", [-0.3, -np.inf])
+@pytest.mark.parametrize("log_weight", [-0.3, pytest.param(-np.inf, marks=pytest.mark.slow)])
 def test_a_jump_is_sampled_right_and_passed(log_weight):
     mcmc = fit(ILA(penalised), log_weight, draws=20_000)
     grid = np.linspace(-8, 8, 100_001)
