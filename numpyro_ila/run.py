@@ -25,6 +25,8 @@ class Run(NamedTuple):
     kwargs: Kwargs
     #: The constrained draws, with leading axes of chains and draws.
     samples: Any
+    #: The same as the user reads them. They differ for PyMC, whose sites are unconstrained.
+    reported: Any
     #: What the run was set up with, if that is at hand. It saves tracing the model again.
     fitter: Fitter | None = None
 
@@ -40,6 +42,7 @@ class Run(NamedTuple):
                 "outside, or return mcmc.get_extra_fields()['diverging'] to see failed steps."
             )
         args, kwargs = run_arguments(mcmc)
+        samples = mcmc.get_samples(group_by_chain=True)
         return cls(
             kernel=mcmc.sampler,
             state=state,
@@ -48,5 +51,6 @@ class Run(NamedTuple):
             num_kept=mcmc.num_samples // mcmc.thinning,
             args=args,
             kwargs=kwargs,
-            samples=mcmc.get_samples(group_by_chain=True),
+            samples=samples,
+            reported=samples,
         )

@@ -71,8 +71,7 @@ def _symptoms(run: Run, blocks: list[Chains]) -> list[Check]:
     )
     kurtosis = {name: k for chains in blocks for name, k in chains.kurtosis().items()}
     angles = {name for chains in blocks for name in chains.angles}
-    samples = run.samples
-    return [*checks, *mixing.checks(samples, run.state.z, kurtosis, advice, angles)]
+    return [*checks, *mixing.checks(run.reported, run.state.z, kurtosis, advice, angles)]
 
 
 def _with_continuity(

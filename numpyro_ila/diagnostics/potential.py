@@ -19,16 +19,19 @@ def stale_model(chains: Chains, model: HostTarget) -> Check:
     points = model.in_model(chains.positions)
     noise = rounding.noise(model, points, np.random.default_rng(0))
     slack = _SAME + _ROUNDINGS * (noise + rounding.last_digits(model, points.energy))
-    gaps = np.nan_to_num(np.abs(points.energy - chains.state.potential_energy), nan=np.inf)
-    # A chain that has exploded has nothing to compare.
-    gaps = np.where(np.isfinite(chains.state.potential_energy), gaps, 0)
+    energies = chains.state.potential_energy
+    gaps = np.nan_to_num(np.abs(points.energy - energies) / slack, nan=np.inf, posinf=np.inf)
+    # A chain that has exploded has nothing to compare. New data show in all the others, while
+    # rounding can turn the density to NaN under one of them.
+    gaps = gaps[np.isfinite(energies)]
+    severity = np.quantile(gaps, 0.5, method="lower") if gaps.size else 0
     site = chains.worst(np.abs(points.grad - chains.gradients) * chains.state.fitted.scale)[0]
     message = (
         f"The model's log density is not the one that these draws were made under, which shows in "
         f"{site}. Data that it reads have changed since NumPyro compiled the step. Make a new "
         "MCMC, or pass the data as arguments of the model."
     )
-    return Check("stale_model", site, np.max(np.nan_to_num(gaps / slack, nan=np.inf)), message)
+    return Check("stale_model", site, severity, message)
 
 
 def stale_fit(chains: Chains, model: HostTarget) -> Check:

@@ -13,9 +13,6 @@ from numpyro_ila.step.lengths import MAX_STEPS_PER_DRAW, steps_per_move
 #: A chain cannot know how many others there are, nor how long they will run. So costs assume this
 #: many, each with as many draws as it has of warm-up.
 _NUM_CHAINS = 4
-_USUAL_DRAWS = 1000
-#: With this many times the moves, successive draws are as good as independent.
-_MAX_EXTRA_MOVES = 2.5
 #: The cost of compiling the step, which every fit pays.
 _COMPILING = 5e9
 #: The overhead of a step beyond its gradient and preconditioner: fixed, and per coordinate.
@@ -44,17 +41,6 @@ def step_cost(fit: Fit, gradient_cost: float) -> float:
 def move_length(fit: Fit) -> float:
     """Return the number of steps in one trajectory of this fit."""
     return float(steps_per_move(fit.step_size, 0.5, fit.width, fit.curvature))
-
-
-def extra_moves(steps_per_draw: float, gradient_cost: float) -> float:
-    """Return the factor by which :func:`numpyro_ila.sample` multiplies the moves in a draw.
-
-    The draws may cost as much as set-up is allowed to. More moves then make nearly all of them
-    effective, also in the tails, at little cost in time.
-    """
-    allowance = _COMPILING + _TRIAL_GRADIENTS * gradient_cost
-    cost = _NUM_CHAINS * _USUAL_DRAWS * steps_per_draw * gradient_cost
-    return float(np.clip(allowance / cost, 1, _MAX_EXTRA_MOVES))
 
 
 def for_modes(gradient_cost: float) -> float:

@@ -17,6 +17,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
 from numpyro_ila import marginal
@@ -142,7 +143,8 @@ def sample(
         adapter.model, progress_bar=progress_bar, **adapter.kernel_options | kernel_options
     )
 
-    with adapter.precision():
+    # BLAS's threads would compete with the chains for cores, and their number changes the rounding.
+    with adapter.precision(), threadpool_limits(1, "blas"):
         key = _key(random_seed)
         fitter = kernel._checked_fitter(adapter.args, adapter.kwargs, None)
         adapter.check(fitter.bound, log_likelihood, log_marginal_likelihood)
@@ -161,6 +163,7 @@ def sample(
             args=adapter.args,
             kwargs=adapter.kwargs,
             samples=adapter.samples(sampler.positions(), values),
+            reported=values,
             fitter=fitter,
         )
         report = diagnose_run(run, num_searches=0) if sampler.was_interrupted else diagnose_run(run)

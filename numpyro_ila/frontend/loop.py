@@ -14,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from numpyro_ila.fitting.budget import extra_moves
 from numpyro_ila.initialization.fitter import Fitter
 from numpyro_ila.jax_tools.arrays import stack, take
 from numpyro_ila.jax_tools.compilation import jit_for_setup
@@ -22,9 +21,7 @@ from numpyro_ila.kernel import ILA
 from numpyro_ila.options import Options
 from numpyro_ila.sampling.chain import advance
 from numpyro_ila.sampling.state import ILAState
-from numpyro_ila.step.lengths import steps_per_move
 from numpyro_ila.target import dimension, flatten, unflatten_rows
-from numpyro_ila.transforms.target import HostTarget
 
 #: One call makes at most so many draws, holding at most the second number of values.
 _MAX_DRAWS, _MAX_VALUES = 250, 2**20
@@ -79,17 +76,6 @@ class _Options:
     options: Options
 
 
-def _with_extra_moves(state: ILAState, fitter: Fitter) -> ILAState:
-    """Give each draw more moves if they are cheap, unless the user fixed their number."""
-    options, fitted = fitter.options, state.fitted
-    if options.steps_per_draw is not None or not options.adapt_step_size:
-        return state
-    steps = steps_per_move(state.adapt_state.step_size, 0.5, fitted.width, fitted.curvature)
-    step_cost = HostTarget(fitter.evaluator, fitted.transforms).cost + fitted.preconditioner.cost
-    factor = extra_moves(float(fitted.moves_per_draw * steps), step_cost)
-    return state.with_fitted(fitted._replace(moves_per_draw=factor * fitted.moves_per_draw))
-
-
 class Sampler:
     """The chains of one run, with their draws so far. Making one sets the kernel up."""
 
@@ -101,7 +87,7 @@ class Sampler:
         states = kernel._first_states(fitter, jax.random.split(key, chains), tune, None)
         host = jax.device_get(states._replace(rng_key=None))
         self._states = [
-            jax.device_put(_with_extra_moves(take(host, k), fitter))._replace(rng_key=own)
+            jax.device_put(take(host, k))._replace(rng_key=own)
             for k, own in enumerate(states.rng_key)
         ]
         self._like = fitter.bound.like

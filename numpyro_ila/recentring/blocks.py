@@ -11,7 +11,8 @@ from jax.scipy.linalg import solve_triangular
 
 #: Sums of up to so many products are written out. A call to BLAS or LAPACK would take longer.
 WRITTEN_OUT = 6
-#: Wider matrices are factorised in a loop, whose compile time does not grow with the width.
+#: Up to so many rows are handled one by one, which runs fastest. More are handled together, so that
+#: the compile time does not grow with the width.
 _UNROLLED_WIDTH = 2
 _LEAST_PIVOT = 1e-30
 
@@ -22,6 +23,8 @@ def _product(a: Array, b: Array) -> Array:
     if terms <= WRITTEN_OUT * (2 if is_small else 1):
         products = (a[:, k, None] * b[k] for k in range(terms))
         return sum(products, jnp.zeros((rows, b.shape[1], count), a.dtype))
+    if b.shape[-1] == 1 and rows <= _UNROLLED_WIDTH:
+        return jnp.stack([b[..., 0].T @ row for row in a])
     if b.shape[-1] == 1:
         return (b[..., 0].T @ _side_by_side(a)).reshape(b.shape[1], rows, count).swapaxes(0, 1)
     return jnp.einsum("ikn,kjn->ijn", a, b)
@@ -33,6 +36,8 @@ def _side_by_side(a: Array) -> Array:
 
 
 def _summed_product(a: Array, b: Array) -> Array:
+    if len(a) <= _UNROLLED_WIDTH:
+        return sum(x @ y.T for x, y in zip(a, b, strict=True))[..., None]
     return (_side_by_side(a) @ _side_by_side(b).T)[..., None]
 
 

@@ -135,12 +135,12 @@ class Factorisation(NamedTuple):
         """Return what the ancestors and the slope add to a level's rows of R y."""
         right = self.right[level]
         assert right is not None
-        total, start = right[:, -1], 0
-        for ancestor, groups in zip(self.blocks[level].ancestors, self.lineage[level], strict=True):
-            columns = right[:, start : start + len(ys[ancestor])]
-            total += product(columns, of_ancestor(ys[ancestor], groups)[:, None])[:, 0]
-            start += len(ys[ancestor])
-        return total
+        count = right.shape[2]
+        pairs = zip(self.blocks[level].ancestors, self.lineage[level], strict=True)
+        parts = [of_ancestor(ys[ancestor], groups) for ancestor, groups in pairs]
+        parts.append(jnp.ones((1, 1), right.dtype))
+        joined = jnp.vstack([jnp.broadcast_to(part, (len(part), count)) for part in parts])
+        return product(right, joined[:, None])[:, 0]
 
     def _root_and_one(self, level: int, ys: Sequence[Array]) -> Array:
         root = (ys[ancestor][:, 0] for ancestor in self.blocks[level].ancestors)
@@ -171,14 +171,15 @@ class Factorisation(NamedTuple):
         return sum((own.log_det() for own in self.own[1:]), self.own[0].log_det())
 
 
-def _schur_complement(right: Array, width: int, groups: Array | None, count: int) -> Array:
+def _schur_complement(first: Array, right: Array, groups: Array | None, count: int) -> Array:
     """Return what eliminating some groups subtracts from the front of their next ancestor.
 
-    :param right: their rows of R, from that ancestor's ``width`` columns on.
+    :param first: that ancestor's columns of their rows of R.
+    :param right: those columns and all later ones.
     """
     if groups is None:
-        return summed_gram(right)[:width]
-    each = product(right[:, :width].swapaxes(0, 1), right).transpose(2, 0, 1)
+        return summed_gram(right)[: first.shape[1]]
+    each = product(first.swapaxes(0, 1), right).transpose(2, 0, 1)
     return jax.ops.segment_sum(each, groups, count, mode="promise_in_bounds").transpose(1, 2, 0)
 
 
@@ -205,10 +206,11 @@ def factorise(
         found.right.append(right)
         for ancestor, groups in zip(block.ancestors, lineage[level], strict=True):
             width, lag = shapes[ancestor].width, shapes[ancestor].lag
-            update = _schur_complement(right, width, groups, shapes[ancestor].num_groups)
+            first, rest = jnp.split(right, [width], axis=1)
+            update = _schur_complement(first, right, groups, shapes[ancestor].num_groups)
             if lag:
                 later = jnp.zeros((width, width * lag, update.shape[2]), update.dtype)
                 update = jnp.concatenate([update[:, :width], later, update[:, width:]], axis=1)
             remaining[ancestor] -= update
-            right = right[:, width:]
+            right = rest
     return found

@@ -56,6 +56,16 @@ def test_a_centred_pymc_model_against_quadrature():
     assert found.estimate == pytest.approx(exact, abs=4 * found.standard_error)
 
 
+def test_a_scale_is_judged_as_users_read_it_and_not_by_its_heavy_tailed_log():
+    with pymc.Model() as model:
+        pymc.TruncatedNormal("scales", 1, 0.35, lower=0, shape=5)
+    result = numpyro_ila.sample(model, random_seed=0)
+    assert diagnose(result).ok
+    draws, exact = np.concatenate(result.posterior["scales"].values), stats.truncnorm(-1 / 0.35, 9)
+    assert stats.kurtosis(np.log(draws)).max() > 15
+    assert_moments(draws, 1 + 0.35 * exact.mean(), 0.35 * exact.std())
+
+
 def test_what_cannot_be_sampled_is_named():
     with pymc.Model() as model:
         pymc.Poisson("count", pymc.HalfFlat("rate"))

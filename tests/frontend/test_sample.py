@@ -16,6 +16,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from scipy import stats
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import numpyro_ila
 from numpyro_ila import ILA, SamplingWarning, diagnose
@@ -68,6 +69,25 @@ def test_the_draws_depend_on_the_seed_and_not_on_the_cores():
     np.testing.assert_array_equal(draws(1, 3), first)
     assert not np.any(draws(2, 1) == first)
     assert not np.any(first[0] == first[1])
+
+
+def test_blas_has_one_thread_while_the_chains_run_and_is_then_restored(monkeypatch):
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    seen, run_until = [], loop.Sampler.run_until
+
+    def watched(sampler, num_draws):
+        seen.append(threads())
+        run_until(sampler, num_draws)
+
+    monkeypatch.setattr(loop.Sampler, "run_until", watched)
+    with threadpool_limits(2, "blas"):
+        before = threads()
+        if before != {2}:
+            pytest.skip("This BLAS has no threads to limit.")
+        numpyro_ila.sample(regression, DATA, tune=50, random_seed=1)
+        assert (seen, threads()) == ([{1}], before)
 
 
 def test_a_problem_is_a_warning_and_stays_with_the_result():
