@@ -9,3 +9,5 @@ NEGLIGIBLE_MASS = 0.005
 MAX_NOISE = 0.5
 #: The most that the last digit may be worth: of a coordinate in sds, or of the log density.
 MAX_LAST_DIGIT = 0.1
+#: Two log densities count as the same within this, beside what rounding explains.
+SAME_ENERGY = 0.02

@@ -31,7 +31,6 @@ __all__ = ["Check", "Problem", "Report", "diagnose"]
 
 #: Short of this severity, a symptom needs more draws and not a deeper cause.
 _TROUBLED = 2
-_NUM_SEARCHES = 16
 
 
 def _ila_chains(
@@ -152,7 +151,7 @@ def fitter_for(run: Run, chains: Chains) -> Fitter:
     return run.kernel._fitter(chains.posterior.given(run.args, run.kwargs, take(chains.state.z, 0)))
 
 
-def diagnose_run(run: Run, num_searches: int = _NUM_SEARCHES) -> Report:
+def diagnose_run(run: Run, num_searches: int = modes.NUM_SEARCHES) -> Report:
     """Check a run. :func:`diagnose` describes the arguments."""
     blocks = ila_chains(run)
     if not blocks:
@@ -183,7 +182,7 @@ def diagnose_run(run: Run, num_searches: int = _NUM_SEARCHES) -> Report:
     return Report.of("\n".join(lines), checks)
 
 
-def diagnose(mcmc: Any, *, num_searches: int = _NUM_SEARCHES) -> Report:
+def diagnose(mcmc: Any, *, num_searches: int = modes.NUM_SEARCHES) -> Report:
     """Check a finished run for failed steps, poor mixing, missed modes, cut-off tails and bias.
 
     It needs no ``extra_fields``. R-hat and ESS cannot see all of these, so call it after every fit.

@@ -10,10 +10,10 @@ from scipy import stats
 
 from numpyro_ila.diagnostics.chains import label, named_leaves, wrapped
 from numpyro_ila.diagnostics.report import Check
+from numpyro_ila.geometry.curvature import blocks
 
 _MAX_R_HAT = 1.05
 _MIN_DRAWS = 10
-_BLOCK_SIZE = 2_000_000
 #: An sd may err by half as much again as a mean, and a Gaussian's is known √2 times as well. So
 #: it needs this many times fewer effective draws, or the second where heavy tails are counted in.
 _SPREAD_ALLOWANCE, _TAIL_ALLOWANCE = 1.5, 5
@@ -98,17 +98,15 @@ def checks(
         yield Check("mixing", next(iter(draws), ""), np.inf, message)
         return
     worst, last = [("", -np.inf)] * 3, named_leaves(z)
-    width = max(1, _BLOCK_SIZE // (num_chains * length))
     for name, x in draws.items():
         flat = x.reshape(num_chains, length, -1)
         tails = kurtosis.get(name, 3)
         # A tail that only a site's constraint makes heavy is no harder to visit for that.
         if np.isnan(tails) and not np.array_equal(np.ravel(x[:, -1]), np.ravel(last[name])):
             tails = 3
-        blocks = [
-            _statistics(flat[..., i : i + width], tails) for i in range(0, flat.shape[2], width)
-        ]
-        for row, badness in enumerate(np.concatenate(blocks, axis=1) * [[1], [-1], [-1]]):
+        columns = blocks(flat.shape[2], num_chains * length)
+        found = [_statistics(flat[..., block], tails) for block in columns]
+        for row, badness in enumerate(np.concatenate(found, axis=1) * [[1], [-1], [-1]]):
             if badness.max() >= worst[row][1]:
                 worst[row] = label(name, x.shape[2:], int(badness.argmax())), badness.max()
 

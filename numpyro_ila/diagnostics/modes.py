@@ -26,20 +26,18 @@ from numpyro_ila.search.modes import (
     mirrored_coordinates,
 )
 from numpyro_ila.search.rounding import last_digits
-from numpyro_ila.tolerances import NEGLIGIBLE_MASS
+from numpyro_ila.tolerances import NEGLIGIBLE_MASS, SAME_ENERGY
 from numpyro_ila.transforms.target import HostTarget
 
 #: The modes that the draws leave out may hold this share of the mass in all.
 _NEGLIGIBLE = 4 * NEGLIGIBLE_MASS
-#: A symmetry changes an energy by less than this, beside rounding.
-_SYMMETRIC = 0.01
 #: A known mode is missed if jumps reach it less than this share as often as its Laplace mass says,
 #: which should be at least the second number of times.
 _SELDOM, _EXPECTED_VISITS = 0.02, 10
 #: A coordinate that set-up could not place, and that has gone this far, is running off.
 _ADRIFT = 30
-#: So many searches get the allowance that the fit's own had.
-_USUAL_SEARCHES = 16
+#: The usual number of searches, which get the allowance that the fit's own had.
+NUM_SEARCHES = 16
 #: Impropriety is tested out to these multiples of a coordinate's size.
 _FAR_OUT = np.c_[[1, 10, 100, 1000]]
 _IDENTIFY = "Identify the model, so that only one image is left."
@@ -145,7 +143,7 @@ def _image(
         moved = np.abs(chains.difference(image[1], points[1])) / draws.std(0)
         if moved.max() > APART:
             gaps = np.abs(target.in_model(image).energy - energies)
-            if np.all(gaps < _SYMMETRIC + last_digits(target, energies)):
+            if np.all(gaps < SAME_ENERGY + last_digits(target, energies)):
                 return moved
     return np.zeros(means.size)
 
@@ -199,7 +197,7 @@ def _searched(
 ) -> tuple[list[Basin], list[Basin]]:
     """Return the modes that the chains are in, and the others that some searches find."""
     search = ModeSearch(objective, _visited_basins(chains, objective, rng), fitter.coordinates, rng)
-    allowance = for_modes(target.cost) * num_searches / _USUAL_SEARCHES
+    allowance = for_modes(target.cost) * num_searches / NUM_SEARCHES
     if chains.share_their_coordinates:
         ends = chains.state.cursor.point.x.astype(float)
     else:

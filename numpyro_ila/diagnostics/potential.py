@@ -6,21 +6,28 @@ from numpyro_ila.diagnostics.chains import Chains
 from numpyro_ila.diagnostics.failures import more_digits
 from numpyro_ila.diagnostics.report import Check
 from numpyro_ila.search import rounding
+from numpyro_ila.target import Point
+from numpyro_ila.tolerances import SAME_ENERGY
 from numpyro_ila.transforms.target import HostTarget
 
-#: Two compilations of one model agree within this, and so many times its rounding.
-_SAME, _ROUNDINGS = 0.02, 50
+#: Two compilations of one model agree within so many times its rounding.
+_ROUNDINGS = 50
 #: In sds.
 _TAILS = np.outer([-1, 1], np.linspace(2.5, 4.5, 9)).reshape(-1, 1)
+
+
+def _mismatch(model: HostTarget, points: Point, energies: np.ndarray) -> np.ndarray:
+    """Compare the points' energies with stored ones, in units of what rounding could explain."""
+    noise = rounding.noise(model, points, np.random.default_rng(0))
+    slack = SAME_ENERGY + _ROUNDINGS * (noise + rounding.last_digits(model, points.energy))
+    return np.abs(points.energy - energies) / slack
 
 
 def stale_model(chains: Chains, model: HostTarget) -> Check:
     """Check that the model's data have not changed since NumPyro compiled the step with them."""
     points = model.in_model(chains.positions)
-    noise = rounding.noise(model, points, np.random.default_rng(0))
-    slack = _SAME + _ROUNDINGS * (noise + rounding.last_digits(model, points.energy))
     energies = chains.state.potential_energy
-    gaps = np.nan_to_num(np.abs(points.energy - energies) / slack, nan=np.inf, posinf=np.inf)
+    gaps = np.nan_to_num(_mismatch(model, points, energies), nan=np.inf, posinf=np.inf)
     # A chain that has exploded has nothing to compare. New data show in all the others, while
     # rounding can turn the density to NaN under one of them.
     gaps = gaps[np.isfinite(energies)]
@@ -37,16 +44,12 @@ def stale_model(chains: Chains, model: HostTarget) -> Check:
 def stale_fit(chains: Chains, model: HostTarget) -> Check:
     """Check that the data are those that the chains' coordinates were fitted to."""
     search = chains.chain(0).search
-    point = model.in_model(search.mode)
-    noise = rounding.noise(model, point, np.random.default_rng(0))
-    slack = _SAME + _ROUNDINGS * (noise + rounding.last_digits(model, point.energy))
+    gap = _mismatch(model, model.in_model(search.mode), search.energy)
     message = (
         "The run was resumed on other data than its coordinates were fitted to. Set "
         "mcmc.post_warmup_state = None and run again, to fit them anew."
     )
-    return Check(
-        "stale_fit", "", float(np.nan_to_num(abs(point.energy - search.energy) / slack)), message
-    )
+    return Check("stale_fit", "", float(np.nan_to_num(gap)), message)
 
 
 def _where_steps_failed(chains: Chains) -> np.ndarray:

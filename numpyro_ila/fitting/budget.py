@@ -92,6 +92,14 @@ class Budget:
         saving = sampling_cost - self._num_draws * steps * gradient_cost
         return saving > self.for_trial(gradient_cost)
 
+    def can_spare(self, num_grads: float, fit: Fit, gradient_cost: float) -> bool:
+        """Return whether set-up can take these gradients without being noticed.
+
+        They must cost under a tenth of compiling, and leave set-up with fewer than the draws take.
+        """
+        is_cheap = num_grads * step_cost(fit, gradient_cost) < _COMPILING / 10
+        return is_cheap and self.meter.num_grads + num_grads < self.sampling_gradients(fit)
+
     def with_lengths(self, fit: Fit, gradient_cost: float) -> Fit:
         """Set the moves per draw and the length of step size tuning.
 

@@ -156,7 +156,8 @@ def _is_enough(
         return True
     # The next window is about half as long again, and is expected to repeat this one's gain.
     saving = max(review.gain, _LEAST_GAIN) * budget.sampling_gradients(fit)
-    return saving < 1.5 * review.num_grads
+    next_window = 1.5 * review.num_grads
+    return saving < next_window and not budget.can_spare(next_window, fit, target.cost)
 
 
 def _num_chains(task: Task, target: HostTarget) -> int:

@@ -14,6 +14,8 @@ from numpyro_ila.fitting.budget import for_modes
 from numpyro_ila.fitting.recentred import FEW_DRAWS, best_effects
 from numpyro_ila.geometry.interface import Density
 from numpyro_ila.search.basin import Basin
+from numpyro_ila.search.descent import descend
+from numpyro_ila.search.laplace import LEAST_DESCENT
 from numpyro_ila.search.mass import weigh_modes
 from numpyro_ila.search.modes import Coordinates, ModeSearch, mirrored_coordinates
 from numpyro_ila.search.smoothing import smoothed
@@ -22,7 +24,7 @@ from numpyro_ila.transforms.target import HostTarget
 
 #: Effects are at another mode if its energy differs by more than the first of these. It is of
 #: interest if the energy is higher by less than the second.
-_SAME_ENERGY, _FAR_ABOVE = 0.1, 10
+_OTHER_MODE, _FAR_ABOVE = 0.1, 10
 
 
 class Rival(NamedTuple):
@@ -58,7 +60,7 @@ def start_for(
         known = best_effects(plain, target.to_model(home), fitted.inner, rng)
         other = best_effects(plain, np.where(fitted.inner, guess, known.x), fitted.inner, rng)
         rise = other.energy - known.energy
-        if abs(rise) > _SAME_ENERGY * fitted.inner.sum() ** 0.5 and rise < _FAR_ABOVE:
+        if abs(rise) > _OTHER_MODE * fitted.inner.sum() ** 0.5 and rise < _FAR_ABOVE:
             return target.from_model(other.x)
     return target.transforms.inverse(np.where(fitted.inner, 0, guess))
 
@@ -75,6 +77,10 @@ def find_rival(
 
     :param known: the modes that the fit knows of, its own first.
     """
+    if objective is not target:
+        # This objective averages over other draws than the fit's did, so its minima lie elsewhere.
+        ends = (descend(objective, b.centre, b.preconditioner, LEAST_DESCENT).lowest for b in known)
+        known = [basin._replace(lowest=end) for basin, end in zip(known, ends, strict=True)]
     search = ModeSearch(objective, known, coordinates, rng)
     for guess in guesses:
         found = search.search_from(

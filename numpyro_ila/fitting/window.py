@@ -1,9 +1,9 @@
 """Runs one window of the pilot: a few Metropolis-adjusted chains side by side, in NumPy.
 
 Its draws are never returned to the user, so it may break detailed balance: it adapts at every move,
-cuts trajectories short, and gives a stuck chain a shorter step. It repeats the integrator of
-:mod:`numpyro_ila.step.trajectory`, because that one would be recompiled for every new transform,
-which takes longer than the whole pilot.
+cuts trajectories short, and gives a stuck chain a shorter step. It shares its integrator and its
+tuning with the real chains. Their compiled loop would be recompiled for every new transform, which
+takes longer than the whole pilot.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from numpyro_ila.fitting.task import Fit
 from numpyro_ila.jax_tools.arrays import stack, take
 from numpyro_ila.search.rounding import is_lost_in_rounding
 from numpyro_ila.step import trajectory
-from numpyro_ila.step.lengths import steps_per_move
+from numpyro_ila.step.lengths import jittered, steps_per_move
 from numpyro_ila.step.tuning import Tuning
 from numpyro_ila.target import Point
 from numpyro_ila.transforms.target import HostTarget
@@ -85,23 +85,27 @@ def _propose(
     """Integrate one trajectory for each chain, with that chain's step size."""
     push, pull = fit.preconditioner.push, fit.preconditioner.pull
     epsilon = np.sqrt(step_sizes)[:, None]
-    speed = trajectory.drift(epsilon, 0.5, fit.curvature)
     first_momentum = rng.standard_normal(start.x.shape)
     momentum = first_momentum.copy()
     end = jax.tree.map(np.array, start)
     pulled = pull(start.grad)
     work = np.zeros(len(step_sizes))
     going = np.arange(len(step_sizes))
-    for _ in range(num_steps):
-        half = momentum[going] - epsilon[going] / 2 * pulled[going]
-        move = speed[going] * half
+
+    def evaluate(move: np.ndarray) -> tuple[Point, np.ndarray]:
+        """Move the chains that are still going, and add up the work of their gradients."""
         new = target(end.x[going] + push(move))
-        for old, value in zip(jax.tree.leaves(end), jax.tree.leaves(new), strict=True):
-            old[going] = value
         new_pulled = pull(new.grad)
         work[going] += np.vecdot(pulled[going] + new_pulled, move) / 2
-        momentum[going] = half - epsilon[going] / 2 * new_pulled
         pulled[going] = new_pulled
+        return new, new_pulled
+
+    for _ in range(num_steps):
+        new, momentum[going] = trajectory.integrator_step(
+            evaluate, momentum[going], pulled[going], epsilon[going], 0.5, fit.curvature
+        )
+        for old, value in zip(jax.tree.leaves(end), jax.tree.leaves(new), strict=True):
+            old[going] = value
         kinetic = np.vecdot(momentum - first_momentum, momentum + first_momentum) / 2
         error = end.energy - start.energy + kinetic
         error_by_work = work + kinetic
@@ -151,8 +155,8 @@ def run_window(
     unstable = []
     for number in range(1, length.num_draws * length.thinning + 1):
         wanted = steps_per_move(tuning.step_size, 0.5, fit.width, fit.curvature)
-        num_steps = min(round(wanted * rng.uniform(0.7, 1.3)), length.max_steps)
-        step_sizes = tuning.step_size * rng.uniform(0.7, 1.3, num_chains)
+        num_steps = min(round(jittered(wanted, rng.uniform())), length.max_steps)
+        step_sizes = jittered(tuning.step_size, rng.uniform(size=num_chains))
         step_sizes /= 4.0 ** np.clip(rejections_in_a_row - 1, 0, 10)
         end, accept_prob, step_rejection, is_unstable = _propose(
             target, fit, point, step_sizes, num_steps, rng

@@ -17,6 +17,8 @@ LinearMap = Callable[[np.ndarray], np.ndarray]
 
 #: Vectors are handled in blocks of about this many numbers.
 _BLOCK = 2**19
+#: Row norms from this many random probes are within about 12%.
+NUM_PROBES = 32
 
 
 def blocks(count: int, dim: int) -> list[slice]:

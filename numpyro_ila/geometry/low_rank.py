@@ -12,8 +12,6 @@ from numpyro_ila.jax_tools.arrays import AnyArray, put
 from numpyro_ila.target import Point
 
 MAX_RANK = 32
-#: Row norms from this many probes are within about 12%.
-_NUM_PROBES = 32
 #: ĥ hardly depends on how finely the log-linear spectrum is drawn.
 _SPECTRUM_POINTS = 500
 #: Directions found under a scale that was off by this log factor no longer mean much.
@@ -80,7 +78,7 @@ class LowRank(NamedTuple):
         diagonal comes to fit only what the directions cannot.
         """
         product = curvature.hessian_product(target, x, self.push, self.pull, width)
-        norms = np.maximum(curvature.row_norms(product, x.size, rng, _NUM_PROBES), FLATTEST)
+        norms = curvature.row_norms(product, x.size, rng, curvature.NUM_PROBES).clip(FLATTEST)
         # A direction that lies along a few axes hands its stretch over to them.
         logs = np.log(self.stretch) @ self.directions**2 - np.log(norms) / 2
         fitted, positive = self._replace(scale=self.scale * np.exp(logs)), True
@@ -149,7 +147,7 @@ class LowRank(NamedTuple):
 
     @property
     def whitening_gradients(self) -> int:
-        return 2 * (_NUM_PROBES + (self.lanczos_steps if self.stretch.size else 0))
+        return 2 * (curvature.NUM_PROBES + (self.lanczos_steps if self.stretch.size else 0))
 
     @property
     def fitting_cost(self) -> float:

@@ -21,7 +21,6 @@ from numpyro_ila.target import Point
 
 #: The directions to keep if the target has low-rank terms.
 RANK = 8
-_NUM_PROBES = 32
 #: Without the Hessian's support, a dense row's scale is at most this many conditional sds. Nor
 #: does one window change the size of the differences by more than this factor.
 _MAX_WIDENING = 20
@@ -141,12 +140,11 @@ class Sparse(NamedTuple):
         underrated.
         """
         rng, dim, sums = np.random.default_rng(0), self.scale.size, np.zeros((2, self.scale.size))
-        for block in curvature.blocks(_NUM_PROBES, dim):
+        count = curvature.NUM_PROBES
+        for block in curvature.blocks(count, dim):
             squares = self.push(curvature.signs(rng, block.stop - block.start, dim)) ** 2
-            sums += squares.sum(0) / _NUM_PROBES, np.sum(squares**2, 0) / _NUM_PROBES
-        return weights * (
-            sums[0] + 3 * np.sqrt(np.maximum(sums[1] - sums[0] ** 2, 0) / _NUM_PROBES)
-        )
+            sums += squares.sum(0) / count, np.sum(squares**2, 0) / count
+        return weights * (sums[0] + 3 * np.sqrt(np.maximum(sums[1] - sums[0] ** 2, 0) / count))
 
     def log_det(self) -> float:
         return np.sum(np.log(self.scale)) + self.stretches.log_det()

@@ -13,11 +13,8 @@ import numpy as np
 
 from numpyro_ila.jax_tools.control_flow import is_top_level
 from numpyro_ila.jax_tools.internals import LIGHTLY_OPTIMISED, QUICK, UNOPTIMISED
-from numpyro_ila.jax_tools.staging import stage
+from numpyro_ila.jax_tools.staging import CACHE_SIZE, stage
 
-#: How many compilations of a function to keep. Each holds hundreds of memory mappings, and
-#: Linux allows a process 65,530, so a loop over data sets would run out.
-_KEPT = 12
 #: :func:`map_rows` takes this many at a time, so that their number does not enter its code.
 _ROWS = 100
 
@@ -26,7 +23,7 @@ class SetupJit:
     """A compiled function whose first argument may be a staged one."""
 
     def __init__(self, function: Callable[..., Any], optimise: bool) -> None:
-        @lru_cache(_KEPT)
+        @lru_cache(CACHE_SIZE)
         def jitted(quick: bool, structure: Any, *_: Hashable) -> Callable[..., Any]:
             # JAX keeps compiled code as long as its function lives, so each entry has its own.
             def own(leaves: list[Any], *args: Any) -> Any:

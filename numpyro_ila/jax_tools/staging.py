@@ -30,8 +30,9 @@ from numpyro_ila.jax_tools.internals import (
 
 #: Six copies of data this size take as much memory as JAX itself.
 _LARGE_BYTES = 50 * 2**20
-#: How many traces to remember.
-_KEPT = 16
+#: How many traces, and compilations of a function, to keep. Each compilation holds hundreds of
+#: memory mappings, and Linux allows a process 65,530, so a loop over data sets would run out.
+CACHE_SIZE = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,7 +155,7 @@ def _shapes(tree: Any) -> tuple[Any, ...]:
     return tuple(jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types)
 
 
-@lru_cache(_KEPT)
+@lru_cache(CACHE_SIZE)
 def _stage_shapes(
     function: Callable[..., Any], structure: Any, shapes: tuple[Any, ...], num_lifted: int
 ) -> tuple[Staged, list[bool]]:

@@ -7,6 +7,7 @@ on the gradient that set-up has already compiled.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from numpy.random import Generator
 
 from numpyro_ila.geometry.interface import Density, Preconditioner
 from numpyro_ila.step.jumps import Modes
-from numpyro_ila.step.trajectory import drift
+from numpyro_ila.step.trajectory import integrator_step
 
 
 class Component(NamedTuple):
@@ -88,14 +89,19 @@ def anneal(
     excess, grad = bridge.excess(paths)
     on_step(len(u))
     total = excess.copy()
+
+    def evaluate(t: float, move: np.ndarray) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
+        new_u = u + move
+        new_excess, new_grad = bridge.excess(paths._replace(u=new_u))
+        return (new_u, new_excess, new_grad), new_u + t * new_grad
+
     for t in times:
         epsilon = bridge.step_size**0.5 * rng.uniform(0.8, 1.2)
         kept = np.exp(-epsilon)
         momentum = kept * momentum + np.sqrt(1 - kept**2) * rng.standard_normal(u.shape)
-        half = momentum - epsilon / 2 * (u + t * grad)
-        new_u = u + drift(epsilon, 0.5, 1.0) * half
-        new_excess, new_grad = bridge.excess(paths._replace(u=new_u))
-        final = half - epsilon / 2 * (new_u + t * new_grad)
+        (new_u, new_excess, new_grad), final = integrator_step(
+            partial(evaluate, t), momentum, u + t * grad, epsilon, 0.5, 1.0
+        )
         squares = np.vecdot(new_u - u, new_u + u) + np.vecdot(final - momentum, final + momentum)
         is_accepted = t * (new_excess - excess) + squares / 2 < rng.exponential(size=len(u))
         excess = np.where(is_accepted, new_excess, excess)

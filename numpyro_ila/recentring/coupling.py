@@ -1,17 +1,16 @@
 """Find which groups of effects meet in the Hessian, from the gradient alone.
 
-An entry of the gradient stays the same to the last bit when coordinates that it does not read are
-moved. So moving the groups whose number has a certain bit, and then the others, spells out the
-number of the one group that an entry reads, or shows that it reads several.
+It moves the groups whose number has a certain bit, and then the others, and sees which entries of
+the gradient change. That spells out the number of the one group that an entry reads, or shows that
+it reads several.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-#: Given rows of masks, returns which outputs change when the masked coordinates are moved.
-Responds = Callable[[np.ndarray], np.ndarray]
+from numpyro_ila.geometry.sparsity.probing import Responds
 
 #: In place of an index or a group's number: none, as in padding, and more than one.
 ABSENT, SEVERAL = -1, -2
@@ -51,19 +50,6 @@ class Couplings(NamedTuple):
 
     def is_nested(self, i: int, j: int) -> bool:
         return self.are_coupled(i, j) and not np.any(self.meets[i][j] == SEVERAL)
-
-
-def responses(
-    function: Callable[[np.ndarray], np.ndarray], x: np.ndarray, moved: np.ndarray
-) -> Responds:
-    """Test a function for changes when some coordinates go from ``x`` to ``moved``."""
-
-    def responds(masks: np.ndarray) -> np.ndarray:
-        # A batch may round otherwise than a single point, so the base is part of each.
-        found = function(np.where(np.vstack([np.zeros(x.size, bool), masks]), moved, x))
-        return (found[1:] != found[0]) & np.isfinite(found[0])
-
-    return responds
 
 
 def by_group(groups: np.ndarray, count: int) -> np.ndarray:

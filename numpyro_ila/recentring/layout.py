@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from numpyro_ila.geometry.sparsity.probing import Responds
 from numpyro_ila.recentring.cholesky import Block
-from numpyro_ila.recentring.coupling import ABSENT, Responds
+from numpyro_ila.recentring.coupling import ABSENT
 from numpyro_ila.recentring.dependence import as_mask
 from numpyro_ila.recentring.effects import Effects
 from numpyro_ila.recentring.levels import Level, Tree

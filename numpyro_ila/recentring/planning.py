@@ -9,16 +9,10 @@ from numpy.random import Generator
 
 from numpyro_ila.geometry.curvature import conditional_sds
 from numpyro_ila.geometry.interface import Density
+from numpyro_ila.geometry.sparsity.probing import Responds, responses
 from numpyro_ila.jax_tools.graph import Graph
 from numpyro_ila.recentring import coupling
-from numpyro_ila.recentring.coupling import (
-    ABSENT,
-    MAX_WIDTH,
-    Couplings,
-    Factor,
-    Responds,
-    responses,
-)
+from numpyro_ila.recentring.coupling import ABSENT, MAX_WIDTH, Couplings, Factor
 from numpyro_ila.recentring.dependence import as_mask, as_set
 from numpyro_ila.recentring.effects import Effects, assign_effects
 from numpyro_ila.recentring.hierarchy import NotRecentred, Reason

@@ -16,6 +16,7 @@ from numpyro_ila.search.mass import barrier
 from numpyro_ila.search.mirrors import images, mirrored
 from numpyro_ila.search.rounding import is_noisier
 from numpyro_ila.target import Point
+from numpyro_ila.tolerances import SAME_ENERGY
 
 #: A descent has reached a known point once it is this many sds from it, in every direction.
 _SAME = 1.0
@@ -34,8 +35,8 @@ _MAX_IMAGES = 8
 _GRADIENTS_A_MODE = 1200
 #: Mirror images have the same log mass within this, and the same values within this many sds.
 _MIRROR_SLACK = 0.25
-#: Their energies agree within this, and this share of their size for float32's rounding.
-_SAME_ENERGY, _SAME_SHARE = 0.02, 1e-6
+#: Rounding in float32 may part their energies by this share.
+_SAME_SHARE = 1e-6
 
 
 class Coordinates(NamedTuple):
@@ -66,7 +67,7 @@ class Coordinates(NamedTuple):
 
 def mirrored_coordinates(a: Basin, b: Basin) -> np.ndarray:
     """Return which coordinates differ, if b is a mirror image of a. Otherwise all are False."""
-    is_level = np.isclose(a.lowest.energy, b.lowest.energy, rtol=_SAME_SHARE, atol=_SAME_ENERGY)
+    is_level = np.isclose(a.lowest.energy, b.lowest.energy, rtol=_SAME_SHARE, atol=SAME_ENERGY)
     is_as_heavy = abs(a.log_mass - b.log_mass) < _MIRROR_SLACK
     sds = np.sqrt(a.preconditioner.variances())
     return mirrored(a.centre, b.centre, sds, _MIRROR_SLACK) & is_level & is_as_heavy

@@ -11,13 +11,12 @@ from numpy.random import Generator
 
 from numpyro_ila.geometry.interface import Density
 from numpyro_ila.target import Point
-from numpyro_ila.tolerances import MAX_LAST_DIGIT, MAX_NOISE
+from numpyro_ila.tolerances import MAX_LAST_DIGIT, MAX_NOISE, SAME_ENERGY
 
 #: A point is nudged so many times, by about so many units in the last place.
 _NUM_NUDGES, _NUDGE = 4, 64
-#: A point is noisier than another if its noise exceeds ``_SLIGHT`` plus this multiple of the
-#: other's.
-_NOISIER, _SLIGHT = 10, 0.02
+#: A point is noisier than another if its noise exceeds this multiple of the other's.
+_NOISIER = 10
 
 
 def last_digits(target: Density, energy: np.ndarray) -> np.ndarray:
@@ -48,4 +47,4 @@ def is_lost_in_rounding(target: Density, point: Point, rng: Generator) -> np.nda
 
 def is_noisier(target: Density, point: Point, other: Point, rng: Generator) -> bool:
     """Return whether the potential is far noisier at ``point`` than at a true mode, ``other``."""
-    return bool(noise(target, point, rng) > _SLIGHT + _NOISIER * noise(target, other, rng))
+    return bool(noise(target, point, rng) > SAME_ENERGY + _NOISIER * noise(target, other, rng))

@@ -12,11 +12,9 @@ from numpyro_ila.options import Options
 from numpyro_ila.step import proximal, theta
 from numpyro_ila.step.frame import Frame, Iterate, Move
 from numpyro_ila.step.jumps import Modes
-from numpyro_ila.step.lengths import MAX_GRADS_PER_DRAW
+from numpyro_ila.step.lengths import MAX_GRADS_PER_DRAW, jittered
 from numpyro_ila.step.trajectory import exact_move
 
-#: Each trajectory's h and length vary by these fractions, so that no direction resonates.
-_STEP_JITTER, _LENGTH_JITTER = 0.3, 0.3
 #: How many uniform numbers a move takes, and how many more if it jumps between modes.
 _NUM_UNIFORMS, _NUM_FOR_JUMPS = 4, 4
 #: An unadjusted draw ends early once its solves have taken this many gradients.
@@ -139,8 +137,8 @@ def take_draw(
         step_size = settings.step_size
         length = settings.steps_per_move
         if options.adapt_step_size:
-            step_size *= 1 + _STEP_JITTER * (2 * for_step - 1)
-            length *= 1 + _LENGTH_JITTER * (2 * for_length - 1)
+            step_size = jittered(step_size, for_step)
+            length = jittered(length, for_length)
         length = jnp.where(settings.exact & ~idle, jnp.fmax(jnp.round(length), 1), 1).astype(
             jnp.int32
         )

@@ -13,6 +13,13 @@ MAX_GRADS_PER_DRAW = 1023
 MAX_STEPS_PER_MOVE, MAX_STEPS_PER_DRAW = 256, 512
 #: An unstable trajectory is run again up to this often.
 MAX_RETRIES = 2
+#: Each trajectory's h and length vary by this fraction, so that no direction resonates.
+_JITTER = 0.3
+
+
+def jittered(value: AnyArray, uniform: AnyArray) -> AnyArray:
+    """Vary a step size or a number of steps at random, given a uniform number."""
+    return value * (1 + _JITTER * (2 * uniform - 1))
 
 
 def steps_per_move(

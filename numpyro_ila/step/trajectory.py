@@ -8,7 +8,8 @@ This takes one gradient, is reversible and preserves volume. At θ = ½ it conse
 a Gaussian with curvature λ exactly, at any step.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,8 @@ from numpyro_ila.jax_tools.arrays import AnyArray, namespace
 from numpyro_ila.jax_tools.control_flow import select
 from numpyro_ila.step.frame import Edge, Frame, Iterate, Move, finite_or_zero, trapezoid_work
 
+T = TypeVar("T")
+
 #: A trajectory whose energy error spans more than this is run again with a shorter step.
 _STABLE_SPAN = 3.0
 #: At the shortest step, this span ends it as a divergence. The limit is NUTS's.
@@ -26,9 +29,24 @@ _DIVERGENT = 1000.0
 _REFINEMENT = 4
 
 
-def drift(epsilon: AnyArray, theta: float, curvature: AnyArray) -> AnyArray:
-    """Return how far a step moves per unit of momentum."""
-    return epsilon / (1 + epsilon**2 * theta / 2 * curvature)
+def integrator_step(
+    evaluate: Callable[[AnyArray], tuple[T, AnyArray]],
+    momentum: AnyArray,
+    grad: AnyArray,
+    epsilon: AnyArray,
+    theta: float,
+    curvature: AnyArray,
+) -> tuple[T, AnyArray]:
+    """Take one step by the formula above, in JAX or in NumPy.
+
+    The chains, the pilot and the annealing of the marginal likelihood all use it.
+
+    :param evaluate: takes the move δ, and returns the new position and its gradient g′.
+    :return: that position, and the new momentum.
+    """
+    half = momentum - epsilon / 2 * grad
+    end, new_grad = evaluate(epsilon / (1 + epsilon**2 * theta / 2 * curvature) * half)
+    return end, half - epsilon / 2 * new_grad
 
 
 def step_rejection(accept_prob: AnyArray, error_by_work: AnyArray) -> AnyArray:
@@ -81,12 +99,14 @@ class _Path(NamedTuple):
 def _integrate(
     frame: Frame, first: _Path, epsilon: Array, theta: float, num_steps: Array, limit: Array
 ) -> _Path:
-    speed = drift(epsilon, theta, frame.curvature)
-
     def step(path: _Path) -> _Path:
-        half = path.momentum - epsilon / 2 * path.end.pulled
-        end = frame.evaluate(path.end.delta + speed * half)
-        final = half - epsilon / 2 * end.pulled
+        def evaluate(move: Array) -> tuple[Iterate, Array]:
+            end = frame.evaluate(path.end.delta + move)
+            return end, end.pulled
+
+        end, final = integrator_step(
+            evaluate, path.momentum, path.end.pulled, epsilon, theta, frame.curvature
+        )
         work = path.work + trapezoid_work(path.end, end)
         kinetic = (final - first.momentum) @ (final + first.momentum) / 2
         errors = jnp.stack([end.point.energy - first.end.point.energy, work]) + kinetic

@@ -13,8 +13,9 @@ from numpyro.infer.reparam import CircularReparam
 
 from examples.benchmarks import traps
 from numpyro_ila import ILA, diagnose
-from numpyro_ila.diagnostics import mixing
+from numpyro_ila.diagnostics import diagnose_run, mixing
 from numpyro_ila.plots import plot_diagnosis
+from numpyro_ila.run import Run
 from tests.helpers import (
     AS_FOUND,
     PAPER,
@@ -170,6 +171,18 @@ def test_draws_made_under_other_data_than_the_model_now_reads_are_not_ok():
     assert diagnose(mcmc).ok
     centre[0] = 4.0
     assert [(p.kind, p.site) for p in diagnose(mcmc).problems] == [("stale_model", "x")]
+
+
+def test_one_chain_where_the_density_is_nan_is_no_sign_of_new_data():
+    def model():
+        numpyro.factor("edge", 0.01 * jnp.sqrt(10 + numpyro.sample("x", dist.Normal())))
+
+    mcmc = sampler(ILA(model), 10, 200, num_chains=4, chain_method="vectorized")
+    mcmc.run(jax.random.key(0))
+    run = Run.of(mcmc, "diagnose")
+    z = {"x": run.state.z["x"].at[0].set(-20)}
+    report = diagnose_run(run._replace(state=run.state._replace(z=z)))
+    assert [check.passed for check in report.checks if check.kind == "stale_model"] == [True]
 
 
 def test_an_empty_site_is_no_obstacle():

@@ -58,7 +58,7 @@ def test_a_centred_pymc_model_against_quadrature():
 
 def test_a_scale_is_judged_as_users_read_it_and_not_by_its_heavy_tailed_log():
     with pymc.Model() as model:
-        pymc.TruncatedNormal("scales", 1, 0.35, lower=0, shape=5)
+        pymc.TruncatedNormal("scales", 1, 0.35, lower=0, shape=20)
     result = numpyro_ila.sample(model, random_seed=0)
     assert diagnose(result).ok
     draws, exact = np.concatenate(result.posterior["scales"].values), stats.truncnorm(-1 / 0.35, 9)

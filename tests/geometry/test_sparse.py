@@ -30,7 +30,7 @@ def random_precision(seed, dim=400):
 @given(st.integers(0, 10**6))
 def test_the_pattern_colours_and_factor_reproduce_a_matrix(seed):
     matrix = random_precision(seed)
-    layout = plan(find_pattern(lambda chosen: matrix @ chosen != 0, 400), 10**6)
+    layout = plan(find_pattern(lambda masks: (matrix @ masks.T).T != 0, 400), 10**6)
     rows, columns = layout.measured
     probes = matrix @ (layout.colours[:, None] == layout.palette)
     found, positive = factorise(layout, probes[rows, layout.colours[columns]], False)
@@ -47,7 +47,7 @@ def test_the_pattern_colours_and_factor_reproduce_a_matrix(seed):
 def test_a_factor_that_is_too_large_is_refused():
     matrix = random_precision(0)
     with pytest.raises(NotSparse, match="over 10 entries"):
-        plan(find_pattern(lambda chosen: matrix @ chosen != 0, 400), 10)
+        plan(find_pattern(lambda masks: (matrix @ masks.T).T != 0, 400), 10)
 
 
 SIDE = 9

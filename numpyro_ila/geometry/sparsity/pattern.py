@@ -1,19 +1,19 @@
 """Find the non-zero entries of a Hessian, by group testing on the gradient.
 
-An entry of the gradient stays the same to the last bit when coordinates that it does not read are
-moved. Each row keeps a list of blocks of columns that it may read. Blocks are halved and dealt
-into random groups, and a row drops those in the groups that leave it unmoved. That takes a number
-of gradients logarithmic in d, and works through any operation that JAX can run.
+Each row keeps a list of blocks of columns that it may read. Blocks are halved and dealt into random
+groups, and a row drops those in the groups that leave it unmoved. That takes a number of gradients
+logarithmic in d.
 
 The library asdex 0.5.1 reads a pattern from the jaxpr in about the same time, but needs numba and
 JAX 0.9. On a BYM2 model it finds 3.7 million entries, where 42,000 remain after decoupling.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+
+from numpyro_ila.geometry.sparsity.probing import Responds
 
 #: The least and greatest number of groups. Rows may read about a quarter as many columns.
 _GROUPS = (16, 256)
@@ -35,12 +35,8 @@ class Pattern(NamedTuple):
     dense: np.ndarray
 
 
-#: Which entries of the gradient change when the chosen coordinates are moved.
-Responds = Callable[[np.ndarray], np.ndarray]
-
-
 def _responses(responds: Responds, groups: np.ndarray, count: int) -> np.ndarray:
-    return np.stack([responds(groups == group) for group in range(count)])
+    return responds(groups == np.arange(count)[:, None])
 
 
 def _choose_groups(

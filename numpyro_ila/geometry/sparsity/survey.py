@@ -1,11 +1,11 @@
 """Read a target's sparsity before a fit. The result sets array shapes, so it cannot be traced."""
 
 import numpy as np
-from scipy import sparse
 
 from numpyro_ila.geometry.interface import Density
 from numpyro_ila.geometry.sparsity.factor import Layout, plan
 from numpyro_ila.geometry.sparsity.pattern import NotSparse, find_pattern
+from numpyro_ila.geometry.sparsity.probing import responses
 
 #: The pattern is read at a random point of the first of these sizes with a finite gradient.
 _RADII = (0.5, 0.02, 1e-4)
@@ -21,15 +21,6 @@ def generic_points(target: Density, dim: int) -> np.ndarray | None:
     return None
 
 
-def read_columns(target: Density, points: np.ndarray) -> sparse.csr_array:
-    """Find the pattern of a small Hessian, one column at a time."""
-    origin, moved = points[0], points[1]
-    found = target(np.where(np.eye(origin.size, dtype=bool), moved, origin)).grad
-    # A batch may round otherwise than a single point.
-    base = target(np.tile(origin, (min(origin.size, 8), 1))).grad[0]
-    return sparse.csr_array(((found != base) | (found != base).T) * 1.0)
-
-
 def read_layout(target: Density, dim: int, limit: int) -> tuple[Layout, bool]:
     """Lay out a factor of at most ``limit`` entries. Also say if there are low-rank terms."""
     points = generic_points(target, dim)
@@ -37,8 +28,7 @@ def read_layout(target: Density, dim: int, limit: int) -> tuple[Layout, bool]:
         raise NotSparse("its gradient is not finite near the origin, where the pattern is read")
     origin, moved = points[0], points[1]
     part = target.decoupled(origin)
-    base = part(origin).grad
-    pattern = find_pattern(lambda chosen: part(np.where(chosen, moved, origin)).grad != base, dim)
+    pattern = find_pattern(responses(lambda x: part(x).grad, origin, moved), dim)
     whole, partial = (f(moved).grad[~pattern.dense] for f in (target, part))
     # The two may be compiled differently, and so differ in their last digits.
     tolerance = 100 * np.finfo(target.dtype).eps * np.abs(whole).max(initial=0)
