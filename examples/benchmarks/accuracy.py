@@ -17,17 +17,14 @@ def costs(runs: list[Row]) -> str:
     return ", ".join(figure(run["cost"]) for run in runs)
 
 
-def _cells(name: str, by_precision: dict[str, list[Row]], nuts: Row | None) -> list[list[object]]:
-    """A row for each precision. What they share is in the first."""
+def _cells(name: str, by_precision: dict[str, list[Row]], peers: list[Row]) -> list[list[object]]:
+    """Make a row for each precision. The name and the peers' costs are in the first."""
     rows: list[list[object]] = []
     for precision, runs in by_precision.items():
         adjusted = f"{sum(run['adjusted'] for run in runs)}/{NUM_CHAINS * len(runs)}"
-        own = [precision, *verdicts(runs), adjusted, costs(runs)]
-        if rows:
-            rows.append(["", *own, ""])
-        else:
-            nuts_cost = "" if nuts is None else figure(nuts["cost"])
-            rows.append([name, *own, nuts_cost])
+        own = [precision, figure(runs[0]["seconds"]), *verdicts(runs), adjusted, costs(runs)]
+        theirs = ["" if rows else figure(peer["cost"]) for peer in peers]
+        rows.append(["" if rows else name, *own, *theirs])
     return rows
 
 
@@ -38,12 +35,14 @@ def tables(store: Store, setting: Setting) -> dict[str, str]:
     longer = []
     for name in setting.names:
         by_precision = {precision: rows[name]["runs"] for precision, rows in ila.items()}
-        usual += _cells(name, by_precision, peers[name].get("NUTS"))
+        usual += _cells(name, by_precision, list(peers[name].values()))
         found = [rows[name]["longer"] for rows in ila.values() if "longer" in rows[name]]
         if found:
             longer.append([name, *(listed(run["errors"]) for run in found)])
-    titles = ["posterior", "precision", "errors", "right", "ok", "adjusted", "cost"]
+    titles = ["posterior", "precision", "seconds", "errors", "right", "ok", "adjusted", "cost"]
+    if "NUTS" in setting.peers:
+        titles.append("NUTS's cost")
     return {
-        "accuracy": table([*titles, "NUTS's cost"], usual),
+        "accuracy": table(titles, usual),
         "longer": table(["posterior", *(f"errors in {precision}" for precision in ila)], longer),
     }

@@ -41,7 +41,7 @@ def hsgp() -> Applied:
     }
 
     def amplitudes(values: dict[str, Any], exp: Callable[[Any], Any]) -> Any:
-        """The root of the squared exponential kernel's spectral density."""
+        """The square root of the squared exponential kernel's spectral density."""
         decay = exp(-((values["ell"] * frequencies / 2) ** 2))
         return (2 * np.pi) ** 0.25 * values["eta"] * values["ell"] ** 0.5 * decay
 
@@ -52,8 +52,8 @@ def hsgp() -> Applied:
         sample("y", dist.Normal(level + waves @ weights, values["s"]), obs=y)
 
     def gram(values: Draws) -> Gram:
-        root = waves * amplitudes(values, np.exp)
-        return dense_gram(np.ones(120), y, root @ root.T + values["s"] ** 2 * np.eye(120))
+        chol = waves * amplitudes(values, np.exp)
+        return dense_gram(np.ones(120), y, chol @ chol.T + values["s"] ** 2 * np.eye(120))
 
     marginal = Marginal(
         priors=priors, gram=gram, site="a", prior_mean=np.zeros(1), prior_sd=np.full(1, 10)
@@ -96,8 +96,8 @@ def meta_bivariate() -> Applied:
             sample("y", dist.Normal(sample("th", between), errors).to_event(1), obs=y)
 
     def gram(values: Draws) -> Gram:
-        root = values["s"][:, None] * values["L"]
-        covariance = np.kron(np.eye(8), root @ root.T) + np.diag(errors.ravel() ** 2)
+        chol = values["s"][:, None] * values["L"]
+        covariance = np.kron(np.eye(8), chol @ chol.T) + np.diag(errors.ravel() ** 2)
         return dense_gram(np.tile(np.eye(2), (8, 1)), y.ravel(), covariance)
 
     marginal = Marginal(
@@ -118,8 +118,8 @@ def latent_gp() -> Applied:
     def model() -> None:
         variance = sample("variance", dist.Exponential(2.0))
         decay = sample("decay", dist.Exponential(0.5))
-        root = jnp.linalg.cholesky(variance * jnp.exp(-decay * squared_distances) + nugget)
-        field = root @ sample("z", dist.Normal().expand([10]).to_event())
+        chol = jnp.linalg.cholesky(variance * jnp.exp(-decay * squared_distances) + nugget)
+        field = chol @ sample("z", dist.Normal().expand([10]).to_event())
         sample("y", dist.Poisson(jnp.exp(sample("a", dist.Normal(3, 1)) + field)), obs=y)
 
     return Applied(model=model)

@@ -58,9 +58,10 @@ def drifting_trend() -> Case:
 
         scan(advance, {"level": 0.0, "slope": 0.0}, y)
 
-    roots = summed, summed @ summed, np.eye(50)
+    designs = summed, summed @ summed, np.eye(50)
     parts = {
-        name: (root @ root.T, sd) for (name, sd), root in zip(priors.items(), roots, strict=True)
+        name: (design @ design.T, sd)
+        for (name, sd), design in zip(priors.items(), designs, strict=True)
     }
     return Case(model, lambda: variance_components(y, 0 * summed, **parts))
 

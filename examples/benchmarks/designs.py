@@ -60,8 +60,8 @@ def slopes(num_groups: int, num_rows: int) -> Callable[[], None]:
     def model() -> None:
         mean = sample("mean", dist.Normal(0, 5).expand([2]))
         sds = sample("sd", dist.HalfNormal().expand([2]))
-        root = sds[:, None] * sample("corr", dist.LKJCholesky(2, 2.0))
-        line = sample("line", dist.MultivariateNormal(mean, scale_tril=root).expand([num_groups]))
+        chol = sds[:, None] * sample("corr", dist.LKJCholesky(2, 2.0))
+        line = sample("line", dist.MultivariateNormal(mean, scale_tril=chol).expand([num_groups]))
         fitted = line[group, 0] + line[group, 1] * x
         sample("y", dist.Normal(fitted, sample("noise", dist.HalfNormal())), obs=y)
 

@@ -65,14 +65,14 @@ class Hierarchy(NamedTuple):
         return np.repeat(np.arange(SIZE), 1 if self.is_walk else 3)
 
     @property
-    def root(self) -> np.ndarray:
+    def design(self) -> np.ndarray:
         return (np.tri(SIZE) if self.is_walk else np.eye(SIZE))[self.effect]
 
     @property
     def y(self) -> np.ndarray:
         rng = np.random.default_rng(self.seed)
         return (
-            1 + self.root @ rng.normal(0, 0.5, SIZE) + rng.normal(0, self.noise, self.effect.size)
+            1 + self.design @ rng.normal(0, 0.5, SIZE) + rng.normal(0, self.noise, self.effect.size)
         )
 
     def written(self, form: str) -> Callable[[], None]:
@@ -92,7 +92,7 @@ class Hierarchy(NamedTuple):
         return model
 
     def exact(self) -> Draws:
-        identity, effects = np.eye(self.effect.size), self.root @ self.root.T
+        identity, effects = np.eye(self.effect.size), self.design @ self.design.T
         if not self.noise_is_known:
             return variance_components(
                 self.y, 9 + 0 * identity, sd=(effects, 1), noise=(identity, 2)

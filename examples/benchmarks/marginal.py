@@ -52,9 +52,9 @@ class _Conditional(NamedTuple):
 
 
 def dense_gram(X: np.ndarray, y: np.ndarray, covariance: np.ndarray) -> Gram:
-    root = np.linalg.cholesky(covariance)
-    white = linalg.solve_triangular(root, np.column_stack([X, y]), lower=True)
-    return Gram(products=white.T @ white, log_det=2 * np.log(root.diagonal()).sum())
+    chol = np.linalg.cholesky(covariance)
+    white = linalg.solve_triangular(chol, np.column_stack([X, y]), lower=True)
+    return Gram(products=white.T @ white, log_det=2 * np.log(chol.diagonal()).sum())
 
 
 def _spread(level: np.ndarray, Z: np.ndarray) -> sparse.csr_array:
@@ -85,16 +85,16 @@ class GroupedGram:
         self.edges = np.cumsum([0, *(other.shape[1] for other in others)])
         self.rows = len(y)
 
-    def _scale_rows(self, matrix: np.ndarray, roots: Sequence[np.ndarray]) -> np.ndarray:
+    def _scale_rows(self, matrix: np.ndarray, chols: Sequence[np.ndarray]) -> np.ndarray:
         scaled = matrix.copy()
-        for start, stop, root in zip(self.edges[:-1], self.edges[1:], roots, strict=True):
-            levels = scaled[start:stop].reshape(-1, len(root), len(matrix))
-            scaled[start:stop] = np.einsum("ij,lik->ljk", root, levels).reshape(stop - start, -1)
+        for start, stop, chol in zip(self.edges[:-1], self.edges[1:], chols, strict=True):
+            levels = scaled[start:stop].reshape(-1, len(chol), len(matrix))
+            scaled[start:stop] = np.einsum("ij,lik->ljk", chol, levels).reshape(stop - start, -1)
         return scaled
 
-    def __call__(self, sigma: float, roots: Sequence[np.ndarray]) -> Gram:
-        """``roots`` holds each term's Λ."""
-        ratio = roots[0] / sigma
+    def __call__(self, sigma: float, chols: Sequence[np.ndarray]) -> Gram:
+        """``chols`` holds each term's Λ."""
+        ratio = chols[0] / sigma
         inner = np.eye(len(ratio)) + ratio.T @ self.blocks @ ratio
         index = np.arange(len(inner) + 1)
         shrinkage = sparse.bsr_array((ratio @ np.linalg.inv(inner) @ ratio.T, index[:-1], index))
@@ -102,7 +102,7 @@ class GroupedGram:
         products = (self.products - explained.toarray()) / sigma**2
         log_det = 2 * self.rows * np.log(sigma) + np.linalg.slogdet(inner)[1].sum()
 
-        products = self._scale_rows(self._scale_rows(products, roots[1:]).T, roots[1:])
+        products = self._scale_rows(self._scale_rows(products, chols[1:]).T, chols[1:])
         size = self.edges[-1]
         factor = np.linalg.cholesky(np.eye(size) + products[:size, :size])
         white = linalg.solve_triangular(factor, products[:size, size:], lower=True)

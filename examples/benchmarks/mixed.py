@@ -33,20 +33,20 @@ class Term(NamedTuple):
             priors[f"{self.name}_corr"] = dist.LKJCholesky(len(self.scales), 2.0)
         return priors
 
-    def root(self, values: Draws) -> np.ndarray:
+    def chol(self, values: Draws) -> np.ndarray:
         """The Cholesky factor of the covariance of one level's effects."""
         return values[f"{self.name}_sd"][:, None] * values.get(f"{self.name}_corr", 1.0)
 
     def effects(self, centred: bool) -> Any:
         """Sample the term's sites, and give each row the effects of its level."""
-        root = self.root({site: sample(site, prior) for site, prior in self.priors().items()})
+        chol = self.chol({site: sample(site, prior) for site, prior in self.priors().items()})
         shape = (self.level.max() + 1, len(self.scales))
         if not centred:
-            effects = sample(self.name, dist.Normal().expand(shape)) @ root.T
+            effects = sample(self.name, dist.Normal().expand(shape)) @ chol.T
         elif len(self.scales) == 1:
-            effects = sample(self.name, dist.Normal(0, root).expand(shape))
+            effects = sample(self.name, dist.Normal(0, chol).expand(shape))
         else:
-            effects = sample(self.name, dist.MultivariateNormal(scale_tril=root).expand(shape[:1]))
+            effects = sample(self.name, dist.MultivariateNormal(scale_tril=chol).expand(shape[:1]))
         return effects[self.level]
 
 
@@ -102,7 +102,7 @@ def linear_mixed(y: np.ndarray, mean: Predictor, noise_scale: float, logged: boo
         sample("y", family(location, sample("sigma", dist.HalfNormal(noise_scale))), obs=y)
 
     def gram(values: Draws) -> Gram:
-        return grouped(float(values["sigma"]), [term.root(values) for term in mean.terms])
+        return grouped(float(values["sigma"]), [term.chol(values) for term in mean.terms])
 
     marginal = Marginal(
         priors=priors,

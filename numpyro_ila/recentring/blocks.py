@@ -37,7 +37,7 @@ def _side_by_side(a: Array) -> Array:
 
 def _summed_product(a: Array, b: Array) -> Array:
     if len(a) <= _UNROLLED_WIDTH:
-        return sum(x @ y.T for x, y in zip(a, b, strict=True))[..., None]
+        return jnp.asarray(sum(x @ y.T for x, y in zip(a, b, strict=True)))[..., None]
     return (_side_by_side(a) @ _side_by_side(b).T)[..., None]
 
 

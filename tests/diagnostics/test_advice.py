@@ -1,4 +1,4 @@
-"""The first advice on a trap mends it, and never names what is already in force."""
+"""The first advice on a trap fixes it, and never names what is already in force."""
 
 import jax
 import numpy as np

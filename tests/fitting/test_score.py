@@ -49,8 +49,8 @@ def test_the_bend_is_the_variance_that_no_linear_map_explains():
 
 
 def test_any_gaussian_scores_zero_and_a_funnel_does_not():
-    root = np.array([[1, 0, 0], [2, 0.5, 0], [0, 1, 3]])
-    gaussian = Point(DRAWS @ root.T, None, DRAWS @ np.linalg.inv(root))
+    chol = np.array([[1, 0, 0], [2, 0.5, 0], [0, 1, 3]])
+    gaussian = Point(DRAWS @ chol.T, None, DRAWS @ np.linalg.inv(chol))
     assert score.held_out_score(gaussian, Dense.identity(3)) < 1e-3
     a, u = DRAWS[:, :1] / 2, DRAWS[:, 1:]
     funnel = Point(

@@ -12,15 +12,15 @@ from numpyro.infer.reparam import LocScaleReparam
 NUM_ROWS = 120
 
 
-def _root(name):
+def _chol(name):
     sds = sample(f"{name}_sd", dist.HalfNormal().expand([2]).to_event(1))
     return sds[:, None] * sample(f"{name}_corr", dist.LKJCholesky(2, 2.0))
 
 
 def centred(name, count):
-    root = _root(name)
+    chol = _chol(name)
     with plate(f"{name}_plate", count):
-        return sample(name, dist.MultivariateNormal(jnp.zeros(2), scale_tril=root))
+        return sample(name, dist.MultivariateNormal(jnp.zeros(2), scale_tril=chol))
 
 
 def by_covariance(name, count):
@@ -30,11 +30,11 @@ def by_covariance(name, count):
 
 
 def in_rows(name, count):
-    return sample(name, dist.Normal().expand([count, 2])) @ _root(name).T
+    return sample(name, dist.Normal().expand([count, 2])) @ _chol(name).T
 
 
 def in_columns(name, count):
-    return jnp.einsum("ij,jg->gi", _root(name), sample(name, dist.Normal().expand([2, count])))
+    return jnp.einsum("ij,jg->gi", _chol(name), sample(name, dist.Normal().expand([2, count])))
 
 
 def reparameterised(name, count):

@@ -111,10 +111,10 @@ def test_so_do_many_effects_that_share_a_scale_and_meet_in_a_matrix(model, preci
 
 
 def test_so_does_a_centred_kinship(float64):
-    root = np.linalg.cholesky(ROWS @ ROWS.T / 200)
+    chol = np.linalg.cholesky(ROWS @ ROWS.T / 200)
 
     def model():
-        prior = dist.MultivariateNormal(0, scale_tril=sample("sd", dist.HalfNormal()) * root)
+        prior = dist.MultivariateNormal(0, scale_tril=sample("sd", dist.HalfNormal()) * chol)
         sample("y", dist.Normal(sample("merit", prior), 0.5), obs=ROWS[:, 0])
 
     assert assert_white(model, float64) == {"sd"}
