@@ -1,6 +1,7 @@
 """Does diagnose flag every wrong run, and pass the right ones?"""
 
 import argparse
+import copy
 from collections.abc import Iterator
 from typing import Any
 
@@ -33,7 +34,9 @@ def _trap_runs(name: str, args: argparse.Namespace) -> Iterator[Case]:
     with jax.enable_x64():
         posterior, reference = load_trap(TRAPS[name].target, args.data, args.cache)
     kernel = NUTS(posterior.model) if args.nuts else ILA(posterior.model, **TRAPS[name].options)
-    yield from [(usual_mcmc(kernel), posterior.args, summarise(reference))] * args.seeds
+    # JAX would hand the reference's float64 copies of these arrays to a fit in float32.
+    data = copy.deepcopy(posterior.args)
+    yield from [(usual_mcmc(kernel), data, summarise(reference))] * args.seeds
 
 
 def _random_runs(name: str, args: argparse.Namespace) -> Iterator[Case]:

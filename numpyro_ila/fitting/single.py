@@ -122,6 +122,16 @@ def finish_fit(
     return _with_step(task, fit)
 
 
+def _may_be_unadjusted(task: Task, fit: Fit) -> bool:
+    """Return whether the paper's step is allowed.
+
+    A transform may hide a tail that the pilot never saw, and the exact step costs little more.
+    """
+    if task.options.adjusted == "auto":
+        return not fit.transforms.changes_coordinates
+    return not task.options.adjusted
+
+
 def _reassessed(task: Task, target: HostTarget, basin: Basin, fit: Fit, rng: Generator) -> Fit:
     """Decide whether the target is nearly Gaussian after the pilot, and if so recompute ĥ."""
     options = task.options
@@ -129,7 +139,7 @@ def _reassessed(task: Task, target: HostTarget, basin: Basin, fit: Fit, rng: Gen
     whitening = fit.preconditioner if options.fits_preconditioner else basin.preconditioner
     assert fit.draws is not None
     # A direction that mixed slowly in the pilot would mix more slowly still without momentum.
-    may_be_gaussian = options.adjusted is not True and fit.decorrelation_moves < _FEW_MOVES
+    may_be_gaussian = _may_be_unadjusted(task, fit) and fit.decorrelation_moves < _FEW_MOVES
     fit = fit._replace(
         is_nearly_gaussian=may_be_gaussian
         and score.is_nearly_gaussian(target, fit.draws, whitening, task.coordinates.is_log)
@@ -150,9 +160,7 @@ def _with_step(task: Task, fit: Fit) -> Fit:
     if not options.adapt_step_size:
         return fit._replace(adjusted=options.adjusted is True, step_size=fit.max_step)
     if options.adjusted == "auto":
-        # A transform may hide a tail that the pilot never saw, and the exact step costs little
-        # more.
-        is_gaussian = fit.is_nearly_gaussian and not fit.transforms.changes_coordinates
+        is_gaussian = fit.is_nearly_gaussian and _may_be_unadjusted(task, fit)
         has_no_bias = is_gaussian and unbiased_step(options.theta, fit.extremes) >= fit.max_step
         adjusted = task.is_block or not has_no_bias
     else:
@@ -168,7 +176,8 @@ def _longest_exact_step(task: Task, fit: Fit) -> float:
     options = task.options
     if not options.fits_preconditioner or options.step_size is not None:
         return fit.max_step
-    if fit.is_nearly_gaussian or options.steps_per_draw is not None:
+    is_gaussian = fit.is_nearly_gaussian and not fit.transforms.changes_coordinates
+    if is_gaussian or options.steps_per_draw is not None:
         return identity_step_size(options.theta)
     return _TWO_STEPS
 
