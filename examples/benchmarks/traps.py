@@ -10,7 +10,9 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 from numpyro.infer import Predictive
+from scipy import stats
 
+from examples.benchmarks.exact import midpoints
 from examples.benchmarks.field import non_centred
 from examples.benchmarks.posteriors import Posterior, load
 from examples.benchmarks.reference import Draws, cached_nuts_run, reference_draws
@@ -86,7 +88,7 @@ TRAPS = {
     "garch_fixed_step": Trap("garch", FIXED_STEP),
     "eight_schools_step_1.2": Trap("eight_schools", {"step_size": 1.2, **FIXED_STEP}),
 }
-_PRIORS = {model.__name__: model for model in (funnel, heavy_tails, two_modes, one_skewed)}
+_PRIORS = {model.__name__: model for model in (funnel, two_modes, one_skewed)}
 
 
 def _sparse_regression() -> tuple[np.ndarray, np.ndarray]:
@@ -102,6 +104,10 @@ def load_trap(target: str, data: Path, cache: Path) -> tuple[Posterior, Draws]:
         if target == "funnel":
             del exact["x"]
         return Posterior(_PRIORS[target], ()), exact
+    if target == "heavy_tails":
+        # The sd of random draws converges too slowly, so these are evenly spaced quantiles.
+        quantiles = stats.t.ppf(midpoints(0, 1, 10**6), 3)
+        return Posterior(heavy_tails, ()), {"x": np.tile(quantiles[:, None], 5)}
     if target == "soft_wall":
         rng = np.random.default_rng(0)
         signs = np.where(rng.uniform(size=10**6) < 2 / 3, 1, -1)
