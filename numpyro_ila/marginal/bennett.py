@@ -24,7 +24,7 @@ def bennett(forward: np.ndarray, backward: np.ndarray) -> Ratio:
     :param forward: the log weights of independent paths from the first distribution. exp of each
         is unbiased for the ratio.
     :param backward: those of as many paths from the second. exp of minus each is unbiased for the
-    reciprocal. They start at successive draws of a Markov chain, with a row for each chain.
+        reciprocal. They start at successive draws of a Markov chain, with a row for each chain.
     """
     finite = np.concatenate([x[np.isfinite(x)] for x in (forward, backward)])
     if not (np.isfinite(forward).any() and np.isfinite(backward).any()):
@@ -41,8 +41,11 @@ def bennett(forward: np.ndarray, backward: np.ndarray) -> Ratio:
     with np.errstate(invalid="ignore", divide="ignore"):
         ess = np.nan_to_num(effective_sample_size(back), nan=back.size)
     num_effective = back.size if ess <= 0 else min(ess, back.size)
+    variance = there.var() / there.size + back.var() / num_effective
+    # However equal the weights are, n draws may well miss a tail that holds 1 / n of the mass.
+    variance += num_effective**-2.0
     return Ratio(
         log_ratio=log_ratio,
-        standard_error=float(np.sqrt(there.var() / there.size + back.var() / num_effective)),
+        standard_error=float(np.sqrt(variance)),
         overlap=float(min(there.size / np.mean(there**2), num_effective / np.mean(back**2))),
     )

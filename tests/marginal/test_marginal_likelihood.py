@@ -129,3 +129,10 @@ def test_bayes_factors_follow_bayes_rule(gap, odds):
         np.exp(gap)
     )
     assert table["log_bayes_factor_se"].iloc[1] == pytest.approx(0.05)
+
+
+def test_equal_weights_do_not_rule_out_a_tail_that_no_path_saw():
+    # The second distribution has 0.1% of its mass where the first has none, and no draw fell there.
+    ratio = bennett(np.full(1000, np.log(0.999)), np.full((4, 250), np.log(0.999)))
+    assert ratio.log_ratio == pytest.approx(0, abs=2 * ratio.standard_error)
+    assert ratio.standard_error < 0.002
