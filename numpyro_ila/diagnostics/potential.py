@@ -27,11 +27,10 @@ def stale_model(chains: Chains, model: HostTarget) -> Check:
     """Check that the model's data have not changed since NumPyro compiled the step with them."""
     points = model.in_model(chains.positions)
     energies = chains.state.potential_energy
-    gaps = np.nan_to_num(_mismatch(model, points, energies), nan=np.inf, posinf=np.inf)
-    # A chain that has exploded has nothing to compare. New data show in all the others, while
-    # rounding can turn the density to NaN under one of them.
-    gaps = gaps[np.isfinite(energies)]
-    severity = np.quantile(gaps, 0.5, method="lower") if gaps.size else 0
+    # A chain that has exploded has nothing to compare.
+    gaps = _mismatch(model, points, energies)[np.isfinite(energies)]
+    # Rounding can turn the density to NaN under one chain. Under all of them, it is the data.
+    severity = np.nan_to_num(np.fmax.reduce(gaps), nan=np.inf, posinf=np.inf) if gaps.size else 0
     site = chains.worst(np.abs(points.grad - chains.gradients) * chains.state.fitted.scale)[0]
     message = (
         f"The model's log density is not the one that these draws were made under, which shows in "

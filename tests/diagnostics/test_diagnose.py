@@ -180,9 +180,15 @@ def test_one_chain_where_the_density_is_nan_is_no_sign_of_new_data():
     mcmc = sampler(ILA(model), 10, 200, num_chains=4, chain_method="vectorized")
     mcmc.run(jax.random.key(0))
     run = Run.of(mcmc, "diagnose")
-    z = {"x": run.state.z["x"].at[0].set(-20)}
-    report = diagnose_run(run._replace(state=run.state._replace(z=z)))
-    assert [check.passed for check in report.checks if check.kind == "stale_model"] == [True]
+
+    def passes(x):
+        report = diagnose_run(run._replace(state=run.state._replace(z={"x": x})))
+        return [check.passed for check in report.checks if check.kind == "stale_model"]
+
+    x = run.state.z["x"]
+    assert passes(x.at[0].set(-20)) == [True]
+    assert passes(x.at[:].set(-20)) == [False]
+    assert passes(x.at[0].set(8)) == [False]
 
 
 def test_an_empty_site_is_no_obstacle():
