@@ -52,8 +52,8 @@ def hsgp() -> Applied:
         sample("y", dist.Normal(level + waves @ weights, values["s"]), obs=y)
 
     def gram(values: Draws) -> Gram:
-        chol = waves * amplitudes(values, np.exp)
-        return dense_gram(np.ones(120), y, chol @ chol.T + values["s"] ** 2 * np.eye(120))
+        design = waves * amplitudes(values, np.exp)
+        return dense_gram(np.ones(120), y, design @ design.T + values["s"] ** 2 * np.eye(120))
 
     marginal = Marginal(
         priors=priors, gram=gram, site="a", prior_mean=np.zeros(1), prior_sd=np.full(1, 10)

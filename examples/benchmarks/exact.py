@@ -34,14 +34,16 @@ def variance_components(
         grids = {name: midpoints(*limit, count) for name, limit in limits.items()}
         *outer, inner = grids.values()
         logs = np.empty((count,) * len(parts))
-        chol = np.linalg.inv(np.linalg.cholesky(last))
+        whiten = np.linalg.inv(np.linalg.cholesky(last))
         for index in np.ndindex(logs.shape[:-1]):
             rest = fixed + sum(
                 x[i] ** 2 * K for x, i, (K, _) in zip(outer, index, others, strict=True)
             )
-            values, vectors = np.linalg.eigh(chol @ rest @ chol.T)
+            values, vectors = np.linalg.eigh(whiten @ rest @ whiten.T)
             variances = values.clip(0) + inner[:, None] ** 2
-            logs[index] = -np.sum((chol @ y @ vectors) ** 2 / variances + np.log(variances), 1) / 2
+            logs[index] = (
+                -np.sum((whiten @ y @ vectors) ** 2 / variances + np.log(variances), 1) / 2
+            )
         mesh = np.meshgrid(*grids.values(), indexing="ij")
         logs -= sum((x / sd) ** 2 / 2 for x, (_, sd) in zip(mesh, parts.values(), strict=True))
         for (name, grid), x in zip(grids.items(), mesh, strict=True):

@@ -102,12 +102,12 @@ def _laplace_whitening(potential: Callable[[Array], Array], start: Array) -> tup
                 hess=curvature,
                 options={"maxiter": 200, "max_trust_radius": 1e8},
             )
-        chol = np.linalg.inv(np.linalg.cholesky(curvature(found.x))).T
+        factor = np.linalg.inv(np.linalg.cholesky(curvature(found.x))).T
     except ValueError:
         return start, None
-    if np.linalg.norm(found.jac @ chol) > 0.1:
+    if np.linalg.norm(found.jac @ factor) > 0.1:
         return start, None
-    return found.x, chol
+    return found.x, factor
 
 
 def mclmc(posterior: Posterior) -> Chains:
@@ -117,10 +117,10 @@ def mclmc(posterior: Posterior) -> Chains:
 
     info = initialize_model(jax.random.key(0), posterior.model, model_args=posterior.args)
     start, unravel = ravel_pytree(info.param_info.z)
-    centre, chol = _laplace_whitening(lambda x: info.potential_fn(unravel(x)), start)
+    centre, factor = _laplace_whitening(lambda x: info.potential_fn(unravel(x)), start)
 
     def position(u: Array) -> dict[str, Array]:
-        return unravel(centre + (u if chol is None else chol @ u))
+        return unravel(centre + (u if factor is None else factor @ u))
 
     def log_density(u: Array) -> Array:
         return -info.potential_fn(position(u))
@@ -137,7 +137,7 @@ def mclmc(posterior: Posterior) -> Chains:
             frac_tune1=1 / 3,
             frac_tune2=1 / 3,
             frac_tune3=1 / 3,
-            diagonal_preconditioning=chol is None,
+            diagonal_preconditioning=factor is None,
         )
         step = blackjax.mclmc(
             log_density, tuned.L, tuned.step_size, inverse_mass_matrix=tuned.inverse_mass_matrix
