@@ -1,5 +1,6 @@
-"""The models in the pickles of formats 2 to 4, which name this module. Never change one."""
+"""The models in the pickles of formats 2 to 5, which name this module. Never change one."""
 
+import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -74,3 +75,45 @@ def nested():
 
 #: The same for format 4.
 CASES_4 = CASES_3 | {"nested": (nested, {}, 2)}
+
+
+LEVELS = np.cumsum(np.random.default_rng(4).normal(0, 0.5, 60)) + np.random.default_rng(5).normal(
+    0, 0.3, 60
+)
+
+
+def scanned():
+    tau, rho = sample("tau", dist.HalfNormal()), sample("rho", dist.Uniform(0, 1))
+    shocks = sample("shocks", dist.Normal().expand([60]))
+    _, level = jax.lax.scan(lambda x, shock: (rho * x + tau * shock,) * 2, 0.0, shocks)
+    sample("y", dist.Normal(level, 0.3), obs=LEVELS)
+
+
+def banded():
+    level = sample("level", dist.GaussianRandomWalk(sample("tau", dist.HalfNormal()), 60))
+    sample("y", dist.Normal(level, 0.3), obs=LEVELS)
+
+
+def bounded():
+    tau = sample("tau", dist.HalfNormal())
+    effect = sample("effect", dist.TruncatedNormal(1, tau, low=0).expand([12]))
+    sample("y", dist.Normal(effect, 2), obs=MEANS)
+
+
+def ridge():
+    sample(
+        "y", dist.Normal(sample("tau", dist.Normal()) ** 2 - sample("x", dist.Normal()), 0.1), obs=0
+    )
+
+
+def masked():
+    tau = sample("tau", dist.HalfNormal(2))
+    with plate("row", 12):
+        sample("y", dist.Normal(tau), obs=MEANS, obs_mask=np.arange(12) > 1)
+
+
+#: The same for format 5.
+CASES_5 = CASES_4 | {
+    model.__name__: (model, {}, 1) for model in (scanned, banded, bounded, ridge, masked)
+}
+CASES_5["rescaled"] = (wide, {"recenter": False}, 1)
