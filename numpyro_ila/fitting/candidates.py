@@ -18,7 +18,7 @@ from numpyro_ila.recentring.hierarchy import NotRecentred
 from numpyro_ila.recentring.layout import Plan
 from numpyro_ila.search.basin import Basin, Outcome, at_mode, on_the_way_down
 from numpyro_ila.search.descent import is_finite
-from numpyro_ila.search.laplace import fit_laplace
+from numpyro_ila.search.laplace import Laplace, equilibrated, fit_laplace
 from numpyro_ila.transforms.target import HostTarget
 
 
@@ -38,7 +38,7 @@ class Candidate(NamedTuple):
     plan: Plan | None = None
 
     def searched_from(self, start: np.ndarray, rng: Generator) -> Basin:
-        return at_mode(self.target, fit_laplace(self.objective, start, self.identity, rng), rng)
+        return at_mode(self.target, _laplace(self.objective, start, self.identity, rng), rng)
 
     def start_for(self, guess: np.ndarray, rng: Generator) -> np.ndarray:
         return start_for(self.target, self.basin.centre, guess, rng)
@@ -66,9 +66,15 @@ class Candidate(NamedTuple):
         return self._replace(basin=other)
 
 
+def _laplace(
+    target: Density, start: np.ndarray, identity: Preconditioner, rng: Generator
+) -> Laplace:
+    return fit_laplace(target, start, equilibrated(target, start, identity, rng), rng)
+
+
 def _searched(task: Task, target: HostTarget, start: np.ndarray, rng: Generator) -> Candidate:
     identity = task.analysis.identity(None)
-    basin = at_mode(target, fit_laplace(target, start, identity, rng), rng)
+    basin = at_mode(target, _laplace(target, start, identity, rng), rng)
     return Candidate(target=target, objective=target, identity=identity, start=start, basin=basin)
 
 

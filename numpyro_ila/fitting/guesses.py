@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
+from numpyro_ila.geometry.curvature import conditional_sds
 from numpyro_ila.search.descent import is_finite
 from numpyro_ila.transforms.target import HostTarget
 
@@ -16,6 +17,8 @@ _JITTERS, _UNCHANGED = np.c_[[1e-3, 1e-5, 1e-7, 1e-9]], 0.1
 _NUM_GUESSES, _MAX_HALVINGS = 100, 50
 #: A start with a higher potential is refused: L-BFGS would need hundreds of steps to descend.
 _OVERFLOWING = 1e12
+#: The first search begins within so many conditional sds of the prior's median.
+_REACH = 100
 
 
 class Guesses(NamedTuple):
@@ -66,6 +69,18 @@ def _shrunk(target: HostTarget, z: np.ndarray) -> Iterator[np.ndarray]:
         yield lowest.x
 
 
+def _within_reach(target: HostTarget, guess: np.ndarray, median: np.ndarray) -> np.ndarray:
+    """Bring a guess within reach of the prior's median, if that lowers its energy.
+
+    A coefficient of 1 is a modest guess for a standardised predictor. For one in dollars it
+    saturates any link, and leaves neither slope nor curvature to follow.
+    """
+    reach = _REACH * conditional_sds(target, median, np.random.default_rng(0))
+    points = target(np.stack([guess, np.clip(guess, median - reach, median + reach)]))
+    is_better = is_finite(points)[1] and not points.energy[1] >= points.energy[0]
+    return points.x[int(is_better)]
+
+
 def valid_guesses(target: HostTarget, guesses: Guesses, rng: Generator) -> Iterator[np.ndarray]:
     """Yield the guesses that have a finite gradient.
 
@@ -80,6 +95,8 @@ def valid_guesses(target: HostTarget, guesses: Guesses, rng: Generator) -> Itera
         elif not guesses.is_given_optional:
             return
     for guess in itertools.islice(guesses.in_turn(), _NUM_GUESSES):
+        if not found_any:
+            guess = _within_reach(target, guess, guesses.from_prior(False))
         z, energy = _jittered(target, guess, rng)
         if energy < _OVERFLOWING:
             found_any = True

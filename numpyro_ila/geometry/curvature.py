@@ -19,6 +19,8 @@ LinearMap = Callable[[np.ndarray], np.ndarray]
 _BLOCK = 2**19
 #: Row norms from this many random probes are within about 12%.
 NUM_PROBES = 32
+#: The rounds that equilibrate a Hessian. More than the least are for predictors in large units.
+_EQUILIBRATIONS = 3, 10
 
 
 def blocks(count: int, dim: int) -> list[slice]:
@@ -101,9 +103,13 @@ def conditional_sds(
 ) -> np.ndarray:
     """Estimate each coordinate's sd given all others, by equilibrating the Hessian's rows."""
     sds = np.ones(x.size)
-    for _ in range(3):
+    least, most = _EQUILIBRATIONS
+    for number in range(1, most + 1):
         product = hessian_product(target, x, sds.__mul__, sds.__mul__, 0.1)
-        sds = sds * np.maximum(row_norms(product, x.size, rng, 4), FLATTEST**0.5) ** -0.5
+        change = np.maximum(row_norms(product, x.size, rng, 4), FLATTEST**0.5) ** -0.5
+        sds = sds * change
+        if number >= least and change.min() > 0.1:
+            break
     return sds
 
 

@@ -10,10 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from numpyro_ila.geometry.curvature import conditional_sds
 from numpyro_ila.geometry.interface import Density, Preconditioner
 from numpyro_ila.search.descent import descend
-from numpyro_ila.search.laplace import LEAST_DESCENT, Laplace
+from numpyro_ila.search.laplace import LEAST_DESCENT, Laplace, equilibrated
 from numpyro_ila.search.rounding import is_lost_in_rounding
 from numpyro_ila.target import Point
 
@@ -131,15 +130,15 @@ def on_the_way_down(
         path.append(point.x)
         return False
 
-    descend(target, guess, identity, LEAST_DESCENT, record)
+    descend(target, guess, equilibrated(target, guess, identity, rng), LEAST_DESCENT, record)
     centres = np.array([guess, guess / 4, *(path[k] for k in _CHECKPOINTS if k < len(path))])
     outcome = Outcome.UNTYPICAL if searched.outcome == Outcome.FOUND else Outcome.NO_MODE
     basins = []
     for centre, is_noise in zip(
         centres, is_lost_in_rounding(target, target(centres), rng), strict=True
     ):
-        sds = np.minimum(conditional_sds(target, centre, rng), 1)
-        preconditioner, elbo = weighed(target, centre, identity.widened(sds), rng)
+        diagonal = equilibrated(target, centre, identity, rng)
+        preconditioner, elbo = weighed(target, centre, diagonal, rng)
         basin = searched._replace(
             centre=centre,
             preconditioner=preconditioner,

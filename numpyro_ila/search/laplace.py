@@ -42,6 +42,13 @@ def _has_kinks(target: Density, x: np.ndarray, whitening: Preconditioner, rng: G
     return bool(curvature.row_norms(product, x.size, rng, 4).min() < _KINKED)
 
 
+def equilibrated(
+    target: Density, x: np.ndarray, identity: Preconditioner, rng: Generator
+) -> Preconditioner:
+    """Return a diagonal preconditioner for a first descent from x, so that units do not matter."""
+    return identity.widened(np.minimum(curvature.conditional_sds(target, x, rng), 1))
+
+
 def fit_laplace(
     target: Density,
     x: np.ndarray,
