@@ -3,12 +3,10 @@
 import copy
 import math
 import time
-import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, Literal
 
 import jax
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from numpyro.infer import init_to_uniform
@@ -21,7 +19,6 @@ from numpyro_ila.initialization.fitter import Fitter
 from numpyro_ila.initialization.shared import SharedFit
 from numpyro_ila.initialization.traced import refitted
 from numpyro_ila.jax_tools.compilation import run_compiled
-from numpyro_ila.jax_tools.control_flow import is_traced
 from numpyro_ila.jax_tools.staging import stage, warn_if_embedded
 from numpyro_ila.model import starts
 from numpyro_ila.model.posterior import BoundPosterior, Posterior
@@ -29,8 +26,7 @@ from numpyro_ila.model.sites import Args, Kwargs, Model
 from numpyro_ila.model.subsample import with_all_rows
 from numpyro_ila.sampling import chain
 from numpyro_ila.sampling.state import ILAState
-from numpyro_ila.search.basin import Outcome
-from numpyro_ila.step.size import check_theta, stability_limit
+from numpyro_ila.step.size import check_theta
 from numpyro_ila.target import dimension
 from numpyro_ila.transforms.mapped import ModelFunctions
 
@@ -183,36 +179,18 @@ class ILA(MCMCKernel):
         batch = () if is_prng_key(rng_key) else rng_key.shape[:1]
         params = starts.as_floats(init_params)
         like = None if self.model else starts.shapes_for_potential(params, batch)
-        fitter = self._checked_fitter(model_args, model_kwargs, like)
-        return self._first_states(fitter, rng_key, num_warmup, params)
-
-    def _checked_fitter(self, args: Args, kwargs: Kwargs, like: Any) -> Fitter:
-        return self._fitter(self._checked(args, kwargs, anew=True).given(args, kwargs, like))
-
-    def _first_states(self, fitter: Fitter, keys: Array, num_warmup: int, params: Any) -> ILAState:
-        batch = () if is_prng_key(keys) else keys.shape[:1]
+        fitter = self.fitter(model_args, model_kwargs, like)
         state, self._shared = first_states(
-            fitter, keys, batch, params, num_warmup, self._shared, self._progress_bar
+            fitter, rng_key, params, num_warmup, self._shared, self._progress_bar
         )
-        # Under a JAX transformation nothing can be raised, and diagnose reads the state instead.
-        if dimension(fitter.bound.like) and not is_traced(state):
-            self._report_start(jax.device_get(state._replace(rng_key=None)), fitter.bound)
         return state
 
-    def _report_start(self, state: ILAState, bound: BoundPosterior) -> None:
-        invalid = np.ravel(state.search.outcome) == Outcome.INVALID
-        if invalid.any():
-            guess = state.search.guess.reshape(invalid.size, -1)[invalid.argmax()]
-            raise ValueError(bound.explain_invalid(guess))
-        theta, step = self._options.theta, self._options.step_size
-        if step is not None and theta < 0.5 and not np.all(state.adapt_state.adjusted):
-            limit = float(stability_limit(state.fitted.extremes.max(), theta))
-            if step >= limit:
-                warnings.warn(
-                    f"step_size={step:g} is unstable for theta={theta:g}: the limit "
-                    f"4 / (M (1 - 2 theta)) is {limit:.4g}. Use a smaller step, or theta=0.5.",
-                    stacklevel=2,
-                )
+    def fitter(self, args: Args, kwargs: Kwargs, like: Any = None) -> Fitter:
+        """Check the model on these arguments, and return it ready for set-up. Internal.
+
+        :param like: the shapes of a position, for a ``potential_fn``.
+        """
+        return self._fitter(self._checked(args, kwargs, anew=True).given(args, kwargs, like))
 
     def sample(self, state: ILAState, model_args: Args, model_kwargs: Kwargs) -> ILAState:
         """Make one draw from ``state``, and return the next state."""

@@ -46,7 +46,16 @@ def test_imports_point_down_the_table():
     [
         (
             "numpyro",
-            {"model", "initialization", "kernel", "run", "diagnostics", "marginal", "frontend"},
+            {
+                "model",
+                "initialization",
+                "kernel",
+                "run",
+                "loop",
+                "diagnostics",
+                "marginal",
+                "frontend",
+            },
         ),
         *((optional, {"frontend"}) for optional in ("arviz", "pymc", "pytensor")),
     ],

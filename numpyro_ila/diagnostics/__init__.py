@@ -15,6 +15,7 @@ from numpyro_ila.diagnostics import (
     modes,
     potential,
     saturation,
+    saved,
     summary,
 )
 from numpyro_ila.diagnostics.chains import Chains
@@ -50,7 +51,7 @@ def ila_chains(run: Run) -> list[Chains]:
             f"diagnose reads runs of ILA, not of {type(run.kernel).__name__}. "
             "Use mcmc.print_summary() or ArviZ for that."
         )
-    return [c.with_angles(run.args, run.kwargs) for c in blocks if c.state.search.mode.size]
+    return [c.with_angles(run) for c in blocks if c.state.search.mode.size]
 
 
 def _failed(checks: list[Check]) -> set[str]:
@@ -188,11 +189,12 @@ def diagnose(mcmc: Any, *, num_searches: int = modes.NUM_SEARCHES) -> Report:
     It needs no ``extra_fields``. R-hat and ESS cannot see all of these, so call it after every fit.
 
     :param mcmc: an ``MCMC`` that has run with :class:`~numpyro_ila.ILA`, alone or in ``Gibbs``. Or
-        a result of :func:`~numpyro_ila.sample`, whose stored report is returned.
+        a result of :func:`~numpyro_ila.sample`, whose stored report is returned. If its
+        draws were since sliced or changed, that is a problem.
     :param num_searches: how many searches to make at most for modes that the chains missed. Each
         takes about 100 gradients. With 0 the model is not evaluated at all.
     :return: a report with ``ok``, ``problems``, ``checks`` and ``summary``, which prints readably.
     """
     if hasattr(mcmc, "attrs"):
-        return Report.from_attributes(mcmc.attrs)
+        return saved.read_report(mcmc)
     return diagnose_run(Run.of(mcmc, "diagnose"), num_searches)

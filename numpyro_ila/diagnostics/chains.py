@@ -11,8 +11,9 @@ from numpyro_ila.geometry.choice import on_host
 from numpyro_ila.jax_tools.arrays import take, with_precision
 from numpyro_ila.kernel import ILA
 from numpyro_ila.model.posterior import Posterior
-from numpyro_ila.model.sites import CIRCULAR_SUFFIX, Args, Kwargs
+from numpyro_ila.model.sites import CIRCULAR_SUFFIX
 from numpyro_ila.options import Options
+from numpyro_ila.run import Run
 from numpyro_ila.sampling.monitor import BATCH_LENGTH
 from numpyro_ila.sampling.state import Fitted
 from numpyro_ila.target import named_leaves
@@ -74,15 +75,14 @@ class Chains(NamedTuple):
         options = kernel._options_for(host.fitted.expansion is not None)
         return cls(posterior=kernel._posterior, options=options, state=host, in_block=in_block)
 
-    def with_angles(self, args: Args, kwargs: Kwargs) -> "Chains":
-        """Record which sites are angles.
-
-        A Gibbs block's model cannot run alone, so names decide.
-        """
+    def with_angles(self, run: Run) -> "Chains":
+        """Record which sites are angles. In a Gibbs block, which cannot run alone, names decide."""
         names = frozenset(k for k in named_leaves(self.state.z) if k.endswith(CIRCULAR_SUFFIX))
-        if names and not self.in_block:
-            sites = self.posterior.given(args, kwargs, None).sites
-            names = sites.angles if sites else frozenset()
+        if run.fitter is not None or (names and not self.in_block):
+            bound = (
+                run.fitter.bound if run.fitter else self.posterior.given(run.args, run.kwargs, None)
+            )
+            names = bound.sites.angles if bound.sites else frozenset()
         return self._replace(angles=names)
 
     def chain(self, index: int) -> Chain:

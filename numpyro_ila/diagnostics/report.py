@@ -1,13 +1,15 @@
 """The result of a diagnosis."""
 
-import json
 import textwrap
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 #: Every kind of problem, likeliest cause first. Each explains those after it better than they
 #: explain it.
 CAUSES = (
+    "not_diagnosed",
+    "changed_draws",
+    "wrong_density",
     "invalid_start",
     "stale_model",
     "stale_fit",
@@ -35,7 +37,6 @@ SYMPTOMS = {
 }
 _ORDER = [*CAUSES, *SYMPTOMS]
 _MAX_PRINTED = 3
-_ATTRIBUTE = "diagnosis"
 
 
 class Check(NamedTuple):
@@ -98,23 +99,6 @@ class Report:
 
         checks = tuple(check._replace(message=renamed(check.message)) for check in self.checks)
         return Report(self.summary, checks)
-
-    def as_attributes(self) -> dict[str, str]:
-        """Encode it as attributes of an ArviZ result, which netCDF can store."""
-        return {
-            _ATTRIBUTE: str(self),
-            f"{_ATTRIBUTE}_checks": json.dumps([self.summary, self.checks]),
-        }
-
-    @classmethod
-    def from_attributes(cls, attrs: dict[str, Any]) -> "Report":
-        if f"{_ATTRIBUTE}_checks" not in attrs:
-            raise ValueError(
-                "This result holds no diagnosis. Give diagnose a result of numpyro_ila.sample, or "
-                "the MCMC itself."
-            )
-        summary, checks = json.loads(attrs[f"{_ATTRIBUTE}_checks"])
-        return cls(summary, tuple(map(Check._make, checks)))
 
     @property
     def ok(self) -> bool:

@@ -1,15 +1,16 @@
 """What :func:`numpyro_ila.sample` needs to know of a model, whichever library it is written in."""
 
 import contextlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from numpyro_ila.jax_tools.compilation import map_rows
-from numpyro_ila.model.posterior import BoundPosterior
-from numpyro_ila.model.sites import Args, Kwargs, Model
+from numpyro_ila.diagnostics.report import Check
+from numpyro_ila.initialization.fitter import Fitter
+from numpyro_ila.kernel import ILA
+from numpyro_ila.model.normalisation import PartOfPrior
+from numpyro_ila.model.sites import Model
 
 #: Arrays by name. Draws have leading axes of chains and draws.
 Values = dict[str, np.ndarray]
@@ -18,37 +19,23 @@ Values = dict[str, np.ndarray]
 class Labels(NamedTuple):
     coords: dict[str, Any]
     dims: dict[str, list[str | None]]
-    #: Of each variable, without the axes of chains and draws, where it is known before sampling.
-    shapes: dict[str, tuple[int, ...]]
 
     def updated(
-        self, coords: Mapping[str, Any] | None, dims: Mapping[str, Sequence[str]] | None
+        self, coords: Mapping[str, Any] | None, dims: Mapping[str, str | Sequence[str]] | None
     ) -> "Labels":
-        """Add the user's labels, and check them against the variables' shapes."""
-        found = self._replace(
-            coords=self.coords | dict(coords or {}),
-            dims=self.dims | {name: list(names) for name, names in (dims or {}).items()},
-        )
-        for name in found.dims.keys() & self.shapes.keys():
-            names, shape = found.dims[name], self.shapes[name]
-            sizes = [
-                len(found.coords[d]) if d in found.coords else n
-                for d, n in zip(names, shape, strict=False)
-            ]
-            if len(names) > len(shape) or tuple(sizes) != shape[: len(sizes)]:
-                raise ValueError(
-                    f"'{name}' has shape {shape}, which its dimensions {names} and their labels do "
-                    "not fit. Correct dims or coords."
-                )
-        return found
+        """Add the user's labels. One string stands for one dimension."""
+        given = {k: [x] if isinstance(x, str) else list(x) for k, x in (dims or {}).items()}
+        return Labels(coords=self.coords | dict(coords or {}), dims=self.dims | given)  # type: ignore[arg-type]
 
 
 class Adapter:
-    """A model as a NumPyro function with its arguments, and the way back to its own variables."""
+    """A model as a NumPyro function, and the way back to its own variables."""
 
     model: Model
-    args: Args = ()
-    kwargs: Kwargs = None
+
+    def __init__(self) -> None:
+        #: What the result will lack, as sentences for a warning.
+        self.notes: list[str] = []
 
     @property
     def kernel_options(self) -> dict[str, Any]:
@@ -59,10 +46,16 @@ class Adapter:
         """Set the precision that the model computes in, for this thread alone."""
         return contextlib.nullcontext()
 
-    def check(
-        self, bound: BoundPosterior, log_likelihood: bool, log_marginal_likelihood: bool
-    ) -> None:
-        """Take note of the checked model, and refuse before any sampling what it cannot provide."""
+    def fitter(self, kernel: ILA) -> Fitter:
+        """Check the model, and return it ready for set-up. The methods below need this first."""
+        return kernel.fitter((), {})
+
+    def check_density(self, positions: Values, log_densities: np.ndarray) -> Check | None:
+        """Return a failed check, if the model's own library finds other log densities there."""
+        return None
+
+    def prior_in_doubt(self, unused: np.ndarray) -> PartOfPrior | None:
+        """As :func:`numpyro_ila.model.normalisation.prior_in_doubt`."""
         raise NotImplementedError
 
     def labels(self) -> Labels:
@@ -71,10 +64,6 @@ class Adapter:
     def constrained(self, positions: Values) -> Values:
         """Compute the posterior's variables from the unconstrained draws."""
         raise NotImplementedError
-
-    def parameters(self, values: Values) -> list[str]:
-        """Name those of the posterior's variables whose convergence counts."""
-        return list(values)
 
     def samples(self, positions: Values, values: Values) -> Values:
         """Return the draws of the sites of ``model``, as ``MCMC`` would."""
@@ -90,10 +79,3 @@ class Adapter:
     def finished(self, result: Any) -> Any:
         """Make any last changes to the ArviZ result."""
         return result
-
-
-def for_each_draw(function: Callable[[Values], Values], positions: Values) -> Values:
-    """Apply a JAX function to every draw."""
-    batch = next(iter(positions.values())).shape[:2]
-    rows = {name: x.reshape(batch[0] * batch[1], *x.shape[2:]) for name, x in positions.items()}
-    return jax.tree.map(lambda x: x.reshape(*batch, *x.shape[1:]), map_rows(function, rows))

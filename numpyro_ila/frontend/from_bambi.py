@@ -19,13 +19,11 @@ class BambiAdapter(PyMCAdapter):
             )
         super().__init__(model.backend.model)
 
-    def posterior_variables(self) -> list[Any]:
+    def posterior_variables(self) -> dict[str, Any]:
         """Leave out the likelihood's parameters for each row, which ``predict`` computes."""
         by_row = {variable.name for variable in self.pymc_model.deterministics}
         by_row &= set(self.bambi_model.family.likelihood.params)
-        return [
-            variable for variable in super().posterior_variables() if variable.name not in by_row
-        ]
+        return {k: x for k, x in super().posterior_variables().items() if k not in by_row}
 
     def finished(self, result: Any) -> Any:
         """Shift the intercept back from centred predictors, and drop the standardised effects."""

@@ -6,23 +6,28 @@ from typing import Any
 
 import jax
 import numpy as np
-import numpyro.distributions as dist
 from numpyro import handlers
 
-from numpyro_ila import marginal
-from numpyro_ila.frontend.adapter import Adapter, Labels, Values, for_each_draw
-from numpyro_ila.jax_tools.compilation import run_compiled
+from numpyro_ila.frontend.adapter import Adapter, Labels, Values
+from numpyro_ila.initialization.fitter import Fitter
+from numpyro_ila.jax_tools.compilation import for_each_draw, run_compiled
 from numpyro_ila.jax_tools.control_flow import is_traced
 from numpyro_ila.jax_tools.staging import stage
-from numpyro_ila.model import internals, potential
-from numpyro_ila.model.posterior import BoundPosterior
+from numpyro_ila.kernel import ILA
+from numpyro_ila.model import containers, normalisation, potential
 from numpyro_ila.model.sites import Site, with_placeholders
+from numpyro_ila.target import named_leaves
 
 
 def _is_observation(site: Site) -> bool:
     """Whether a site is observed data, and not a ``factor``."""
-    is_observed = site["type"] == "sample" and site["is_observed"]
-    return is_observed and not isinstance(internals.unwrapped(site["fn"])[0], dist.Unit)
+    return site["type"] == "sample" and site["is_observed"] and not normalisation.is_factor(site)
+
+
+def _is_numeric(value: Any) -> bool:
+    return isinstance(value, jax.Array | np.ndarray | np.generic | int | float) and (
+        np.dtype(getattr(value, "dtype", float)).kind in "biufc"
+    )
 
 
 def _dimensions(site: Site) -> list[str | None]:
@@ -43,35 +48,41 @@ class NumPyroAdapter(Adapter):
     def __init__(
         self, model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
     ) -> None:
-        self.model, self.args, self.kwargs = model, args, kwargs
+        super().__init__()
+        self.model, self._arguments = model, (args, kwargs)
 
-    def check(
-        self, bound: BoundPosterior, log_likelihood: bool, log_marginal_likelihood: bool
-    ) -> None:
-        self._bound = bound
-        sites = self._bound.sites
-        assert sites is not None
-        if log_likelihood and sites.discrete:
-            raise ValueError(
-                f"The pointwise log likelihood is not available, because "
-                f"'{next(iter(sites.discrete))}' "
-                "is summed out. Write the mixture with MixtureSameFamily, or leave "
-                "log_likelihood out."
-            )
-        if log_marginal_likelihood:
-            marginal.refuse_unsuitable(self._bound)
+    def fitter(self, kernel: ILA) -> Fitter:
+        """Pass the arguments as they are, or as arrays if JAX cannot compute with them.
+
+        They are not always converted, because a model may call the methods of a pandas object.
+        """
+        errors = []
+        for arguments in containers.versions_of(self._arguments):
+            try:
+                fitter = kernel.fitter(*arguments)
+            except (TypeError, ValueError, AttributeError, IndexError) as error:
+                errors.append(error)
+                continue
+            self._bound = fitter.bound
+            return fitter
+        for later in errors[1:]:
+            errors[0].add_note(f"With its pandas objects and lists as arrays: {later!r:.300}")
+        raise errors[0]
+
+    def prior_in_doubt(self, unused: np.ndarray) -> normalisation.PartOfPrior | None:
+        return normalisation.prior_in_doubt(self._bound, unused)
 
     @cached_property
     def _inspection(self) -> tuple[Labels, Values]:
         """Trace the model once, for the names of its axes and its observed data."""
-        labels, observed = Labels(coords={}, dims={}, shapes={}), {}
+        labels, observed = Labels(coords={}, dims={}), {}
 
         def computed_observations() -> dict[str, Any]:
             for name, site in (
                 handlers.trace(with_placeholders(self._bound.model)).get_trace().items()
             ):
                 if site["type"] in ("sample", "deterministic") and hasattr(site["value"], "shape"):
-                    labels.dims[name], labels.shapes[name] = _dimensions(site), site["value"].shape
+                    labels.dims[name] = _dimensions(site)
                 if _is_observation(site):
                     observed[name] = site["value"]
             return {name: value for name, value in observed.items() if is_traced(value)}
@@ -87,11 +98,22 @@ class NumPyroAdapter(Adapter):
     def data_groups(self) -> dict[str, Values]:
         return {"observed_data": self._inspection[1]}
 
-    def constrained(self, positions: Values) -> Values:
-        return for_each_draw(self._bound.constrainer(), positions)
+    @cached_property
+    def _constrain(self) -> Callable[[Values], Values]:
+        """Constrain one draw. A deterministic pytree gives a variable for each of its arrays."""
+        constrain = self._bound.constrainer()
 
-    def parameters(self, values: Values) -> list[str]:
-        return list(self._bound.like)
+        def arrays(z: Values) -> Values:
+            found = named_leaves(constrain(z))
+            for name in [name for name, value in found.items() if not _is_numeric(value)]:
+                self.notes.append(f"'{name}' is left out of the result, since it is no number.")
+                del found[name]
+            return found
+
+        return arrays
+
+    def constrained(self, positions: Values) -> Values:
+        return for_each_draw(self._constrain, positions)
 
     def samples(self, positions: Values, values: Values) -> Values:
         return values
@@ -102,4 +124,10 @@ class NumPyroAdapter(Adapter):
         return {name: site["fn"].log_prob(site["value"]) for name, site in observations}
 
     def log_likelihood(self, positions: Values) -> Values:
+        assert self._bound.sites is not None
+        if discrete := self._bound.sites.discrete:
+            raise ValueError(
+                f"The pointwise log likelihood is not available, because '{min(discrete)}' is "
+                "summed out. Write the mixture with MixtureSameFamily, or leave log_likelihood out."
+            )
         return for_each_draw(self._pointwise, positions)

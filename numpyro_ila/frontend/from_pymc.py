@@ -1,9 +1,7 @@
 """A PyMC model for :func:`numpyro_ila.sample`, through PyTensor's JAX backend."""
 
 import contextlib
-import importlib
-import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -13,47 +11,24 @@ import numpyro
 import pymc
 import pytensor
 from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constants, find_observations
-from pymc.initial_point import make_initial_point_expression
 from pymc.util import get_default_varnames
 
-from numpyro_ila.frontend.adapter import Adapter, Labels, Values, for_each_draw
-from numpyro_ila.model.posterior import BoundPosterior
-from numpyro_ila.model.sites import Unconstrained
+from numpyro_ila.diagnostics.report import Check
+from numpyro_ila.frontend.adapter import Adapter, Labels, Values
+from numpyro_ila.frontend.pymc_graphs import normalisation, reference
+from numpyro_ila.frontend.pymc_graphs.to_jax import NotConvertible, faults, to_jax
+from numpyro_ila.jax_tools.arrays import take
+from numpyro_ila.jax_tools.compilation import for_each_draw
+from numpyro_ila.model.normalisation import PartOfPrior
+from numpyro_ila.model.sites import Model, Unconstrained
 from numpyro_ila.model.starts import init_near_median
-
-
-def _import_jax_support(name: str) -> Any:
-    """Import a module that loads PyMC's JAX support, and undo its changes to JAX's settings."""
-    was_x64, flags = jax.config.read("jax_enable_x64"), os.environ.get("XLA_FLAGS")
-    module = importlib.import_module(name)
-    if jax.config.read("jax_enable_x64") != was_x64:
-        jax.config.update("jax_enable_x64", was_x64)
-    if flags is None:
-        os.environ.pop("XLA_FLAGS", None)
-    else:
-        os.environ["XLA_FLAGS"] = flags
-    return module
-
-
-def _initial_point(model: pymc.Model) -> list[np.ndarray]:
-    """Return PyMC's unconstrained starting values.
-
-    They are evaluated in Python, to compile nothing.
-    """
-    expressions = make_initial_point_expression(
-        free_rvs=model.free_RVs,
-        rvs_to_transforms=model.rvs_to_transforms,
-        initval_strategies=model.rvs_to_initial_values,
-        return_transformed=True,
-    )
-    mode = pytensor.compile.Mode(linker="py", optimizer="fast_compile")
-    return pymc.pytensorf.compile([], expressions, random_seed=0, mode=mode)()
 
 
 class PyMCAdapter(Adapter):
     """``model`` has a site for each free variable, in PyMC's unconstrained coordinates."""
 
     def __init__(self, model: pymc.Model) -> None:
+        super().__init__()
         self.pymc_model = model
         if discrete := [rv.name for rv in model.free_RVs if not rv.dtype.startswith("float")]:
             raise ValueError(
@@ -62,34 +37,42 @@ class PyMCAdapter(Adapter):
             )
         if not model.free_RVs:
             raise ValueError("The model has no free variable, so nothing to sample.")
-        self._backend = _import_jax_support("pymc.sampling.jax")
-        incomplete_beta = _import_jax_support("numpyro_ila.frontend.incomplete_beta")
-        self._names = [rv.name for rv in model.free_RVs]
+        variables = [*model.basic_RVs, *model.potentials]
+        self._terms = {
+            variable.name: term.sum()
+            for variable, term in zip(variables, model.logp(variables, sum=False), strict=True)
+        }
+        self._log_densities = self._in_jax(self._terms)
+        names = [rv.name for rv in model.free_RVs]
+        self._start = dict(zip(names, reference.initial_point(model), strict=True))
+        self._reference = reference.Reference(model, self._terms)
+        self._reference.log_densities(self._start)
+        self.model = self._as_numpyro(model.free_RVs, self._log_densities)
+
+    def _as_numpyro(self, free: list[Any], log_densities: Callable[[Values], Values]) -> Model:
+        """Make a NumPyro model of some free variables, with a factor for each log density."""
+        sites = {}
+        for rv in free:
+            is_angle = normalisation.is_angle(self.pymc_model, rv)
+            is_transformed = self.pymc_model.rvs_to_transforms[rv] is not None and not is_angle
+            sites[rv.name] = Unconstrained(self._start[rv.name], is_transformed, is_angle)
+        start = self._start
+
+        def model() -> None:
+            z = {name: numpyro.sample(name, site) for name, site in sites.items()}
+            for name, term in log_densities(start | z).items():
+                numpyro.factor(f"{name} (prior)" if name in z else name, term)
+
+        return model
+
+    def _in_jax(self, outputs: dict[str, Any]) -> Callable[[Values], Values]:
+        """Convert named graphs to a JAX function, or name the first that has no JAX form."""
         with self.precision():
-            log_density = self._in_jax(
-                incomplete_beta.with_derivatives([model.logp()]), ["log density"]
-            )
-        starts = _initial_point(model)
-        transformed = [model.rvs_to_transforms[rv] is not None for rv in model.free_RVs]
-
-        def numpyro_model() -> None:
-            sites = zip(self._names, starts, transformed, strict=True)
-            z = {name: numpyro.sample(name, Unconstrained(x, is_log)) for name, x, is_log in sites}
-            numpyro.factor("PyMC's log density", log_density(z)["log density"])
-
-        self.model = numpyro_model
-
-    def _in_jax(self, outputs: Sequence[Any], names: Sequence[str]) -> Callable[[Values], Values]:
-        """Convert some outputs of the graph to a JAX function of the unconstrained values."""
-        inputs = [self.pymc_model.rvs_to_values[rv] for rv in self.pymc_model.free_RVs]
-        try:
-            function = self._backend.get_jaxified_graph(inputs=inputs, outputs=list(outputs))
-        except NotImplementedError as error:
-            raise ValueError(
-                f"The model has an operation that PyTensor cannot convert to JAX: {error} Replace "
-                "it, or register a JAX version with pytensor.link.jax.dispatch.jax_funcify."
-            ) from error
-        return lambda z: dict(zip(names, function(*(z[name] for name in self._names)), strict=True))
+            try:
+                return to_jax(self.pymc_model, outputs)
+            except NotConvertible as error:
+                name, fault = next(iter(faults(self.pymc_model, outputs).items()))
+                raise ValueError(f"The variable '{name}' {fault}.") from error
 
     @property
     def kernel_options(self) -> dict[str, Any]:
@@ -98,37 +81,43 @@ class PyMCAdapter(Adapter):
     def precision(self) -> contextlib.AbstractContextManager[Any]:
         return jax.enable_x64(pytensor.config.floatX == "float64")
 
-    def check(
-        self, bound: BoundPosterior, log_likelihood: bool, log_marginal_likelihood: bool
-    ) -> None:
-        flat = (pymc.Flat, pymc.HalfFlat)
-        for rv in self.pymc_model.free_RVs:
-            if log_marginal_likelihood and isinstance(rv.owner.op, flat):
-                raise ValueError(
-                    f"The prior of '{rv.name}' is improper, so the model has no marginal "
-                    "likelihood. Give it a proper prior."
-                )
+    def check_density(self, positions: Values, log_densities: np.ndarray) -> Check | None:
+        for row, total in enumerate(log_densities):
+            found = self._reference.disagreement(take(positions, row), total, self._log_densities)
+            if found is not None:
+                return Check("wrong_density", found[0], np.inf, found[1])
+        return None
+
+    def prior_in_doubt(self, unused: np.ndarray) -> PartOfPrior | None:
+        in_doubt, needed = normalisation.priors_in_doubt(self.pymc_model)
+        if not in_doubt:
+            return None
+        terms = self._in_jax({rv.name: self._terms[rv.name] for rv in needed})
+        return PartOfPrior([rv.name for rv in in_doubt], self._as_numpyro(needed, terms))
 
     def labels(self) -> Labels:
         coords, dims = coords_and_dims_for_inferencedata(self.pymc_model)
-        return Labels(
-            coords=coords, dims={name: list(each) for name, each in dims.items()}, shapes={}
-        )
+        return Labels(coords=coords, dims={name: list(each) for name, each in dims.items()})
 
     def data_groups(self) -> dict[str, Values]:
         model = self.pymc_model
         return {"observed_data": find_observations(model), "constant_data": find_constants(model)}
 
-    def posterior_variables(self) -> list[Any]:
-        """List the free and the deterministic variables, as functions of the unconstrained ones."""
+    def posterior_variables(self) -> dict[str, Any]:
+        """Name the free and the deterministic variables, as functions of the unconstrained ones."""
         variables = self.pymc_model.unobserved_value_vars
-        return list(get_default_varnames(variables, include_transformed=False))
+        return {x.name: x for x in get_default_varnames(variables, include_transformed=False)}
 
     @cached_property
     def _constrain(self) -> tuple[list[str], Callable[[Values], Values]]:
         variables = self.posterior_variables()
-        names = [variable.name for variable in variables]
-        return names, self._in_jax(variables, names)
+        try:
+            return list(variables), to_jax(self.pymc_model, variables)
+        except NotConvertible:
+            for name, fault in faults(self.pymc_model, variables).items():
+                self.notes.append(f"'{name}' is left out of the result, because it {fault}.")
+                del variables[name]
+        return list(variables), self._in_jax(variables)
 
     def constrained(self, positions: Values) -> Values:
         names, function = self._constrain
@@ -138,9 +127,11 @@ class PyMCAdapter(Adapter):
     def samples(self, positions: Values, values: Values) -> Values:
         return positions
 
-    def log_likelihood(self, positions: Values) -> Values:
+    @cached_property
+    def _pointwise(self) -> Callable[[Values], Values]:
         observed = self.pymc_model.observed_RVs
-        function = self._in_jax(
-            self.pymc_model.logp(observed, sum=False), [rv.name for rv in observed]
-        )
-        return for_each_draw(function, positions)
+        terms = self.pymc_model.logp(observed, sum=False)
+        return self._in_jax({rv.name: term for rv, term in zip(observed, terms, strict=True)})
+
+    def log_likelihood(self, positions: Values) -> Values:
+        return for_each_draw(self._pointwise, positions)

@@ -1,5 +1,6 @@
 """Runs set-up for a model, and builds each chain's first state."""
 
+import warnings
 from functools import partial
 from typing import Any
 
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpyro.util import is_prng_key
 
 from numpyro_ila.initialization.fitter import Fitter
 from numpyro_ila.initialization.shared import SharedFit, own_search, shared_fit, state_from
@@ -17,6 +19,8 @@ from numpyro_ila.jax_tools.control_flow import is_top_level, is_traced
 from numpyro_ila.model import gibbs, potential, starts
 from numpyro_ila.sampling.first_state import empty_state, ready
 from numpyro_ila.sampling.state import ILAState, key_mark
+from numpyro_ila.search.basin import Outcome
+from numpyro_ila.step.size import stability_limit
 from numpyro_ila.target import dimension, flatten
 
 #: The shares of warm-up after which a Gibbs block is fitted again, as the others have moved.
@@ -129,10 +133,26 @@ def _chain_states(
     return states, reusable
 
 
+def _report_start(fitter: Fitter, state: ILAState) -> None:
+    """Raise an error if set-up found no valid start, and warn of an unstable step."""
+    invalid = np.ravel(state.search.outcome) == Outcome.INVALID
+    if invalid.any():
+        guess = state.search.guess.reshape(invalid.size, -1)[invalid.argmax()]
+        raise ValueError(fitter.bound.explain_invalid(guess))
+    theta, step = fitter.options.theta, fitter.options.step_size
+    if step is not None and theta < 0.5 and not np.all(state.adapt_state.adjusted):
+        limit = float(stability_limit(state.fitted.extremes.max(), theta))
+        if step >= limit:
+            warnings.warn(
+                f"step_size={step:g} is unstable for theta={theta:g}: the limit "
+                f"4 / (M (1 - 2 theta)) is {limit:.4g}. Use a smaller step, or theta=0.5.",
+                stacklevel=2,
+            )
+
+
 def first_states(
     fitter: Fitter,
     keys: Array,
-    batch: tuple[int, ...],
     params: Any,
     num_warmup: int,
     shared: SharedFit | None,
@@ -140,8 +160,10 @@ def first_states(
 ) -> tuple[ILAState, SharedFit | None]:
     """Build the state for each key, and return them with the fit that the next call may reuse.
 
-    :param batch: the shape of ``keys``, which is () for one chain.
+    :param keys: one key, or one for each chain.
+    :raises ValueError: if no start is valid, unless the states are traced.
     """
+    batch = () if is_prng_key(keys) else keys.shape[:1]
     if not dimension(fitter.bound.like):
         task = fitter.task(num_warmup, fitter.analysis)
         empty = partial(empty_state, task, like=fitter.bound.like)
@@ -166,4 +188,7 @@ def first_states(
         states = states._replace(rng_key=jnp.stack([state.rng_key for state in each]))
     else:
         states = jax.lax.map(lambda each: one(*each), (keys, params))
+    # Under a JAX transformation nothing can be raised, and diagnose reads the state instead.
+    if not is_traced(states):
+        _report_start(fitter, jax.device_get(states._replace(rng_key=None)))
     return jax.device_put(states), shared

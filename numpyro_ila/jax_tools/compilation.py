@@ -83,3 +83,10 @@ def map_rows(function: Callable[[Any], Any], rows: Any) -> Any:
         for result, leaf in zip(results, leaves, strict=True):
             result[start : start + _ROWS] = np.asarray(leaf)[: count - start]
     return jax.tree.unflatten(structure, results)
+
+
+def for_each_draw(function: Callable[[Any], Any], draws: Any) -> Any:
+    """Apply a JAX function to a pytree of draws, which has leading axes of chains and draws."""
+    batch = jax.tree.leaves(draws)[0].shape[:2]
+    rows = jax.tree.map(lambda x: x.reshape(batch[0] * batch[1], *x.shape[2:]), draws)
+    return jax.tree.map(lambda x: x.reshape(*batch, *x.shape[1:]), map_rows(function, rows))

@@ -9,6 +9,7 @@ from numpyro_ila.dependencies import unstable
 TESTED = "0.8 to 0.12"
 
 buffer_callback = unstable("jax.experimental.buffer_callback:buffer_callback", TESTED)
+canonicalize_value = unstable("jax._src.dtypes:canonicalize_value", TESTED)
 dce_jaxpr = unstable("jax.interpreters.partial_eval:dce_jaxpr", TESTED)
 eval_context = unstable("jax.core:eval_context", TESTED)
 eval_jaxpr = unstable("jax.core:eval_jaxpr", TESTED)

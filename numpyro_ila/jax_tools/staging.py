@@ -33,6 +33,8 @@ _LARGE_BYTES = 50 * 2**20
 #: How many traces, and compilations of a function, to keep. Each compilation holds hundreds of
 #: memory mappings, and Linux allows a process 65,530, so a loop over data sets would run out.
 CACHE_SIZE = 12
+#: Scalars of these sizes stay in the graph, where they show a square and let XLA simplify.
+_IN_FORMULAS = (0, 0.5, 1, 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,40 +116,46 @@ def _without_unread(jaxpr: Any, count: int) -> tuple[Any, list[bool]]:
 
 
 def _may_be_data(atom: Any) -> bool:
-    """Return whether an operand is a literal such as ``y.std()`` gives: a float that is not
-    round."""
+    """Return whether an operand is a float literal that data could have given, as ``y.max()``."""
     if not isinstance(atom, Literal):
         return False
     aval: Any = atom.aval
     if aval.shape or not jnp.issubdtype(aval.dtype, jnp.floating):
         return False
-    value = float(atom.val)
-    return abs(float(f"{value:.3g}") - value) > 1e-6 * abs(value)
+    return bool(np.isfinite(atom.val)) and abs(float(atom.val)) not in _IN_FORMULAS
 
 
-def _with_scalars_lifted(jaxpr: Any) -> tuple[Any, list[Any]]:
-    """Turn the scalars that may be data into first inputs, so that new data give the same graph."""
-    variables: dict[tuple[Any, float], Any] = {}
+def _with_scalars_lifted(staged: Staged) -> Staged:
+    """Turn the scalars that may be data into inputs, so that new data give the same graph."""
+    jaxpr = staged.computation.jaxpr
+    values: dict[Any, np.ndarray] = {}
 
     def lifted(atom: Any) -> Any:
         if not _may_be_data(atom):
             return atom
-        return variables.setdefault((atom.aval, float(atom.val)), Var(atom.aval))
+        variable = Var(atom.aval)
+        values[variable] = np.asarray(atom.val, atom.aval.dtype)
+        return variable
 
     eqns = [eqn.replace(invars=list(map(lifted, eqn.invars))) for eqn in jaxpr.eqns]
-    values = [np.asarray(value, aval.dtype) for aval, value in variables]
-    return edited(jaxpr, invars=[*variables.values(), *jaxpr.invars], eqns=eqns), values
+    jaxpr = edited(jaxpr, invars=[*values, *jaxpr.invars], eqns=eqns)
+    return Staged(
+        [*values.values(), *staged.data], _Computation(jaxpr, staged.computation.out_tree)
+    )
 
 
-def stage(function: Callable[..., Any], *example_args: Any) -> Staged:
-    """Trace ``function``, and drop whatever its result does not need."""
+def _traced(function: Callable[..., Any], *example_args: Any) -> Staged:
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*example_args)
     jaxpr = edited(closed.jaxpr, constvars=[], invars=inputs_of(closed))
     jaxpr = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
     jaxpr, is_read = _without_unread(jaxpr, len(closed.consts))
-    jaxpr, scalars = _with_scalars_lifted(jaxpr)
-    data = [*scalars, *itertools.compress(closed.consts, is_read)]
+    data = list(itertools.compress(closed.consts, is_read))
     return Staged(data, _Computation(jaxpr, jax.tree.structure(shapes)))
+
+
+def stage(function: Callable[..., Any], *example_args: Any) -> Staged:
+    """Trace ``function``, and drop whatever its result does not need."""
+    return _with_scalars_lifted(_traced(function, *example_args))
 
 
 def _shapes(tree: Any) -> tuple[Any, ...]:
@@ -160,7 +168,7 @@ def _stage_shapes(
     function: Callable[..., Any], structure: Any, shapes: tuple[Any, ...], num_lifted: int
 ) -> tuple[Staged, list[bool]]:
     """Stage by shapes. Of the first ``num_lifted`` leaves, keep and return only those it reads."""
-    staged = stage(function, *jax.tree.unflatten(structure, shapes))
+    staged = _traced(function, *jax.tree.unflatten(structure, shapes))
     jaxpr, is_read = _without_unread(staged.computation.jaxpr, len(staged.data) + num_lifted)
     computation = _Computation(jaxpr, staged.computation.out_tree)
     return Staged(staged.data, computation), is_read[len(staged.data) :]

@@ -10,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from numpyro_ila.jax_tools.conversions import refresh_converted_arrays
 from numpyro_ila.jax_tools.staging import Staged, stage
 from numpyro_ila.model import checks, gibbs, invalid_start, potential, subsample
+from numpyro_ila.model.containers import observing_arrays
 from numpyro_ila.model.expansion import Expansion, RowSum
 from numpyro_ila.model.fixed_values import KEYS, fix_values
 from numpyro_ila.model.missing_data import faulty_data, where_not_finite
@@ -38,9 +40,10 @@ class Posterior(NamedTuple):
 
     def checked(self, args: Args, kwargs: Kwargs, strategy: Callable[..., Any]) -> "Posterior":
         """Make NumPyro's checks on these arguments, and fix the values that are not sampled."""
+        refresh_converted_arrays()
         if self.model is None:
             return self
-        model = subsample.with_rows(partial(self.model, *args, **(kwargs or {})))
+        model = subsample.with_rows(observing_arrays(partial(self.model, *args, **(kwargs or {}))))
         if not gibbs.is_block(kwargs) and checks.passes_compiled(model, strategy):
             return self._replace(fixed={}, subsampled=False)
         trace_at = partial(checks.concrete_trace, model, strategy)

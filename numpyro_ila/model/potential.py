@@ -12,6 +12,7 @@ from numpyro import handlers
 from numpyro.infer.util import potential_energy
 
 from numpyro_ila.model import internals
+from numpyro_ila.model.containers import observing_arrays
 from numpyro_ila.model.fixed_values import with_fixed_values
 from numpyro_ila.model.sites import (
     Args,
@@ -29,7 +30,7 @@ from numpyro_ila.model.sites import (
 
 def bind(model: Model, args: Args, kwargs: Kwargs, fixed: dict[str, Any]) -> Model:
     """Make the model a deterministic function of its latent sites. Every trace starts from this."""
-    return with_fixed_values(partial(model, *args, **(kwargs or {})), fixed)
+    return with_fixed_values(observing_arrays(partial(model, *args, **(kwargs or {}))), fixed)
 
 
 def _constrained(z: dict[str, Array], site: Site) -> Array | None:

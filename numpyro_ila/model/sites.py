@@ -33,15 +33,16 @@ class Unconstrained(Distribution):
 
     :param loc: a typical value.
     :param is_transformed: whether it is a log, a logit or the like.
+    :param is_angle: whether the model's density repeats every 2π of it.
     """
 
     support = constraints.real
     scale = 1.0
     pytree_data_fields = ("loc",)
-    pytree_aux_fields = ("is_transformed",)
+    pytree_aux_fields = ("is_transformed", "is_angle")
 
-    def __init__(self, loc: np.ndarray, is_transformed: bool) -> None:
-        self.loc, self.is_transformed = loc, is_transformed
+    def __init__(self, loc: np.ndarray, is_transformed: bool, is_angle: bool) -> None:
+        self.loc, self.is_transformed, self.is_angle = loc, is_transformed, is_angle
         super().__init__(batch_shape=np.shape(loc), validate_args=False)
 
     def log_prob(self, value: Array, intermediates: Any = None) -> Array:
@@ -71,7 +72,7 @@ class Sites(NamedTuple):
     #: Those in a ``scan`` that runs in reverse.
     backwards: frozenset[str]
     masked: frozenset[str]
-    #: Those that ``CircularReparam`` added.
+    #: Those in which the density repeats every 2π.
     angles: frozenset[str]
     simplices: frozenset[str]
     improper: frozenset[str]
@@ -160,7 +161,9 @@ def _is_transformed(site: Site) -> bool:
 
 
 def _is_angle(site: Site) -> bool:
-    """Return whether ``CircularReparam`` added the site: it has that suffix and a flat prior."""
+    """Return whether the density repeats every 2π of a site, as after ``CircularReparam``."""
+    if isinstance(site["fn"], Unconstrained):
+        return site["fn"].is_angle
     flat = isinstance(internals.unwrapped(site["fn"])[0], ImproperUniform)
     return flat and site["name"].endswith(CIRCULAR_SUFFIX)
 

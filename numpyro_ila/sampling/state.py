@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 
 from numpyro_ila.fitting.task import Search
@@ -60,6 +61,12 @@ class Fitted(NamedTuple):
     tuning: Tuning
     #: The draws before which the fit is made anew, or None. See ``initialization.traced``.
     refit_at: AnyArray
+
+    @property
+    def unused(self) -> np.ndarray:
+        """Which coordinates nothing in the model reads."""
+        found = self.transforms.unused
+        return np.zeros(self.scale.shape, bool) if found is None else found
 
     @property
     def energy_offset(self) -> Array | float:

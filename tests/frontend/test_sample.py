@@ -19,8 +19,7 @@ from scipy import stats
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import numpyro_ila
-from numpyro_ila import ILA, SamplingWarning, diagnose
-from numpyro_ila.frontend import loop
+from numpyro_ila import ILA, SamplingWarning, diagnose, loop
 from tests.helpers import assert_regression, regression, regression_data, sampler
 
 DATA = regression_data()

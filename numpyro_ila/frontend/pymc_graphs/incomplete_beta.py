@@ -48,13 +48,11 @@ def _convert(op: Any, **_: Any) -> Callable[..., Array]:
     return function
 
 
-def with_derivatives(outputs: Sequence[Any]) -> list[Any]:
-    """Return a copy of a PyTensor graph whose incomplete beta functions can be differentiated."""
-    graph = FunctionGraph(outputs=list(outputs), copy_inputs=False, copy_orphans=False)
+def add_derivatives(graph: FunctionGraph) -> None:
+    """Replace a graph's incomplete beta functions by ones that can be differentiated."""
     for node in graph.toposort():
         if isinstance(node.op, Elemwise) and type(node.op.scalar_op) is BetaInc:
             # The constructor's arguments differ between PyTensor's versions.
             scalar = copy.copy(node.op.scalar_op)
             scalar.__class__ = _DifferentiableBetaInc
             graph.replace(node.outputs[0], Elemwise(scalar)(*node.inputs))
-    return list(graph.outputs)

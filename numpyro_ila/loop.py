@@ -13,12 +13,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from tqdm.auto import tqdm
 
+from numpyro_ila.initialization import first_states
 from numpyro_ila.initialization.fitter import Fitter
 from numpyro_ila.jax_tools.arrays import stack, take
 from numpyro_ila.jax_tools.compilation import jit_for_setup
 from numpyro_ila.kernel import ILA
 from numpyro_ila.options import Options
+from numpyro_ila.run import Run
 from numpyro_ila.sampling.chain import advance
 from numpyro_ila.sampling.state import ILAState
 from numpyro_ila.target import dimension, flatten, unflatten_rows
@@ -80,17 +83,21 @@ class Sampler:
     """The chains of one run, with their draws so far. Making one sets the kernel up."""
 
     def __init__(
-        self, kernel: ILA, fitter: Fitter, key: Array, chains: int, tune: int, cores: int
+        self,
+        kernel: ILA,
+        fitter: Fitter,
+        keys: Array,
+        tune: int,
+        cores: int,
+        progress_bar: bool | None = False,
     ) -> None:
-        if not dimension(fitter.bound.like):
-            raise ValueError("The model has no continuous latent variable, so nothing to sample.")
-        states = kernel._first_states(fitter, jax.random.split(key, chains), tune, None)
+        states, _ = first_states(fitter, keys, None, tune, None, progress_bar)
         host = jax.device_get(states._replace(rng_key=None))
         self._states = [
             jax.device_put(take(host, k))._replace(rng_key=own)
             for k, own in enumerate(states.rng_key)
         ]
-        self._like = fitter.bound.like
+        self._kernel, self.fitter = kernel, fitter
         fitted = take(host, 0).fitted
         model = fitter.expanded(fitted.expansion).bound.functions(fitted.transforms)
         operands = _Options(fitter.options), jax.device_put(model)
@@ -99,15 +106,14 @@ class Sampler:
         #: The iterations that every chain has made, and the records of those after warm-up.
         self._num_iterations = 0
         self._records: list[np.ndarray] = []
-        self.was_interrupted = False
-        self.progress: Any = None
+        self.progress: Any = tqdm(disable=True)
 
     @property
     def num_draws(self) -> int:
         return max(self._num_iterations - self._tune, 0)
 
     def run_until(self, num_draws: int) -> None:
-        """Advance all chains in step until each has this many draws, or Ctrl-C is pressed."""
+        """Advance all chains in step until each has this many draws. An error loses none."""
         goal, count = self._tune + num_draws, 10
         self.progress.total = goal * len(self._states)
         capacity, is_x64 = _capacity(self._states[0]), jnp.result_type(float) == np.float64
@@ -137,10 +143,6 @@ class Sampler:
                 # How the draws are divided among calls does not change them.
                 count = max(int(count * _SECONDS / (time.perf_counter() - began + 1e-6)), 1)
                 count = min(count, 10) if self._num_iterations == self._tune else count
-        except KeyboardInterrupt:
-            if not self._records:
-                raise
-            self.was_interrupted = True
         finally:
             threads.shutdown(cancel_futures=True)
 
@@ -152,13 +154,28 @@ class Sampler:
 
     def positions(self) -> dict[str, np.ndarray]:
         """Return the unconstrained draws of each site, with leading axes of chains and draws."""
-        return unflatten_rows(self._like, self._joined()[..., len(_STATISTICS) :])
+        return unflatten_rows(self.fitter.bound.like, self._joined()[..., len(_STATISTICS) :])
 
     def statistics(self) -> dict[str, np.ndarray]:
         columns = enumerate(_STATISTICS.items())
         return {name: self._joined()[..., k].astype(kind) for k, (name, kind) in columns}
 
     def last_state(self) -> ILAState:
-        """Return the state as ``MCMC`` would hold it, but without the keys."""
-        states = [state._replace(rng_key=None) for state in self._states]
-        return stack(states) if len(states) > 1 else states[0]
+        """Return the chains' states on the host, stacked and without their keys."""
+        return stack(state._replace(rng_key=None) for state in self._states)
+
+    def run(self, samples: Any, reported: Any) -> Run:
+        """Describe the run so far, given its constrained draws. :class:`Run` explains those."""
+        state, bound = self.last_state(), self.fitter.bound
+        return Run(
+            kernel=self._kernel,
+            state=state if len(self._states) > 1 else take(state, 0),
+            num_chains=len(self._states),
+            num_samples=self.num_draws,
+            num_kept=self.num_draws,
+            args=bound.args,
+            kwargs=bound.kwargs,
+            samples=samples,
+            reported=reported,
+            fitter=self.fitter,
+        )
