@@ -72,7 +72,7 @@ class _Learner(NamedTuple):
         dim, sizes = self.task.dim, self.task.coordinates.sizes
         x, _, grad, _ = take(best.points, slice(len(best.points.x) // 2))
         if name == "warp":
-            return fit_warp(x, grad)
+            return fit_warp(x, grad, self.task.coordinates.is_periodic)
         scalars = np.flatnonzero(np.repeat(sizes, sizes) == 1)[:MAX_ANCHORS]
         least_gaussian = score.least_gaussian(best.points, self.preconditioner, MAX_ANCHORS)
         anchors = list(dict.fromkeys([*scalars, *least_gaussian]))

@@ -152,7 +152,7 @@ def has_discontinuity(target: Density, xs: np.ndarray, whitening: Preconditioner
 
 
 def is_nearly_gaussian(
-    target: HostTarget, xs: np.ndarray, whitening: Preconditioner, is_log: np.ndarray
+    target: HostTarget, xs: np.ndarray, whitening: Preconditioner, is_constrained: np.ndarray
 ) -> bool:
     """Whether the target is so close to Gaussian around these draws that one step makes a draw.
 
@@ -160,13 +160,13 @@ def is_nearly_gaussian(
     is asked. There must be no jump. And the bias must be small on the scale that users read: the
     sd of exp(x) rests on a tail of x, where the bias is larger.
 
-    :param is_log: which coordinates users read through an exponential or the like.
+    :param is_constrained: which coordinates users read through an exponential or the like.
     """
     found = measure_nonlinearity(target, xs, whitening)
     if not (found.worst < _MAX_NONLINEARITY and found.score < _MAX_TOTAL_NONLINEARITY):
         return False
     if target.transforms.changes_coordinates:
         return True
-    magnification = np.exp(4 * np.max(xs.var(0)[is_log], initial=0))
+    magnification = np.exp(4 * np.max(xs.var(0)[is_constrained], initial=0))
     is_unbiased = found.worst < max(_MAX_NONLINEARITY / magnification, _ROUNDING)
     return is_unbiased and not has_discontinuity(target, xs, whitening)

@@ -38,7 +38,9 @@ def is_gaussian_at_mode(task: Task, target: HostTarget, basin: Basin, rng: Gener
     if target.transforms.conditional_map is not None and task.has_pilot:
         return False
     draws = basin.draws(score.num_probes(target.cost, task.dim), rng)
-    return score.is_nearly_gaussian(target, draws, basin.preconditioner, task.coordinates.is_log)
+    return score.is_nearly_gaussian(
+        target, draws, basin.preconditioner, task.coordinates.is_constrained
+    )
 
 
 def fit_candidate(
@@ -142,7 +144,7 @@ def _reassessed(task: Task, target: HostTarget, basin: Basin, fit: Fit, rng: Gen
     may_be_gaussian = _may_be_unadjusted(task, fit) and fit.decorrelation_moves < _FEW_MOVES
     fit = fit._replace(
         is_nearly_gaussian=may_be_gaussian
-        and score.is_nearly_gaussian(target, fit.draws, whitening, task.coordinates.is_log)
+        and score.is_nearly_gaussian(target, fit.draws, whitening, task.coordinates.is_constrained)
     )
     if options.refits and (fit.is_nearly_gaussian or options.adjusted is False):
         spectrum = fit.preconditioner.spectrum(target, fit.centre, rng)

@@ -53,6 +53,11 @@ class Coordinates(NamedTuple):
     def sizes(self) -> list[int]:
         return [math.prod(shape) for shape in self.shapes]
 
+    @property
+    def is_constrained(self) -> np.ndarray:
+        """Which coordinates users read through an exponential, a logistic or a circle."""
+        return self.is_log | self.is_periodic
+
     def images(self, zs: np.ndarray, **options: int) -> Iterator[np.ndarray]:
         """Yield the rows of ``zs`` with signs flipped or labels swapped. See ``mirrors.images``."""
         constrained = [
@@ -179,7 +184,9 @@ class ModeSearch:
             start = next(mirror_images if number % 2 else guesses, None)
             self.search_from(self.far_start() if start is None else start, left)
         heaviest = max(self.basins, key=lambda basin: basin.log_mass)
-        if heaviest.outcome == Outcome.FOUND and len(self.basins) == 1:
+        # An angle's density repeats, so any widening along it would seem to find more mass.
+        has_angles = self.coordinates.is_periodic.any()
+        if heaviest.outcome == Outcome.FOUND and len(self.basins) == 1 and not has_angles:
             slab = around(self.target, heaviest, self.rng)
             if slab is not None:
                 self.basins.append(slab)

@@ -108,10 +108,11 @@ def _gauss_newton(y: np.ndarray, grad: np.ndarray) -> np.ndarray:
     return parameters
 
 
-def fit_warp(draws: np.ndarray, grads: np.ndarray) -> Warp | None:
+def fit_warp(draws: np.ndarray, grads: np.ndarray, is_periodic: Any = False) -> Warp | None:
     """Fit a warp to draws and their gradients, or return None if no coordinate gains.
 
-    The draws keep their means and sds, so a preconditioner that suited them still does.
+    The draws keep their means and sds, so a preconditioner that suited them still does. Angles
+    are left alone, so that their density still repeats every 2π.
     """
     draws, grads = (v[:: -(-len(v) // _MAX_DRAWS)] for v in (draws, grads))
     mean, sd = draws.mean(0), draws.std(0)
@@ -119,6 +120,7 @@ def fit_warp(draws: np.ndarray, grads: np.ndarray) -> Warp | None:
     # Any Gaussian's loss is 2 (sd(g) - cov(y, g)) with cov = 1. Those with a loss from ridges
     # alone have nothing to gain, so moments choose which to try.
     oddness = np.nan_to_num(np.mean(y**3, 0) ** 2 / 6 + (np.mean(y**4, 0) - 3) ** 2 / 48)
+    oddness = np.where(is_periodic, 0, oddness)
     tried = np.argsort(-oddness)[: min(MAX_WARPED, np.sum(oddness * len(y) > 3))]
     if not tried.size:
         return None
