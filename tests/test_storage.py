@@ -119,6 +119,15 @@ def stored_runs(version):
     return pickle.loads((ROOT / f"tests/stored/format_{version}.pkl").read_bytes())
 
 
+def opened_whole(version, name):
+    stored = stored_runs(version)[name]
+    mcmc, public = pickle.loads(pickle.dumps(stored["mcmc"])), stored["public"]
+    found = mcmc.last_state._asdict() | mcmc.last_state.adapt_state._asdict()
+    found["draws"] = mcmc.get_samples()
+    jax.tree.map(np.testing.assert_array_equal, {key: found[key] for key in public}, public)
+    return mcmc
+
+
 def exact_tau(y):
     def log_density(tau):
         return stats.norm.logpdf(y, 0, np.hypot(1, tau)[:, None]).sum(1) - tau**2 / 8
@@ -153,11 +162,7 @@ EXACT = {
     ],
 )
 def test_a_stored_run_opens_whole_and_resumes_to_the_right_posterior(version, name):
-    stored = stored_runs(version)[name]
-    mcmc, public = pickle.loads(pickle.dumps(stored["mcmc"])), stored["public"]
-    found = mcmc.last_state._asdict() | mcmc.last_state.adapt_state._asdict()
-    found["draws"] = mcmc.get_samples()
-    jax.tree.map(np.testing.assert_array_equal, {key: found[key] for key in public}, public)
+    mcmc = opened_whole(version, name)
     assert kinds(diagnose(mcmc)) <= {"mixing", "spread_mixing", "disagreement"}
     mcmc.post_warmup_state, mcmc.num_samples = mcmc.last_state, 2000
     mcmc.run(jax.random.key(1))
@@ -167,11 +172,13 @@ def test_a_stored_run_opens_whole_and_resumes_to_the_right_posterior(version, na
 
 
 @pytest.mark.parametrize(
-    ("version", "name", "site"), [(3, "paper", "x"), (4, "paper", "x"), (4, "nested", "tau")]
+    ("version", "name"),
+    [(3, "paper"), (4, "paper"), (4, "nested"), *((5, name) for name in stored_models.CASES_5)],
 )
-def test_a_chain_whose_coordinates_still_exist_goes_on_to_the_same_draws(version, name, site):
-    stored = stored_runs(version)[name]
-    mcmc = stored["mcmc"]
+def test_a_chain_whose_coordinates_still_exist_goes_on_to_the_same_draws(version, name):
+    mcmc = opened_whole(version, name)
+    site = next(site for site in ("tau", "x", "mean") if site in mcmc.get_samples())
     mcmc.post_warmup_state = mcmc.last_state
     mcmc.run(mcmc.last_state.rng_key)
-    np.testing.assert_allclose(mcmc.get_samples()[site][:5], stored["next"], atol=1e-3)
+    expected = stored_runs(version)[name]["next"]
+    np.testing.assert_allclose(mcmc.get_samples()[site][:5], expected, atol=1e-3)

@@ -1,6 +1,5 @@
 """``sample`` on NumPyro models: its result, its threads, its refits and its refusals."""
 
-import contextlib
 import gc
 import os
 import pickle
@@ -20,13 +19,10 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import numpyro_ila
 from numpyro_ila import ILA, SamplingWarning, diagnose, loop
+from tests.frontend.helpers import compilations, pooled
 from tests.helpers import assert_regression, regression, regression_data, sampler
 
 DATA = regression_data()
-
-
-def pooled(result, name):
-    return np.concatenate(result.posterior[name].values)
 
 
 def test_the_result_is_arvizs_own_and_is_whole(precision, tmp_path, capsys):
@@ -152,21 +148,6 @@ def mixed_data(seed):
         school,
         rng.normal(x + rng.normal(size=30)[group] + rng.normal(size=10)[school]),
     )
-
-
-@contextlib.contextmanager
-def compilations():
-    names = []
-
-    def listen(event, _, **details):
-        if "backend_compile" in event:
-            names.append(details.get("fun_name"))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield names
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def test_a_refit_on_new_data_and_new_groups_compiles_nothing():
