@@ -109,7 +109,7 @@ def _with_causes(
             batches.stale_expansion(chains, fitter.bound, HostTarget(fitter.evaluator)),
         ]
     else:
-        checks = [*checks, potential.stale_model(chains, model)]
+        checks = [*checks, potential.stale_model(chains, model, fitter.bound.evaluate)]
         if "stale_model" in _failed(checks):
             return checks
         if _failed(checks):

@@ -6,15 +6,14 @@ Where it does not, the cause is a discontinuity, a wrong gradient or rounding er
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from numpyro_ila.diagnostics.chains import Chains
 from numpyro_ila.diagnostics.failures import more_digits
+from numpyro_ila.diagnostics.potential import cancellation
 from numpyro_ila.diagnostics.report import Check
 from numpyro_ila.fitting.score import remainders
-from numpyro_ila.jax_tools.compilation import run_compiled
-from numpyro_ila.jax_tools.staging import Staged, stage
+from numpyro_ila.jax_tools.staging import Staged
 from numpyro_ila.tolerances import MAX_BIAS, MAX_NOISE
 from numpyro_ila.transforms.target import HostTarget
 
@@ -27,8 +26,6 @@ _MAX_CHORDS = 14
 _SUSPECTS, _ZOOMS = 4, 3
 #: A gradient is wrong if it misses this share of the change over most short panels.
 _MAX_MISMATCH = 0.1
-#: Rounding explains a gap of up to this many units in the last place of the largest term.
-_ULPS = 8
 #: No chain climbs this far above its draws, for each coordinate. What happens there is harmless.
 _OUT_OF_REACH = 30
 
@@ -54,21 +51,6 @@ class _Probe(NamedTuple):
             middle = (low + high) // 2
             low, high = (low, middle) if leg(low, middle) >= leg(middle, high) else (middle, high)
         return low
-
-    def rounding(self, x: np.ndarray) -> float:
-        """Estimate how far rounding in the intermediate values may move the potential at x."""
-        z, dtype = self.target.to_model(x), self.target.dtype
-        inputs = z.astype(dtype), np.int32(self.target.stride)
-        energy = stage(lambda *inputs: self.energy(*inputs).energy, *inputs)
-        variables = [v for eqn in energy.computation.jaxpr.eqns for v in eqn.outvars]
-        every = energy.reading([v for v in variables if getattr(v.aval, "dtype", None) == dtype])
-        with jax.debug_nans(False), jax.debug_infs(False):
-            terms = [
-                *run_compiled(stage(every, *inputs), *inputs),
-                z * self.target.in_model(z).grad,
-            ]
-        sizes = (np.linalg.norm(t[np.isfinite(t)].astype(float)) for t in map(np.asarray, terms))
-        return _ULPS * np.finfo(dtype).eps * max(sizes)
 
 
 def _panel(ends: np.ndarray, index: int) -> np.ndarray:
@@ -120,7 +102,11 @@ def _examine(chains: Chains, suspect: _Suspect) -> Check | None:
     smooth = height < MAX_BIAS and not mismatch > _MAX_MISMATCH
     if smooth or np.all(probe.target(ends).energy > ceiling):
         return None
-    noise = probe.rounding(ends[0]) if np.isfinite(height) else 0
+    noise = (
+        cancellation(probe.target, probe.energy, probe.target.to_model(ends[0]))
+        if np.isfinite(height)
+        else 0
+    )
     site = chains.name(probe.culprit(ends if height >= MAX_BIAS else suspect.ends))
     if max(height, np.median(gaps)) <= noise and noise > MAX_BIAS:
         message = (

@@ -1,10 +1,13 @@
 """Checks that the model's log density is the one the chains saw, and is not rounding noise."""
 
+import jax
 import numpy as np
 
 from numpyro_ila.diagnostics.chains import Chains
 from numpyro_ila.diagnostics.failures import more_digits
 from numpyro_ila.diagnostics.report import Check
+from numpyro_ila.jax_tools.compilation import run_compiled
+from numpyro_ila.jax_tools.staging import Staged, stage
 from numpyro_ila.search import rounding
 from numpyro_ila.target import Point
 from numpyro_ila.tolerances import SAME_ENERGY
@@ -12,8 +15,23 @@ from numpyro_ila.transforms.target import HostTarget
 
 #: Two compilations of one model agree within so many times its rounding.
 _ROUNDINGS = 50
+#: Rounding explains a gap of up to this many units in the last place of the largest term.
+_ULPS = 8
 #: In sds.
 _TAILS = np.outer([-1, 1], np.linspace(2.5, 4.5, 9)).reshape(-1, 1)
+
+
+def cancellation(model: HostTarget, evaluate: Staged, z: np.ndarray) -> float:
+    """Estimate how far rounding in the intermediate values may move the potential at z."""
+    dtype = model.dtype
+    inputs = z.astype(dtype), np.int32(model.stride)
+    energy = stage(lambda *inputs: evaluate(*inputs).energy, *inputs)
+    variables = [v for eqn in energy.computation.jaxpr.eqns for v in eqn.outvars]
+    every = energy.reading([v for v in variables if getattr(v.aval, "dtype", None) == dtype])
+    with jax.debug_nans(False), jax.debug_infs(False):
+        terms = [*run_compiled(stage(every, *inputs), *inputs), z * model.in_model(z).grad]
+    sizes = (np.linalg.norm(t[np.isfinite(t)].astype(float)) for t in map(np.asarray, terms))
+    return _ULPS * np.finfo(dtype).eps * max(sizes)
 
 
 def _mismatch(model: HostTarget, points: Point, energies: np.ndarray) -> np.ndarray:
@@ -23,7 +41,7 @@ def _mismatch(model: HostTarget, points: Point, energies: np.ndarray) -> np.ndar
     return np.abs(points.energy - energies) / slack
 
 
-def stale_model(chains: Chains, model: HostTarget) -> Check:
+def stale_model(chains: Chains, model: HostTarget, evaluate: Staged) -> Check:
     """Check that the model's data have not changed since NumPyro compiled the step with them."""
     points = model.in_model(chains.positions)
     energies = chains.state.potential_energy
@@ -31,6 +49,10 @@ def stale_model(chains: Chains, model: HostTarget) -> Check:
     gaps = _mismatch(model, points, energies)[np.isfinite(energies)]
     # Rounding can turn the density to NaN under one chain. Under all of them, it is the data.
     severity = np.nan_to_num(np.fmax.reduce(gaps), nan=np.inf, posinf=np.inf) if gaps.size else 0
+    if 1 < severity < np.inf:
+        # One compilation may have folded huge constants, and so rounded them otherwise.
+        gap = np.nanmax(np.abs(points.energy - energies))
+        severity = min(severity, gap / cancellation(model, evaluate, chains.positions[0]))
     site = chains.worst(np.abs(points.grad - chains.gradients) * chains.state.fitted.scale)[0]
     message = (
         f"The model's log density is not the one that these draws were made under, which shows in "

@@ -34,6 +34,8 @@ class Guesses(NamedTuple):
     is_given_optional: bool = False
     #: Modes that the chains' own searches have found. They are tried right after the first guess.
     hints: tuple[np.ndarray, ...] = ()
+    #: Whether ``draw`` is uniform, and so ignores the units of the parameters.
+    is_uniform: bool = False
 
     def in_turn(self) -> Iterator[np.ndarray]:
         """Yield guesses without end. Uniform ones alone may all be far from the prior's mass."""
@@ -95,7 +97,7 @@ def valid_guesses(target: HostTarget, guesses: Guesses, rng: Generator) -> Itera
         elif not guesses.is_given_optional:
             return
     for guess in itertools.islice(guesses.in_turn(), _NUM_GUESSES):
-        if not found_any:
+        if guesses.is_uniform and not found_any:
             guess = _within_reach(target, guess, guesses.from_prior(False))
         z, energy = _jittered(target, guess, rng)
         if energy < _OVERFLOWING:

@@ -83,7 +83,11 @@ class Searcher:
             return np.clip(drawn, median - self.prior_reach, median + self.prior_reach)
 
         return Guesses(
-            draw=draw, from_prior=from_prior, given=given, is_given_optional=self.is_block
+            draw=draw,
+            from_prior=from_prior,
+            given=given,
+            is_given_optional=self.is_block,
+            is_uniform=self.radius is not None,
         )
 
     def fit(
