@@ -1,9 +1,9 @@
 """The implicit Langevin algorithm as a NumPyro kernel."""
 
 from numpyro_ila.diagnostics import diagnose
-from numpyro_ila.fitting.analysis import RecentringWarning
 from numpyro_ila.frontend import SamplingWarning
 from numpyro_ila.frontend import sample as sample
+from numpyro_ila.initialization.analysis import RecentringWarning
 from numpyro_ila.kernel import ILA
 from numpyro_ila.marginal import log_marginal_likelihood
 from numpyro_ila.marginal.comparison import bayes_factors

@@ -165,7 +165,7 @@ class ILA(MCMCKernel):
 
     def _functions(self, state: ILAState, bound: BoundPosterior) -> ModelFunctions:
         warn_if_embedded(bound.evaluate)
-        return bound.functions(state.fitted.transforms)
+        return ModelFunctions.of(bound, state.fitted.transforms)
 
     def init(
         self,

@@ -25,6 +25,7 @@ from numpyro_ila.run import Run
 from numpyro_ila.sampling.chain import advance
 from numpyro_ila.sampling.state import ILAState
 from numpyro_ila.target import dimension, flatten, unflatten_rows
+from numpyro_ila.transforms.mapped import ModelFunctions
 
 #: One call makes at most so many draws, holding at most the second number of values.
 _MAX_DRAWS, _MAX_VALUES = 250, 2**20
@@ -99,7 +100,7 @@ class Sampler:
         ]
         self._kernel, self.fitter = kernel, fitter
         fitted = take(host, 0).fitted
-        model = fitter.expanded(fitted.expansion).bound.functions(fitted.transforms)
+        model = ModelFunctions.of(fitter.expanded(fitted.expansion).bound, fitted.transforms)
         operands = _Options(fitter.options), jax.device_put(model)
         self._make_draws = _make_draws.compiled(operands, self._states[0], np.int32(0))
         self._tune, self._cores = tune, cores

@@ -18,7 +18,7 @@ from examples.benchmarks.runner import run, usual_mcmc
 from examples.benchmarks.store import Folders, Job, Row, Setting, Store
 from numpyro_ila import ILA
 from numpyro_ila.transforms import Transforms
-from numpyro_ila.transforms.mapped import Mapped
+from numpyro_ila.transforms.mapped import Mapped, ModelFunctions
 from numpyro_ila.transforms.target import HostTarget
 
 _REPEATS = 200
@@ -33,7 +33,7 @@ def gradient_times(folders: Folders, name: str) -> Row:
     bound = kernel._bound(state, (), {})
 
     def timed(transforms: Transforms, x: jax.Array) -> list[float]:
-        target = Mapped(bound.functions(transforms), transforms)
+        target = Mapped(ModelFunctions.of(bound, transforms), transforms)
         loop = jax.jit(
             lambda x: jax.lax.fori_loop(0, _REPEATS, lambda _, x: x + 1e-12 * target(x).grad, x)
         )

@@ -23,7 +23,6 @@ from numpyro_ila.diagnostics.report import SYMPTOMS, Check, Problem, Report
 from numpyro_ila.initialization.fitter import Fitter
 from numpyro_ila.jax_tools.arrays import take
 from numpyro_ila.kernel import ILA
-from numpyro_ila.recentring.hierarchy import Hierarchy, Reason
 from numpyro_ila.run import Run
 from numpyro_ila.search.basin import Outcome
 from numpyro_ila.transforms.target import HostTarget
@@ -119,7 +118,7 @@ def _with_causes(
             if not causes[0].passed:
                 # A chain that runs off meets rounding errors, but those are not its trouble.
                 return [*(check for check in checks if check.kind != "rounding"), *causes]
-        checks += edges.cut_off_tail(chains, model, lambda: fitter.analysis.graph)
+        checks += edges.cut_off_tail(chains, model, lambda: fitter.analysis.model.graph)
         if "rounding" not in _failed(checks):
             checks.append(
                 potential.rounding_noise(chains, model, "failed_solves" in _failed(checks))
@@ -136,13 +135,6 @@ def _with_causes(
 def _failed_search(checks: list[Check], chains: Chains, fitter: Fitter) -> Check:
     is_troubled = any(check.severity > _TROUBLED for check in checks if check.kind in SYMPTOMS)
     return modes.failed_search(chains, fitter.coordinates.is_log, is_troubled)
-
-
-def _hierarchy(chains: Chains, fitter: Fitter) -> Hierarchy | None:
-    """Read the model's hierarchy again, unless that is what failed in set-up."""
-    if np.any(chains.state.search.not_recentred == Reason.INTERNAL_ERROR):
-        return None
-    return fitter.analysis.found_hierarchy
 
 
 def fitter_for(run: Run, chains: Chains) -> Fitter:
@@ -174,7 +166,7 @@ def diagnose_run(run: Run, num_searches: int = modes.NUM_SEARCHES) -> Report:
         (chains,) = blocks
         fitter = fitter_for(run, chains)
         bound = fitter.bound
-        lines += summary.structure_lines(chains, _hierarchy(chains, fitter))
+        lines += summary.structure_lines(chains, fitter.analysis.model)
         # Probes may end at infinity, and are then simply not evidence.
         with np.errstate(all="ignore"):
             checks = _with_causes(checks, chains, fitter, num_searches)

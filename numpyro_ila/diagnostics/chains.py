@@ -17,24 +17,17 @@ from numpyro_ila.run import Run
 from numpyro_ila.sampling.monitor import BATCH_LENGTH
 from numpyro_ila.sampling.state import Fitted
 from numpyro_ila.target import named_leaves
+from numpyro_ila.transforms.reading import listed
 from numpyro_ila.transforms.target import HostTarget
 
 #: With less, the pilot and the tuning are cut short.
 _ENOUGH_WARMUP = 300
-#: A tail weight of the warp that no nearly Gaussian coordinate needs.
-_STRETCHED = 0.8
 
 
 def label(name: str, shape: tuple[int, ...], index: int) -> str:
     if not shape:
         return name
     return f"{name}[{','.join(str(i) for i in np.unravel_index(index, shape))}]"
-
-
-def listed(names: list[str]) -> str:
-    if len(names) == 1:
-        return names[0]
-    return f"{', '.join(names[:-1])} and {names[-1]}"
 
 
 def wrapped(angle: np.ndarray) -> np.ndarray:
@@ -165,13 +158,14 @@ class Chains(NamedTuple):
         """Each site's largest kurtosis in the sampler's coordinates, which says how hard its tails
         are.
 
-        It is NaN for a site whose tails the warp has stretched, since its own draws must then tell.
+        It is NaN for a site whose tails a stage has stretched, since its own draws must then tell.
         """
         monitor = self.state.monitor
         sums = (monitor.totals + monitor.batch).astype(float).sum(0) / monitor.num_draws.sum()
         values = np.nan_to_num(sums[5] / np.maximum(sums[1], 1e-30) ** 2)
-        if (warp := self.state.fitted.transforms.warp) is not None:
-            values[warp.indices[warp.shape[:, -1] < _STRETCHED]] = np.nan
+        for index in range(len(self.state.i)):
+            for stage in take(self.state.fitted.transforms, index).stages:
+                values[stage.stretched_tails] = np.nan
         return {name: part.max(initial=0) for name, part in self.by_site(values).items()}
 
     def difference(self, a: Any, b: np.ndarray) -> np.ndarray:
@@ -229,9 +223,6 @@ class Chains(NamedTuple):
         """Which of the user's own choices may be holding the chain back, as sentences."""
         own = [change for change in self.changes() if change != "adjusted=True"]
         found = [self.remedy()] if own or self.in_block else []
-        if (
-            self.options.fits_preconditioner
-            and self.state.fitted.transforms.conditional_map is None
-        ):
+        if self.options.fits_preconditioner and self.state.fitted.transforms.recentring is None:
             found.append(self.state.fitted.preconditioner.limitation)
         return " ".join(found).strip()

@@ -6,10 +6,9 @@ from dataclasses import replace
 import numpy as np
 from numpy.random import Generator
 
-from numpyro_ila.diagnostics.chains import Chains, listed
+from numpyro_ila.diagnostics.chains import Chains
 from numpyro_ila.diagnostics.report import Check
 from numpyro_ila.fitting.budget import for_modes
-from numpyro_ila.fitting.rivals import search_objective, start_for
 from numpyro_ila.geometry.choice import MAX_DENSE_DIM
 from numpyro_ila.geometry.dense import Dense
 from numpyro_ila.geometry.interface import Density
@@ -24,9 +23,12 @@ from numpyro_ila.search.modes import (
     Coordinates,
     ModeSearch,
     mirrored_coordinates,
+    search_objective,
 )
 from numpyro_ila.search.rounding import last_digits
+from numpyro_ila.search.smoothing import Smoothed
 from numpyro_ila.tolerances import NEGLIGIBLE_MASS, SAME_ENERGY
+from numpyro_ila.transforms.reading import listed
 from numpyro_ila.transforms.target import HostTarget
 
 #: The modes that the draws leave out may hold this share of the mass in all.
@@ -191,7 +193,7 @@ def _searched(
     chains: Chains,
     fitter: Fitter,
     target: HostTarget,
-    objective: Density,
+    objective: Smoothed,
     num_searches: int,
     rng: Generator,
 ) -> tuple[list[Basin], list[Basin]]:
@@ -214,8 +216,7 @@ def _searched(
     guesses = itertools.islice(
         fitter.searcher.guesses(fitter.evaluator, None, rng).in_turn(), num_searches
     )
-    starts = (start_for(target, search.basins[0].centre, guess, rng) for guess in guesses)
-    search.run(starts, num_searches, allowance)
+    search.run(guesses, num_searches, allowance)
     return search.basins[:num_visited], search.basins[num_visited:]
 
 

@@ -16,12 +16,11 @@ allowance   The estimated cost that some piece of work may spend.
 ``task``        The inputs of set-up, and the ``Fit`` that it returns.
 ``selection``   Tries the parameterisations in turn, and keeps the cheapest to sample.
 ``budget``      Estimated costs: what set-up may spend, and what sampling will take.
-``analysis``    What is read from the model's graph, such as its hierarchy and sparsity.
+``analysis``    Which stages the model's code suggests, and which kind of preconditioner.
 ``guesses``     Valid starting points for a search.
 ``candidates``  The parameterisations, each with a first Gaussian approximation.
 ``recentred``   Fits the conditional map of the recentred parameterisation.
 ``mixture``     Chooses which modes to sample, and fits jumps between them.
-``rivals``      Each chain's own search for a mode that the shared fit missed.
 ``single``      Fits one mode, and chooses the kind of step.
 ``pilot``       A short trial run for a posterior that is not Gaussian. ``window`` moves its
                 chains, ``learning`` fits transforms and a preconditioner to their draws, and

@@ -43,6 +43,11 @@ def move_length(fit: Fit) -> float:
     return float(steps_per_move(fit.step_size, 0.5, fit.width, fit.curvature))
 
 
+def steps_a_draw(fit: Fit) -> float:
+    """Return the number of steps that make a draw nearly independent of the last."""
+    return fit.decorrelation_moves * move_length(fit)
+
+
 def for_modes(gradient_cost: float) -> float:
     """Return what the search for other modes may spend."""
     return _MODES_COST + _MODES_GRADIENTS * gradient_cost
@@ -78,7 +83,7 @@ class Budget:
 
     def sampling_gradients(self, fit: Fit) -> float:
         """Estimate the gradients of all chains' draws, if they were made nearly independent."""
-        return self._num_draws * fit.decorrelation_moves * move_length(fit)
+        return self._num_draws * steps_a_draw(fit)
 
     def sampling_cost(self, fit: Fit, gradient_cost: float) -> float:
         """Estimate the cost of those draws. Parameterisations are compared by it."""

@@ -18,18 +18,17 @@ from numpyro_ila.geometry.curvature import blocks
 from numpyro_ila.geometry.interface import Preconditioner
 from numpyro_ila.jax_tools.arrays import take
 from numpyro_ila.target import Point
-from numpyro_ila.transforms import LEARNT, SMALL_DIM, Transforms
-from numpyro_ila.transforms.interface import Transform
-from numpyro_ila.transforms.rescaling import MAX_ANCHORS, fit_rescaling
-from numpyro_ila.transforms.shear import fit_shear
+from numpyro_ila.transforms import Transforms
+from numpyro_ila.transforms.interface import LearntStage, PilotDraws
 from numpyro_ila.transforms.target import HostTarget
-from numpyro_ila.transforms.warp import fit_warp
 
 #: A change is kept only if it cuts the estimated cost of a draw to this share of what it was.
 _KEPT = 0.93
 #: If hard boundaries reject this share of moves, they are assumed to set some posterior scales.
 _BLOCKED = 0.1
 _NUM_HESSIANS = 8
+#: So many scalars, and the second number of least Gaussian coordinates, may govern the others.
+_SCALARS, _LEAST_GAUSSIAN = 6, 3
 
 
 def pulled_back(target: HostTarget, points: Point) -> Point:
@@ -59,30 +58,29 @@ class _Learner(NamedTuple):
         cost = score.draw_cost(found, step_cost)
         return _Attempt(transforms=transforms, points=points, score=found, cost=cost)
 
-    def with_part(self, best: _Attempt, name: str, part: Transform) -> _Attempt:
-        alone = replace(self.target, transforms=Transforms()._replace(**{name: part}))  # type: ignore[arg-type]
-        transforms = best.transforms._replace(**{name: part})  # type: ignore[arg-type]
+    def with_stage(self, best: _Attempt, stage: LearntStage | None) -> _Attempt:
+        """Put a stage before those of an attempt."""
+        if stage is None:
+            return best
+        alone = replace(self.target, transforms=Transforms((stage,)))
+        transforms = best.transforms.with_learnt((stage, *best.transforms.learnt))
         return self.judged(transforms, pulled_back(alone, best.points))
 
-    def fitted(self, best: _Attempt, name: str) -> Transform | None:
-        """Fit the transform called ``name`` to the first half of the draws.
-
-        The rest will score it.
-        """
-        dim, sizes = self.task.dim, self.task.coordinates.sizes
+    def draws(self, best: _Attempt) -> PilotDraws:
+        """Offer the first half of the draws to fit to. The rest will score the fit."""
+        coordinates = self.task.coordinates
         x, _, grad, _ = take(best.points, slice(len(best.points.x) // 2))
-        if name == "warp":
-            return fit_warp(x, grad, self.task.coordinates.is_periodic)
-        scalars = np.flatnonzero(np.repeat(sizes, sizes) == 1)[:MAX_ANCHORS]
-        least_gaussian = score.least_gaussian(best.points, self.preconditioner, MAX_ANCHORS)
-        anchors = list(dict.fromkeys([*scalars, *least_gaussian]))
-        if name == "rescaling":
-            chosen = np.array(anchors[: min(MAX_ANCHORS, dim // 4)], int)
-            return fit_rescaling(x, grad, self.preconditioner, sizes, chosen)
-        if dim > SMALL_DIM or best.score < 1:
-            return None
-        candidates = anchors[: scalars.size + 3]
-        return fit_shear(x, grad, candidates, lambda shear: self.with_part(best, name, shear).score)
+        sizes = np.repeat(coordinates.sizes, coordinates.sizes)
+        scalars = np.flatnonzero(sizes == 1)[:_SCALARS]
+        worst = score.least_gaussian(best.points, self.preconditioner, _SCALARS)
+        return PilotDraws(
+            positions=x,
+            gradients=grad,
+            suspects=list(dict.fromkeys([*scalars, *worst]))[: scalars.size + _LEAST_GAUSSIAN],
+            log_scales=[k for k in np.argsort(sizes, kind="stable") if coordinates.is_log[k]],
+            is_periodic=coordinates.is_periodic,
+            divergence=lambda stage: self.with_stage(best, stage).score,
+        )
 
 
 def learn_transforms(
@@ -92,15 +90,10 @@ def learn_transforms(
     bare = replace(target, transforms=target.transforms.without_learnt)
     learner = _Learner(task=task, target=bare, preconditioner=preconditioner)
     best = learner.judged(bare.transforms, stored)
-    room = Transforms.room_to_learn(task.dim, bare.transforms.conditional_map is not None)
-    for name in filter(task.may_learn, reversed(LEARNT)):
-        if getattr(room, name) is None:
-            continue
-        part = learner.fitted(best, name)
-        if part is not None and task.has_room(name, part):
-            attempt = learner.with_part(best, name, part)
-            if attempt.cost < _KEPT * best.cost:
-                best = attempt
+    for room in reversed(task.room_to_learn(bare.transforms.recentring is not None)):
+        attempt = learner.with_stage(best, room.fit(learner.draws(best)))
+        if attempt.cost < _KEPT * best.cost:
+            best = attempt
     return best.transforms
 
 

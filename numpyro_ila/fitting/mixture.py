@@ -47,14 +47,13 @@ def choose_modes(
         its mode is kept however light it is.
     """
     if task.options.adapts and candidate.basin.outcome == Outcome.NO_MODE and not is_given:
-        candidate = _searched_again(candidate, guesses, rng)
+        candidate = _searched_again(task, candidate, guesses, rng)
     home = candidate.basin
     if not task.options.adapts or home.outcome > Outcome.UNFINISHED or task.is_block:
         return Choice(kept=[home], shares=np.ones(1), left_out=None, known=[])
 
     search = ModeSearch(candidate.objective, [home], task.coordinates, rng)
-    starts = (candidate.start_for(guess, rng) for guess in guesses)
-    search.run(starts, _MAX_SEARCHES, for_modes(candidate.target.cost))
+    search.run(guesses, _MAX_SEARCHES, for_modes(candidate.target.cost))
     basins = search.basins
     weights = weigh_modes(candidate.target, basins, rng)
     heavy = _heaviest(weights)
@@ -80,13 +79,14 @@ def choose_modes(
 
 
 def _searched_again(
-    candidate: Candidate, guesses: Iterator[np.ndarray], rng: Generator
+    task: Task, candidate: Candidate, guesses: Iterator[np.ndarray], rng: Generator
 ) -> Candidate:
     """Search from one more guess, since the first may have failed by bad luck."""
     guess = next(guesses, None)
     if guess is None:
         return candidate
-    other = candidate.searched_from(candidate.start_for(guess, rng), rng)
+    search = ModeSearch(candidate.objective, [candidate.basin], task.coordinates, rng)
+    other = candidate.searched_from(search.start_for(guess), rng)
     return candidate if other.outcome == Outcome.NO_MODE else candidate._replace(basin=other)
 
 

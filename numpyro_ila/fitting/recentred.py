@@ -16,26 +16,22 @@ from numpyro_ila.geometry.curvature import conditional_sds
 from numpyro_ila.geometry.interface import Preconditioner
 from numpyro_ila.geometry.low_rank import LowRank, from_columns
 from numpyro_ila.recentring.hierarchy import NotRecentred, Reason
-from numpyro_ila.recentring.layout import Plan
-from numpyro_ila.recentring.parts import Parts
-from numpyro_ila.recentring.quadratic import estimate_map
 from numpyro_ila.search.descent import descend, is_finite
 from numpyro_ila.search.laplace import LEAST_DESCENT, Laplace, fit_laplace
 from numpyro_ila.search.rounding import is_lost_in_rounding
-from numpyro_ila.search.smoothing import Smoothed, smoothed
+from numpyro_ila.search.smoothing import FEW_DRAWS, Smoothed, smoothed
 from numpyro_ila.target import Point
+from numpyro_ila.transforms.interface import Proposal
 from numpyro_ila.transforms.target import HostTarget
 
 #: Hyperparameters move about this far between estimates, of which there are at most so many.
 _TRUST_RADIUS, _MAX_ROUNDS = 2, 12
 #: The fit has converged once a round moves it by less than about this many sds.
 _CONVERGED = 0.3
-#: The draws of the effects behind a descent, and behind an estimate of a curvature.
-FEW_DRAWS, _MANY_DRAWS = 4, 16
+#: The draws of the effects behind an estimate of a curvature.
+_MANY_DRAWS = 16
 #: Up to so many hyperparameters get a column of the Hessian each.
 _MAX_COLUMNS = 256
-#: The effects of a guess are tried at these shares of their size.
-_SHRINKAGES = np.c_[[1, 0.3, 0.1, 0.01, 0.001]]
 
 
 class FittedMap(NamedTuple):
@@ -44,21 +40,6 @@ class FittedMap(NamedTuple):
     smoothed: Smoothed
     #: Of the smoothed target.
     laplace: Laplace
-
-
-def best_effects(target: HostTarget, z: np.ndarray, inner: np.ndarray, rng: Generator) -> Point:
-    """Descend in the effects, with the hyperparameters held as they are in z."""
-    # A random guess at effects is seldom better than none, and can make a rate overflow.
-    shrunk = target(np.where(inner, _SHRINKAGES * z, z))
-    z = shrunk.x[np.argmin(np.where(is_finite(shrunk), shrunk.energy, np.inf))]
-    # Far from the data the curvature changes fast, so it is measured again as the descent goes.
-    for _ in range(_MAX_ROUNDS):
-        sds = inner * conditional_sds(target, z, rng)
-        lowest, fall = descend(target, z, LowRank.diagonal(sds), LEAST_DESCENT // 4)
-        z = lowest.x
-        if fall < 1:
-            break
-    return lowest
 
 
 class _Round(NamedTuple):
@@ -71,15 +52,14 @@ class _Round(NamedTuple):
 
 
 def _descend_in_trust_region(
-    mapped: HostTarget, plan: Plan, z: np.ndarray, rng: Generator
+    mapped: HostTarget, inner: np.ndarray, is_gaussian: bool, z: np.ndarray, rng: Generator
 ) -> _Round:
     """Descend from z, where the map was estimated."""
-    inner = plan.inner
     # At zero the effects take a Newton step, which may overshoot.
     start = np.where(inner, 0, z)
     if not mapped.model_point(start).energy < mapped.in_model(z).energy + 1 + inner.sum() / 2:
         start = mapped.from_model(z)
-    objective = smoothed(mapped, start, inner, 1 if plan.is_gaussian else FEW_DRAWS, rng)
+    objective = smoothed(mapped, start, inner, 1 if is_gaussian else FEW_DRAWS, rng)
     sds = np.where(inner, 1, np.minimum(conditional_sds(mapped, start, rng), 1 + np.abs(z)))
 
     def is_enough(last: Point, point: Point) -> bool:
@@ -94,13 +74,13 @@ def _descend_in_trust_region(
 
 
 def _laplace_by_columns(
-    last: _Round, plan: Plan, identity: Preconditioner, rng: Generator
+    last: _Round, inner: np.ndarray, is_gaussian: bool, identity: Preconditioner, rng: Generator
 ) -> Laplace:
     """Take the effects' block of the Hessian as the identity, and measure only the other
     columns."""
-    x, columns = last.end.x, np.flatnonzero(~plan.inner)
+    x, columns = last.end.x, np.flatnonzero(~inner)
     count = _MANY_DRAWS if columns.size * _MANY_DRAWS <= _MAX_COLUMNS else FEW_DRAWS
-    averaged = smoothed(last.target, x, plan.inner, 1 if plan.is_gaussian else count, rng)
+    averaged = smoothed(last.target, x, inner, 1 if is_gaussian else count, rng)
     hessian = np.zeros((columns.size, x.size))
     for row, column in zip(hessian, columns, strict=True):
         step = _CONVERGED * last.sds * (np.arange(x.size) == column)
@@ -118,7 +98,7 @@ def _laplace_by_columns(
 
 
 def fit_map(
-    target: HostTarget, plan: Plan, identity: Preconditioner, z: np.ndarray, rng: Generator
+    target: HostTarget, proposal: Proposal, identity: Preconditioner, z: np.ndarray, rng: Generator
 ) -> FittedMap:
     """Fit a map, starting at the point z of the model's own ``target``.
 
@@ -126,37 +106,31 @@ def fit_map(
     :raises NotRecentred: if that neither converges nor leads to a mode, as where effects multiply
         each other.
     """
-    structure = plan.blank.structure
-    parts = Parts(
-        evaluate=target.evaluator.query("parts", structure.spec),
-        dim=z.size,
-        num_effects=structure.num_effects,
-        has_kinks=plan.has_kinks,
-        unused=target.transforms.unused,
-    )
+    inner, is_gaussian = proposal.blank.effects, proposal.blank.is_gaussian
+    assert inner is not None
     last = None
     draws = z[None]
     for number in range(_MAX_ROUNDS):
-        fitted = estimate_map(plan, parts, target, draws, rng)
+        fitted = proposal.fit(target, draws, rng)
         if fitted is None:
             break
-        mapped = target.under(conditional_map=fitted)
-        found = _descend_in_trust_region(mapped, plan, draws.mean(0), rng)
+        mapped = target.under(fitted)
+        found = _descend_in_trust_region(mapped, inner, is_gaussian, draws.mean(0), rng)
         if not is_finite(found.end):
             break
         last = found
-        if last.has_converged and (number or plan.is_gaussian):
+        if last.has_converged and (number or is_gaussian):
             break
-        count = 1 if plan.is_gaussian else _MANY_DRAWS
+        count = 1 if is_gaussian else _MANY_DRAWS
         draws = mapped.to_model(
-            last.end.x + smoothed(mapped, last.end.x, plan.inner, count, rng).offsets
+            last.end.x + smoothed(mapped, last.end.x, inner, count, rng).offsets
         )
     if last is None:
         raise NotRecentred(Reason.NO_MODE)
 
-    is_white = plan.tree.is_exact and last.has_converged and np.sum(~plan.inner) <= _MAX_COLUMNS
+    is_white = proposal.whitens and last.has_converged and np.sum(~inner) <= _MAX_COLUMNS
     if is_white and choice.can_hold_low_rank(identity):
-        laplace = _laplace_by_columns(last, plan, identity, rng)
+        laplace = _laplace_by_columns(last, inner, is_gaussian, identity, rng)
         if laplace.converged:
             return FittedMap(target=last.target, smoothed=last.smoothed, laplace=laplace)
     laplace = fit_laplace(last.smoothed, last.end.x, identity.widened(last.sds), rng)

@@ -14,7 +14,6 @@ from numpyro_ila.search.descent import is_finite
 from numpyro_ila.search.rounding import last_digits
 from numpyro_ila.target import Point
 from numpyro_ila.tolerances import MAX_BIAS
-from numpyro_ila.transforms import SMALL_DIM
 from numpyro_ila.transforms.target import HostTarget
 
 #: Added to a step's cost where transforms are compared. It is more than a step's own overhead,
@@ -26,6 +25,8 @@ _MAX_NONLINEARITY = 0.07
 #: The limit for all coordinates together. Small biases in n effects add up, as √n, in the scale
 #: that they share: a total of 1.4 has shifted one by 0.18 sd.
 _MAX_TOTAL_NONLINEARITY = 0.4
+#: Up to this dimension, a pilot has draws enough for a dense covariance.
+_SMALL_DIM = 150
 #: Rounding alone gives an exact Gaussian less than this.
 _ROUNDING = 1e-6
 #: Discontinuities are sought along this many lines through the centre, out to ``_REACH`` sds.
@@ -74,7 +75,7 @@ def held_out_score(points: Point, preconditioner: Preconditioner) -> float:
     train = Moves(u=u[: count // 2], grad=grad[: count // 2])
     u = u[count // 2 :]
     grad = grad[count // 2 :]
-    if dim <= SMALL_DIM:
+    if dim <= _SMALL_DIM:
         linear = Dense.identity(dim).refit(train)
         return _size(linear.pull(grad) - linear.solve(u))
     scales = np.exp(train.log_scales())
@@ -152,7 +153,7 @@ def has_discontinuity(target: Density, xs: np.ndarray, whitening: Preconditioner
 
 
 def is_nearly_gaussian(
-    target: HostTarget, xs: np.ndarray, whitening: Preconditioner, is_constrained: np.ndarray
+    target: HostTarget, xs: np.ndarray, whitening: Preconditioner, is_log: np.ndarray
 ) -> bool:
     """Whether the target is so close to Gaussian around these draws that one step makes a draw.
 
@@ -160,13 +161,13 @@ def is_nearly_gaussian(
     is asked. There must be no jump. And the bias must be small on the scale that users read: the
     sd of exp(x) rests on a tail of x, where the bias is larger.
 
-    :param is_constrained: which coordinates users read through an exponential or the like.
+    :param is_log: which coordinates users read through an exponential or the like.
     """
     found = measure_nonlinearity(target, xs, whitening)
     if not (found.worst < _MAX_NONLINEARITY and found.score < _MAX_TOTAL_NONLINEARITY):
         return False
-    if target.transforms.changes_coordinates:
+    if target.transforms.stages:
         return True
-    magnification = np.exp(4 * np.max(xs.var(0)[is_constrained], initial=0))
+    magnification = np.exp(4 * np.max(xs.var(0)[is_log], initial=0))
     is_unbiased = found.worst < max(_MAX_NONLINEARITY / magnification, _ROUNDING)
     return is_unbiased and not has_discontinuity(target, xs, whitening)

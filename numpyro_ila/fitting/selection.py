@@ -5,23 +5,29 @@ with an estimate of what sampling would cost. The next candidate is tried only i
 is unsound, or if it could save more than its own trial costs.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
 from numpyro_ila.fitting import mixture, single
-from numpyro_ila.fitting.budget import Budget
-from numpyro_ila.fitting.candidates import Candidate, as_written, non_centred, recentred
+from numpyro_ila.fitting.budget import Budget, steps_a_draw
+from numpyro_ila.fitting.candidates import Candidate, as_written, under_stage
 from numpyro_ila.fitting.guesses import Guesses, valid_guesses
 from numpyro_ila.fitting.task import Fit, Search, Task
 from numpyro_ila.recentring.hierarchy import Reason
 from numpyro_ila.search.basin import Outcome
+from numpyro_ila.search.effects import best_effects
+from numpyro_ila.transforms.interface import Proposal, Turn
+from numpyro_ila.transforms.reading import Survey
 from numpyro_ila.transforms.target import HostTarget
 
 #: A later candidate must bring the cost below this share, since its estimate is noisy.
 _CLEARLY_CHEAPER = 0.7
+#: A recentred fit whose draws take fewer steps is kept. A rival could win only by missing a neck.
+_FEW_STEPS = 30
 
 
 class Trial(NamedTuple):
@@ -33,6 +39,8 @@ class Trial(NamedTuple):
     has_mode: bool
     #: Whether its step is exact, or unadjusted on a target that is nearly Gaussian.
     is_unbiased: bool
+    #: Whether its stage found the model as written to have a funnel.
+    is_centred: bool = False
 
     @property
     def is_sound(self) -> bool:
@@ -74,9 +82,9 @@ def fit_posterior(
         guess = guesses.draw() if guesses.given is None else guesses.given
         return Fit.invalid(task.analysis.identity(None), guess)
     best = None
-    reason = Reason.NONE if task.analysis.hierarchy is None else Reason.NOT_NEEDED
+    reason = Reason.NOT_NEEDED
     for candidate in candidates(context):
-        if candidate.plan is not None:
+        if candidate.is_recentred:
             reason = Reason.SLOWER
         if best is None or _deserves_a_trial(candidate, best):
             trial = _run_trial(context, candidate, best)
@@ -86,7 +94,7 @@ def fit_posterior(
             break
     assert best is not None
     assert best.fit.search is not None
-    if best.fit.transforms.conditional_map is not None:
+    if best.fit.transforms.recentring is not None:
         return best.fit
     search = best.fit.search._replace(not_recentred=task.analysis.reason or reason)
     return best.fit._replace(search=search)
@@ -101,7 +109,8 @@ def begin_selection(
     if guess is None:
         return None
     if task.coordinates.is_masked.any():
-        target = target.under(unused=target.find_unused(task.coordinates.is_masked, guess))
+        unused = target.find_unused(task.coordinates.is_masked, guess)
+        target = replace(target, transforms=target.transforms._replace(unused=unused))
     return Context(
         task=task,
         target=target,
@@ -119,49 +128,54 @@ def candidates(context: Context) -> Iterator[Candidate]:
     One that removes a funnel comes before one that has it. So the model as written cannot win by
     merely looking cheap, unless it is Gaussian as it stands.
     """
-    task = context.task
+    task, target, guess, rng = context.task, context.target, context.guess, context.rng
+    survey = Survey(target, lambda effects: best_effects(target, guess, effects, rng).x, rng)
 
-    def search(parameterise: Callable[..., Candidate | None]) -> list[Candidate]:
-        context.budget.stage = f"searching the model {parameterise.__name__.replace('_', ' ')}"
-        candidate = parameterise(task, context.target, context.guess, context.rng)
-        return [] if candidate is None else [candidate]
+    def proposals(turn: Turn) -> Iterator[Proposal]:
+        for kind in task.analysis.kinds(turn):
+            context.budget.stage = "reading the model"
+            if (proposal := task.analysis.propose(kind, survey)) is not None:
+                yield proposal
 
-    hierarchy = task.analysis.hierarchy
-    if hierarchy is not None and hierarchy.has_effects:
-        mapped = search(recentred)
-        if any(_approximates_a_prior(task, candidate) for candidate in mapped):
-            yield from search(non_centred)
-            yield from mapped
-        else:
-            yield from mapped
-            yield from search(non_centred)
-        yield from search(as_written)
-        return
-    (written,) = search(as_written)
-    if single.is_gaussian_at_mode(task, written.target, written.basin, context.rng):
-        yield written
-        return
-    yield from search(non_centred)
-    yield written
-    # All that the map can remove here is the mild funnel between a noise and the coefficients.
-    yield from search(recentred)
+    def searched(each: Iterable[Proposal]) -> Iterator[Candidate]:
+        for proposal in each:
+            context.budget.stage = "searching in new coordinates"
+            if (candidate := under_stage(task, proposal, survey, guess, rng)) is not None:
+                yield candidate
 
+    def written() -> Candidate:
+        context.budget.stage = "searching the model as written"
+        return as_written(task, target, guess, rng)
 
-def _approximates_a_prior(task: Task, candidate: Candidate) -> bool:
-    """Whether the map only approximates a prior that the non-centred form would standardise.
-
-    It does so with a bounded or heavy-tailed prior, and may then leave some of the funnel.
-    """
-    assert candidate.plan is not None
-    standardised = task.analysis.non_centred
-    return standardised is not None and bool(np.any(standardised & ~candidate.plan.in_prior))
+    if task.analysis.kinds(Turn.FIRST):
+        postponed = []
+        for proposal in proposals(Turn.FIRST):
+            if proposal.is_approximate:
+                postponed.append(proposal)
+            else:
+                yield from searched([proposal])
+        yield from searched(proposals(Turn.IF_NOT_GAUSSIAN))
+        yield from searched(postponed)
+        yield written()
+    else:
+        plain = written()
+        if single.is_gaussian_at_mode(task, plain.target, plain.basin, rng):
+            yield plain
+            return
+        yield from searched(proposals(Turn.IF_NOT_GAUSSIAN))
+        yield plain
+    yield from searched(proposals(Turn.LAST))
 
 
 def _is_worth_going_on(context: Context, best: Trial) -> bool:
     if not best.is_sound:
         return True
-    is_recentred = best.fit.transforms.conditional_map is not None
-    could_repay = context.budget.could_repay_a_trial(best.cost, context.target.cost, is_recentred)
+    stage = best.fit.transforms.recentring
+    if stage is not None and (stage.is_gaussian or steps_a_draw(best.fit) < _FEW_STEPS):
+        return False
+    could_repay = context.budget.could_repay_a_trial(
+        best.cost, context.target.cost, stage is not None
+    )
     return context.task.has_pilot and could_repay
 
 
@@ -171,10 +185,7 @@ def _deserves_a_trial(candidate: Candidate, best: Trial) -> bool:
     if candidate.basin.outcome == Outcome.NO_MODE:
         return False
     # A centred hierarchy as it is written may have a mode, and still hide a funnel.
-    fitted = best.fit.transforms.conditional_map
-    if fitted is not None and fitted.structure.is_centred:
-        return candidate.target.transforms.recentres
-    return True
+    return candidate.proposal is not None or not best.is_centred
 
 
 def _run_trial(context: Context, candidate: Candidate, best: Trial | None) -> Trial:
@@ -208,11 +219,13 @@ def _run_trial(context: Context, candidate: Candidate, best: Trial | None) -> Tr
         not_recentred=Reason.NONE,
         energy=mode.energy,
     )
-    fit = fit._replace(known_modes=choice.known if basin.outcome <= Outcome.UNFINISHED else [])
+    if basin.outcome <= Outcome.UNFINISHED:
+        fit = fit._replace(known_modes=choice.known, search_offsets=candidate.objective.offsets)
     gradient_cost = candidate.target.cost + fit.transforms.learnt_cost
     return Trial(
         fit=budget.with_lengths(fit, gradient_cost)._replace(search=search),
         cost=budget.sampling_cost(fit, gradient_cost),
         has_mode=search.outcome != Outcome.NO_MODE,
         is_unbiased=fit.adjusted or fit.is_nearly_gaussian,
+        is_centred=candidate.proposal is not None and candidate.proposal.is_centred,
     )

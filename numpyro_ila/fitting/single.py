@@ -35,12 +35,10 @@ def is_gaussian_at_mode(task: Task, target: HostTarget, basin: Basin, rng: Gener
     """
     if basin.outcome != Outcome.FOUND:
         return False
-    if target.transforms.conditional_map is not None and task.has_pilot:
+    if target.transforms.recentring is not None and task.has_pilot:
         return False
     draws = basin.draws(score.num_probes(target.cost, task.dim), rng)
-    return score.is_nearly_gaussian(
-        target, draws, basin.preconditioner, task.coordinates.is_constrained
-    )
+    return score.is_nearly_gaussian(target, draws, basin.preconditioner, task.coordinates.is_log)
 
 
 def fit_candidate(
@@ -54,7 +52,7 @@ def fit_candidate(
     fit = laplace_fit(task, candidate.target, candidate.basin, rng)._replace(
         is_nearly_gaussian=is_nearly_gaussian
     )
-    if candidate.plan is not None and candidate.plan.has_kinks:
+    if candidate.proposal is not None and candidate.proposal.has_kinks:
         fit = fit._replace(rejection_target=HIGH_REJECTION)
     limits = Limits(cost_to_beat=cost_to_beat)
     return finish_fit(
@@ -124,13 +122,15 @@ def finish_fit(
     return _with_step(task, fit)
 
 
-def _may_be_unadjusted(task: Task, fit: Fit) -> bool:
-    """Return whether the paper's step is allowed.
+def _may_hide_a_tail(task: Task, fit: Fit) -> bool:
+    """Return whether a stage, or an angle's far side, may hold a tail that set-up never saw."""
+    return bool(fit.transforms.stages or task.coordinates.is_periodic.any())
 
-    A transform may hide a tail that the pilot never saw, and the exact step costs little more.
-    """
+
+def _may_be_unadjusted(task: Task, fit: Fit) -> bool:
+    """Return whether the paper's step is allowed."""
     if task.options.adjusted == "auto":
-        return not fit.transforms.changes_coordinates
+        return not _may_hide_a_tail(task, fit)
     return not task.options.adjusted
 
 
@@ -144,7 +144,7 @@ def _reassessed(task: Task, target: HostTarget, basin: Basin, fit: Fit, rng: Gen
     may_be_gaussian = _may_be_unadjusted(task, fit) and fit.decorrelation_moves < _FEW_MOVES
     fit = fit._replace(
         is_nearly_gaussian=may_be_gaussian
-        and score.is_nearly_gaussian(target, fit.draws, whitening, task.coordinates.is_constrained)
+        and score.is_nearly_gaussian(target, fit.draws, whitening, task.coordinates.is_log)
     )
     if options.refits and (fit.is_nearly_gaussian or options.adjusted is False):
         spectrum = fit.preconditioner.spectrum(target, fit.centre, rng)
@@ -178,7 +178,7 @@ def _longest_exact_step(task: Task, fit: Fit) -> float:
     options = task.options
     if not options.fits_preconditioner or options.step_size is not None:
         return fit.max_step
-    is_gaussian = fit.is_nearly_gaussian and not fit.transforms.changes_coordinates
+    is_gaussian = fit.is_nearly_gaussian and not _may_hide_a_tail(task, fit)
     if is_gaussian or options.steps_per_draw is not None:
         return identity_step_size(options.theta)
     return _TWO_STEPS

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from numpyro_ila.fitting.analysis import Analysis
@@ -15,7 +14,8 @@ from numpyro_ila.search.modes import Coordinates
 from numpyro_ila.step.jumps import Modes
 from numpyro_ila.step.tuning import LOW_REJECTION
 from numpyro_ila.transforms import Transforms
-from numpyro_ila.transforms.interface import Transform
+from numpyro_ila.transforms.interface import LearntStage
+from numpyro_ila.transforms.kinds import room_to_learn
 
 #: A shorter warm-up gets no pilot.
 _LEAST_WARMUP = 10
@@ -49,15 +49,14 @@ class Task(NamedTuple):
         """Whether set-up is free to choose the preconditioner's kind and shape."""
         return self.options.kind == "auto" and self.template is None
 
-    def may_learn(self, name: str) -> bool:
-        has_room = self.template is None or getattr(self.template, name) is not None
-        return self.options.refits and not self.is_block and has_room
-
-    def has_room(self, name: str, part: Transform) -> bool:
+    def room_to_learn(self, is_recentred: bool) -> tuple[LearntStage, ...]:
+        """Return a blank stage for each kind that the pilot may fit."""
+        if not self.options.refits or self.is_block:
+            return ()
+        rooms = room_to_learn(self.dim, is_recentred)
         if self.template is None:
-            return True
-        leaves = map(jax.tree.leaves, (part, getattr(self.template, name)))
-        return all(own.size <= room.size for own, room in zip(*leaves, strict=True))
+            return rooms
+        return tuple(room for room in rooms if type(room) in map(type, self.template.stages))
 
 
 class Search(NamedTuple):
@@ -108,6 +107,8 @@ class Fit(NamedTuple):
     search: Search | None = None
     #: The modes found, the main one first, in coordinates without the learnt transforms.
     known_modes: Sequence[Basin] = ()
+    #: The offsets of the objective whose minima they are. See ``search.smoothing``.
+    search_offsets: np.ndarray | None = None
 
     @classmethod
     def invalid(cls, identity: Preconditioner, guess: np.ndarray) -> "Fit":

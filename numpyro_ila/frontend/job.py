@@ -16,7 +16,6 @@ from jax import Array
 from tqdm.auto import tqdm
 
 from numpyro_ila.diagnostics import diagnose_run, saved
-from numpyro_ila.diagnostics.chains import listed
 from numpyro_ila.diagnostics.report import Check, Report
 from numpyro_ila.frontend import convergence, result
 from numpyro_ila.frontend.adapter import Adapter, Labels, Values
@@ -28,6 +27,7 @@ from numpyro_ila.marginal.estimate import Effort, MarginalLikelihood
 from numpyro_ila.marginal.prior import log_prior_constant, marginal_likelihood
 from numpyro_ila.run import Run
 from numpyro_ila.target import unflatten_rows
+from numpyro_ila.transforms.reading import listed
 
 _NOT_DIAGNOSED = Check(
     "not_diagnosed", "", np.inf, "The diagnosis did not finish, so these draws are unchecked."

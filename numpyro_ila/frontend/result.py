@@ -56,7 +56,8 @@ def _dataset(group: str, values: Values, labels: Labels, notes: list[str]) -> An
 
     leading = [] if group in _WITHOUT_DRAWS else list(_SAMPLE_DIMS)
     names = {name: _storable(name, values, notes) for name in values}
-    variables, sizes, coords = {}, {}, {}
+    variables, coords = {}, {}
+    sizes: dict[str, int] = {}
     for name, value in values.items():
         # The data are copied, since the user may go on to change them in place.
         array = value if leading else np.array(value, ndmin=int(group == "observed_data"))
@@ -73,7 +74,7 @@ def _dataset(group: str, values: Values, labels: Labels, notes: list[str]) -> An
             # A dimension has one size, is no variable, and occurs once in each.
             if not dim or dim in names.values() or dim in dims or sizes.get(dim, size) != size:
                 dim = f"{names[name]}_dim_{axis}"
-            known = labels.coords.get(dim if dim in labels.coords else wanted)
+            known = labels.coords.get(dim if dim in labels.coords else wanted or dim)
             fits = known is not None and len(known) == size
             if dim not in coords:
                 coords[dim] = _coordinate(dim, known, notes) if fits else np.arange(size)

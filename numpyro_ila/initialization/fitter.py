@@ -9,7 +9,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from numpy.random import Generator
 
 from numpyro_ila.fitting.analysis import Analysis
@@ -29,19 +28,13 @@ from numpyro_ila.model import gibbs, starts
 from numpyro_ila.model.expansion import Expansion
 from numpyro_ila.model.posterior import BoundPosterior
 from numpyro_ila.options import Options
-from numpyro_ila.recentring.parts import evaluate_parts, input_size
-from numpyro_ila.recentring.split import SplitSpec
 from numpyro_ila.search.modes import LOG_REACH, Coordinates
 from numpyro_ila.transforms.mapped import ModelFunctions, evaluate_in_model, inverse_in_model
+from numpyro_ila.transforms.reading import Reading
 from numpyro_ila.transforms.target import HostTarget
 
 #: A ``potential_fn`` has no ``init_strategy``, so other modes are sought within this radius.
 _RADIUS = 2
-
-
-def _parts(model: ModelFunctions, spec: SplitSpec, point: Array) -> Array:
-    split = model.split(spec)
-    return evaluate_parts(split, model.forward_mode, point)
 
 
 @jit_for_setup(optimise=True)
@@ -166,13 +159,11 @@ class Fitter:
         if name == "prior":
             return bound.prior_quantiles
         if name == "parts":
-            model = ModelFunctions(bound.evaluate, bound.posterior.forward_mode, bound.potential)
-            width = input_size(model.split(setting))
-            return stage_over(_parts, model, setting, jax.ShapeDtypeStruct((width,), self.dtype))
+            return with_precision(setting, self.dtype).program(bound)
         function = inverse_in_model if name == "inverse" else evaluate_in_model
         setting = with_precision(setting, self.dtype)
         return stage_over(
-            function, bound.functions(setting.transforms), setting, bound.flat
+            function, ModelFunctions.of(bound, setting.transforms), setting, bound.flat
         ).without_debug_calls()
 
     @property
@@ -190,7 +181,8 @@ class Fitter:
     @cached_property
     def analysis(self) -> ModelAnalysis:
         target = None if is_traced(self.bound.evaluate) else HostTarget(self.evaluator)
-        return ModelAnalysis(self.bound, self.options, self.fixed_factor, self.programs, target)
+        model = Reading(self.bound, self.options.hyperparameters)
+        return ModelAnalysis(model, self.options, self.fixed_factor, self.programs, target)
 
     @cached_property
     def coordinates(self) -> Coordinates:

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.random import Generator
 
 from numpyro_ila.fitting.analysis import FixedAnalysis
 from numpyro_ila.fitting.budget import Budget, for_modes
-from numpyro_ila.fitting.rivals import Rival, find_rival, search_objective
 from numpyro_ila.fitting.task import Fit, Task
 from numpyro_ila.geometry.choice import identity_like
 from numpyro_ila.initialization.fitter import Fitter
@@ -31,8 +31,9 @@ from numpyro_ila.sampling.first_state import (
 )
 from numpyro_ila.sampling.state import ILAState, StepKind
 from numpyro_ila.search.basin import Outcome
-from numpyro_ila.search.modes import ModeSearch
-from numpyro_ila.transforms import LEARNT, Transforms
+from numpyro_ila.search.modes import ModeSearch, Rival
+from numpyro_ila.search.smoothing import Smoothed
+from numpyro_ila.transforms.kinds import room_to_learn
 from numpyro_ila.transforms.target import HostTarget
 
 #: A chain whose key is traced picks from a table of starts with about this many numbers in a
@@ -78,19 +79,15 @@ def _fingerprint(fitter: Fitter, fit: Fit) -> Hashable:
 
 
 def _within_its_shapes(fitter: Fitter, task: Task, fit: Fit) -> Task:
-    has_map = fit.transforms.conditional_map is not None
     analysis = FixedAnalysis(
-        hierarchy=fitter.analysis.hierarchy if has_map else None,
-        non_centred=fit.transforms.non_centred,
-        fixed_plan=fitter.analysis.last_plan if has_map else None,
+        proposals=fitter.analysis.proposals_behind(fit.transforms),
         fixed_identity=identity_like(fit.preconditioner),
     )
     options = task.options._replace(adjusted=bool(fit.adjusted))
     template = fit.transforms.blank()
     if fit.adjusted and task.has_pilot and task.options.refits and fit.modes is None:
         # What a pilot learns varies with the data. With room for all, a refit compiles nothing.
-        room = Transforms.room_to_learn(task.dim, has_map)
-        template = template._replace(**{name: getattr(room, name) for name in LEARNT})
+        template = template.with_learnt(room_to_learn(task.dim, template.recentring is not None))
     return task._replace(options=options, analysis=analysis, template=template)
 
 
@@ -137,6 +134,18 @@ def shared_fit(
     return shared, num_grads + expanded.evaluator.meter.num_grads
 
 
+def _resumed_search(
+    shared: SharedFit, target: HostTarget, rng: Generator, count: int | None = None
+) -> ModeSearch:
+    """Take up the fit's search for modes, with the first ``count`` of those that it found."""
+    fit = shared.fit
+    assert fit.search_offsets is not None
+    objective = Smoothed(
+        replace(target, transforms=fit.transforms.without_learnt), fit.search_offsets
+    )
+    return ModeSearch(objective, fit.known_modes[:count], shared.task.coordinates, rng)
+
+
 def _leads_elsewhere(shared: SharedFit, target: HostTarget, given: np.ndarray) -> bool:
     """Return whether a descent from these ``init_params`` ends at a mode that the fit leaves
     out."""
@@ -149,12 +158,9 @@ def _leads_elsewhere(shared: SharedFit, target: HostTarget, given: np.ndarray) -
         return True
     if fit.modes is not None or not fit.known_modes:
         return False
-    rng, home = np.random.default_rng(0), fit.known_modes[0]
-    target = replace(target, transforms=fit.transforms.without_learnt)
-    search = ModeSearch(
-        search_objective(target, home.centre, rng), [home], shared.task.coordinates, rng
-    )
-    return search.search_from(target.from_model(given), for_modes(target.cost)) is not None
+    search = _resumed_search(shared, target, np.random.default_rng(0), count=1)
+    start = search.target.from_model(given)
+    return search.search_from(start, for_modes(target.cost)) is not None
 
 
 def own_search(
@@ -170,14 +176,8 @@ def own_search(
     before, rng = evaluator.meter.num_grads, np.random.default_rng([seed, 1])
     target = HostTarget(evaluator, fit.transforms.without_learnt)
     guesses = fitter.searcher.guesses(evaluator, given, rng)
-    rival = find_rival(
-        target,
-        search_objective(target, fit.known_modes[0].centre, rng),
-        list(fit.known_modes),
-        shared.task.coordinates,
-        [guesses.draw(), guesses.from_prior(True)],
-        rng,
-    )
+    starts = [guesses.draw(), guesses.from_prior(True)]
+    rival = _resumed_search(shared, target, rng).find_rival(starts, for_modes(target.cost))
     return rival, evaluator.meter.num_grads - before
 
 

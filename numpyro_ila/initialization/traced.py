@@ -21,7 +21,6 @@ from numpyro_ila.jax_tools.control_flow import is_traced, when
 from numpyro_ila.jax_tools.evaluator import Evaluator
 from numpyro_ila.jax_tools.host import run_through_callbacks
 from numpyro_ila.model.expansion import Expansion
-from numpyro_ila.recentring.layout import Plan
 from numpyro_ila.sampling.first_state import (
     Start,
     drawn_start,
@@ -33,44 +32,45 @@ from numpyro_ila.sampling.first_state import (
 from numpyro_ila.sampling.state import Fitted, ILAState, StepKind, key_mark
 from numpyro_ila.target import Point, flatten
 from numpyro_ila.transforms import Transforms
+from numpyro_ila.transforms.interface import Proposal, Turn
 from numpyro_ila.transforms.mapped import Setting
+from numpyro_ila.transforms.reading import Survey
 from numpyro_ila.transforms.target import HostTarget
 
 #: A refit is as thorough as the fit for half of the run's warm-up, or for this many draws.
 _LEAST_REFIT = 200
 
 
-def _plan(fitter: Fitter) -> Plan | None:
-    analysis = fitter.analysis
-    if analysis.hierarchy is None or not analysis.hierarchy.has_effects:
-        return None
-    if is_traced(fitter.bound.evaluate):
-        return analysis.attempt(analysis.dense_plan)
-    target = HostTarget(fitter.evaluator)
+def _proposals(fitter: Fitter) -> list[tuple[Turn, Proposal]]:
+    """Plan the stages that a fit may try. All are compiled together, so only one recentres."""
+    analysis, survey = fitter.analysis, None
+    found = []
     with np.errstate(all="ignore"):
-        points = generic_points(target, fitter.bound.flat.size)
-        if points is None:
-            return None
-        return analysis.attempt(lambda: analysis.plan(target, points[0], np.random.default_rng(0)))
+        if analysis.kinds(Turn.FIRST) and not is_traced(fitter.bound.evaluate):
+            target = HostTarget(fitter.evaluator)
+            if (points := generic_points(target, fitter.bound.flat.size)) is not None:
+                survey = Survey(target, lambda _: points[0], np.random.default_rng(0))
+        for turn in Turn.FIRST, Turn.IF_NOT_GAUSSIAN:
+            for kind in analysis.kinds(turn):
+                if (proposal := analysis.propose(kind, survey)) is not None:
+                    found.append((turn, proposal))
+                    if proposal.blank.effects is not None:
+                        break
+    return found
 
 
 def _task_with_template(fitter: Fitter, num_warmup: int) -> Task:
-    """Return a task whose template has room for every transform that a fit may keep."""
-    plan = _plan(fitter)
+    """Return a task whose template has room for every stage that a fit may keep."""
+    proposals = _proposals(fitter)
     analysis = FixedAnalysis(
-        hierarchy=None if plan is None else fitter.analysis.hierarchy,
-        non_centred=fitter.analysis.non_centred,
-        fixed_plan=plan,
-        fixed_identity=fitter.analysis.identity(plan),
+        proposals=proposals,
+        fixed_identity=fitter.analysis.identity(proposals[0][1] if proposals else None),
         reason=fitter.analysis.reason,
     )
     task = fitter.task(num_warmup, analysis)
-    mask = np.zeros(task.dim, bool)
-    template = Transforms.room_to_learn(task.dim) if task.may_learn("warp") else Transforms()
-    template = template._replace(
-        conditional_map=None if plan is None else plan.blank,
-        non_centred=None if analysis.non_centred is None else mask,
-        unused=mask if task.coordinates.is_masked.any() else None,
+    template = Transforms(
+        stages=(*task.room_to_learn(False), *(proposal.blank for _, proposal in proposals)),
+        unused=np.zeros(task.dim, bool) if task.coordinates.is_masked.any() else None,
     )
     return task._replace(template=template)
 
@@ -80,10 +80,12 @@ def _settings(fitter: Fitter, task: Task) -> dict[str, Any]:
     assert task.template is not None
     setting = Setting(task.template.without_learnt)
     settings: dict[str, Any] = {"evaluate": setting}
-    if task.template.recentres:
+    if task.template.from_model:
         settings["inverse"] = setting
-    if task.template.conditional_map is not None:
-        settings["parts"] = task.template.conditional_map.structure.spec
+    assert isinstance(task.analysis, FixedAnalysis)
+    for _, proposal in task.analysis.proposals:
+        if proposal.parts is not None:
+            settings["parts"] = proposal.parts
     if getattr(task.analysis.identity(None), "has_low_rank_terms", False):
         settings["decoupled"] = setting._replace(held=np.zeros(task.dim))
     if fitter.searcher.has_prior:
@@ -169,10 +171,10 @@ def refitted(fitter: Fitter, state: ILAState) -> ILAState:
     old = state.fitted
     if old.refit_at is None:
         return state
-    non_centred = None if old.transforms.non_centred is None else fitter.analysis.non_centred
-    analysis = FixedAnalysis(
-        hierarchy=None, non_centred=non_centred, fixed_plan=None, fixed_identity=old.preconditioner
-    )
+    kinds = [type(stage) for stage in old.transforms.from_model]
+    each = (fitter.analysis.propose(kind, None) for kind in kinds if fitter.options.recenter)
+    proposals = [(Turn.IF_NOT_GAUSSIAN, proposal) for proposal in each if proposal is not None]
+    analysis = FixedAnalysis(proposals=proposals, fixed_identity=old.preconditioner)
     template = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), old.transforms).blank()
     task = fitter.task(0, analysis)._replace(template=template)
     if template.unused is None:
@@ -187,9 +189,7 @@ def refitted(fitter: Fitter, state: ILAState) -> ILAState:
         identity = identity_like(old.preconditioner)
         own = task._replace(
             num_warmup=max(int(old.num_warmup) // 2, _LEAST_REFIT),
-            analysis=FixedAnalysis(
-                hierarchy=None, non_centred=non_centred, fixed_plan=None, fixed_identity=identity
-            ),
+            analysis=FixedAnalysis(proposals=proposals, fixed_identity=identity),
         )
         return _fitted_state(searcher, like, own, evaluator, seed, z, z)
 

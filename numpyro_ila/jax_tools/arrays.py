@@ -44,3 +44,10 @@ def with_precision(tree: Any, dtype: Any) -> Any:
         return leaf.astype({"f": dtype, "i": np.int32}.get(leaf.dtype.kind, leaf.dtype), copy=False)
 
     return jax.tree.map(convert, tree)
+
+
+def padded_like(array: np.ndarray, like: Any) -> np.ndarray:
+    """Pad an array with zeros to the shape of ``like``."""
+    return np.pad(
+        array, [(0, full - size) for size, full in zip(array.shape, like.shape, strict=True)]
+    )

@@ -70,6 +70,11 @@ class Graph:
         self.inputs = [self._new_value(v.aval) for v in inputs_of(jaxpr)[len(consts) :]]
         self.outputs = self._inline(jaxpr, consts, self.inputs)
 
+    @classmethod
+    def of(cls, staged: Any) -> "Graph":
+        """Return the graph of a staged function, with its data as constants."""
+        return cls(staged.computation.jaxpr, staged.data)
+
     def _new_value(self, aval: Any) -> int:
         self.avals.append(aval)
         return len(self.avals) - 1
@@ -142,15 +147,23 @@ class Graph:
         return numbers[::-1]
 
     def run(
-        self, wanted: Sequence[int], given: Mapping[int, Any], intercept: Intercept | None = None
+        self,
+        wanted: Sequence[int],
+        given: Mapping[int, Any],
+        intercept: Intercept | None = None,
+        replaced: Mapping[int, Callable[[list[Any]], list[Any]]] | None = None,
     ) -> list[Any]:
-        """Compute the ``wanted`` values from the ``given`` ones, running only what they need."""
+        """Compute the ``wanted`` values from the ``given`` ones, running only what they need.
+
+        :param replaced: functions to run in place of some nodes, by their numbers.
+        """
         values = self.constants | dict(given)
         for number in self.leading_to(wanted, given):
             node = self.nodes[number]
             operands = [values[value] for value in node.inputs]
             if intercept is not None:
                 operands = [intercept(number, *each) for each in enumerate(operands)]
-            for value, result in zip(node.outputs, node.apply(operands), strict=True):
+            results = (replaced or {}).get(number, node.apply)(operands)
+            for value, result in zip(node.outputs, results, strict=True):
                 values.setdefault(value, result)
         return [values[value] for value in wanted]

@@ -136,20 +136,18 @@ def _callback(function: Callable[..., Any], like: Any, *args: Any) -> Any:
     return buffer_callback(in_place, [shapes], vmap_method="sequential")(*args)[0]
 
 
-def _filled(setting: Any, declared: Any) -> Any:
-    """Fill a setting's missing parts with the declared ones, so that one compilation serves all."""
-
-    def part(own: Any, default: Any) -> Any:
-        return default if own is None else own
-
-    return jax.tree.map(part, setting, declared, is_leaf=lambda leaf: leaf is None)
+def _with_shapes_of(declared: Any, setting: Any) -> Any:
+    """Pad a setting that lacks some of the declared parts, so that one compilation serves all."""
+    if len({jax.tree.structure(setting), jax.tree.structure(declared)}) == 1:
+        return setting
+    return setting.padded(declared)
 
 
 def _evaluator(session: _Session, programs: dict[str, Staged], nothing: _Question) -> Evaluator:
     def connect(name: str, setting: Any) -> Connection:
         place = list(programs).index(name)
         settings = list(nothing.settings)
-        settings[place] = _filled(setting, settings[place])
+        settings[place] = _with_shapes_of(settings[place], setting)
         width, answer_width = widths(programs[name])
 
         def ask(xs: np.ndarray, count: int) -> np.ndarray:
@@ -177,7 +175,7 @@ def run_through_callbacks(
     """Compute ``function(evaluator, *inputs)`` on the host. Its result has the shapes of ``like``.
 
     :param settings: each program that the function may ask for, with a setting that has all its
-        parts.
+        parts. A setting that lacks some needs a method ``padded``, which is given this one.
     """
     settings = with_precision(dict(settings), dtype)
     staged = {name: programs(name, setting) for name, setting in settings.items()}

@@ -56,9 +56,9 @@ def versions_of(arguments: Any) -> Iterator[Any]:
     yield arguments
     leaves, structure = jax.tree.flatten(arguments, is_leaf=lambda x: isinstance(x, list))
     if any(hasattr(leaf, "columns") for leaf in leaves):
-        yield structure.unflatten(
-            _Table(x) if hasattr(x, "columns") else as_array(x) for x in leaves
+        yield jax.tree.unflatten(
+            structure, [_Table(x) if hasattr(x, "columns") else as_array(x) for x in leaves]
         )
     arrays = list(map(as_array, leaves))
     if any(array is not leaf for array, leaf in zip(arrays, leaves, strict=True)):
-        yield structure.unflatten(arrays)
+        yield jax.tree.unflatten(structure, arrays)

@@ -20,8 +20,6 @@ from numpyro_ila.model.missing_data import faulty_data, where_not_finite
 from numpyro_ila.model.non_centring import NonCentring
 from numpyro_ila.model.sites import Args, Kwargs, Model, Plate, Sites, read_sites
 from numpyro_ila.target import Point, flat_target, flatten, unflattener
-from numpyro_ila.transforms import Transforms
-from numpyro_ila.transforms.mapped import ModelFunctions
 
 #: Rough searches on a subsampled model see about this many rows.
 _ROUGH_ROWS = 30_000
@@ -141,8 +139,10 @@ class BoundPosterior:
         return stage(lambda z: self._potential()(unflatten(z)), self.flat)
 
     @cached_property
-    def _non_centred_maps(self) -> dict[str, Staged]:
-        """The staged non-centring map and its inverse. Staging drops the likelihood from them."""
+    def non_centred_maps(self) -> dict[str, Staged] | None:
+        """The staged non-centring map and its inverse. None for a ``potential_fn``."""
+        if self.sites is None:
+            return None
         mask = jax.ShapeDtypeStruct(self.flat.shape, bool)
         return {
             "forward": stage(self.non_centring.forward, mask, self.flat),
@@ -159,15 +159,6 @@ class BoundPosterior:
         every = NonCentring(self.model, self.sites, frozenset(self.sites.shapes))
         mask = np.ones(self.flat.size, bool)
         return stage(lambda _, noise: every.forward(jnp.asarray(mask), noise)[0], (), self.flat)
-
-    def functions(self, transforms: Transforms) -> ModelFunctions:
-        """Return the staged functions that these transforms need."""
-        functions = ModelFunctions(evaluate=self.evaluate, forward_mode=self.posterior.forward_mode)
-        if transforms.conditional_map is not None:
-            functions = replace(functions, potential=self.potential)
-        if transforms.non_centred is not None and self.sites is not None:
-            functions = replace(functions, **self._non_centred_maps)  # type: ignore[arg-type]
-        return functions
 
     def constrainer(self) -> Callable[[Any], Any]:
         """A function from unconstrained values, with any leading axes, to what the user sees."""

@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from numpyro_ila.recentring import blocks
-from numpyro_ila.recentring.blocks import positive_pivot, product, summed_gram
-from numpyro_ila.recentring.series import SeriesFactor, Stages
+from numpyro_ila.recentring.banded import Band
+from numpyro_ila.recentring.blocks import product, summed_gram
+from numpyro_ila.recentring.independent import Independent
 
 
 class Block(NamedTuple):
@@ -31,12 +31,10 @@ class Block(NamedTuple):
     ancestors: tuple[int, ...]
     #: Whether each effect is one coordinate, scaled. Its A is then held as one column.
     is_scaled_only: bool
-    #: The size of the state, if the groups are the steps of a ``scan``.
-    num_states: int = 0
 
     @property
     def uses_lapack(self) -> bool:
-        return blocks.uses_lapack(self.width, 1 if self.num_states else self.num_groups)
+        return blocks.uses_lapack(self.width, self.num_groups)
 
 
 def of_ancestor(values: Array, groups: Array | None) -> Array:
@@ -44,80 +42,6 @@ def of_ancestor(values: Array, groups: Array | None) -> Array:
     if groups is None:
         return values
     return values.at[..., groups].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-class _Groups(NamedTuple):
-    """The diagonal blocks of R for independent groups."""
-
-    #: R⁻ᵀ and R.
-    inverse: Array
-    upper: Array
-
-    @classmethod
-    def of(cls, front: Array, diagonal: Array) -> tuple["_Groups", Array]:
-        own, rest = jnp.split(front, [len(front)], axis=1)
-        factor = cls(*blocks.inverse_factor(own, diagonal))
-        return factor, product(factor.inverse, rest)
-
-    def solve(self, right: Array) -> Array:
-        return product(self.inverse.swapaxes(0, 1), right[:, None])[:, 0]
-
-    def times(self, y: Array) -> Array:
-        return product(self.upper, y[:, None])[:, 0]
-
-    def log_det(self) -> Array:
-        is_diagonal = np.eye(len(self.inverse), dtype=bool)[..., None]
-        return -jnp.sum(jnp.log(jnp.sum(is_diagonal * self.inverse, axis=0)))
-
-
-class _Band(NamedTuple):
-    """R for a series, with a row for each coordinate in the order of the groups. A unit diagonal
-    keeps the loops small enough for XLA to make one kernel of each."""
-
-    diagonal: Array
-    #: The entries right of the diagonal, over it.
-    ratios: Array
-
-    @classmethod
-    def of(cls, front: Array, reach: int) -> tuple["_Band", Array]:
-        width, _, count = front.shape
-        rows = [jnp.pad(front[i, i:reach], ((0, i), (0, 0))) for i in range(width)]
-        band = jnp.stack(rows).transpose(2, 0, 1).reshape(-1, reach)
-        right = front[:, reach:].transpose(2, 0, 1).reshape(len(band), -1)
-
-        def eliminate(pending: Array, row: Array) -> tuple[Array, Array]:
-            left = row - jnp.append(pending[0], 0)
-            pivot = positive_pivot(left[0], row[0])
-            update = jnp.outer(left[1:], left[1:] / pivot)
-            return jnp.pad(pending[1:, 1:], (0, 1)) + update, left
-
-        def forwards(pending: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-            solved = row[1] - pending[0]
-            return jnp.pad(pending[1:], ((0, 1), (0, 0))) + row[0][:, None] * solved, solved
-
-        left = jax.lax.scan(eliminate, jnp.zeros((reach - 1,) * 2, band.dtype), band)[1]
-        pivots = positive_pivot(left[:, :1], band[:, :1])
-        factor = cls(diagonal=jnp.sqrt(pivots), ratios=left[:, 1:] / pivots)
-        zeros = jnp.zeros((reach - 1, right.shape[1]), band.dtype)
-        solved = jax.lax.scan(forwards, zeros, (factor.ratios, right))[1] / factor.diagonal
-        return factor, solved.reshape(count, width, -1).transpose(1, 2, 0)
-
-    def solve(self, right: Array) -> Array:
-        def backwards(later: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-            solved = row[1] - jnp.sum(row[0] * later)
-            return jnp.concatenate([solved, later[:-1]]), solved
-
-        rows = self.ratios, right.T.reshape(-1, 1) / self.diagonal
-        solved = jax.lax.scan(backwards, 0 * self.ratios[0], rows, reverse=True)[1]
-        return solved.reshape(right.T.shape).T
-
-    def times(self, y: Array) -> Array:
-        flat = jnp.pad(y.T.ravel(), (0, self.ratios.shape[1]))
-        later = (ratio * flat[k + 1 : k + 1 + y.size] for k, ratio in enumerate(self.ratios.T))
-        return (self.diagonal[:, 0] * sum(later, flat[: y.size])).reshape(y.T.shape).T
-
-    def log_det(self) -> Array:
-        return jnp.sum(jnp.log(self.diagonal))
 
 
 #: For each level, the groups of each of its ancestors. See :func:`of_ancestor`.
@@ -128,13 +52,12 @@ class Factorisation(NamedTuple):
     blocks: Sequence[Block]
     lineage: Lineage
     #: R's diagonal blocks, and the rest of its rows, with R⁻ᵀ g as their last column.
-    own: list[_Groups | _Band | SeriesFactor]
-    right: list[Array | None]
+    own: list[Independent | Band]
+    right: list[Array]
 
     def _offset(self, level: int, ys: Sequence[Array]) -> Array:
         """Return what the ancestors and the slope add to a level's rows of R y."""
         right = self.right[level]
-        assert right is not None
         count = right.shape[2]
         pairs = zip(self.blocks[level].ancestors, self.lineage[level], strict=True)
         parts = [of_ancestor(ys[ancestor], groups) for ancestor, groups in pairs]
@@ -142,29 +65,16 @@ class Factorisation(NamedTuple):
         joined = jnp.vstack([jnp.broadcast_to(part, (len(part), count)) for part in parts])
         return product(right, joined[:, None])[:, 0]
 
-    def _root_and_one(self, level: int, ys: Sequence[Array]) -> Array:
-        root = (ys[ancestor][:, 0] for ancestor in self.blocks[level].ancestors)
-        return jnp.concatenate([*root, jnp.ones(1, ys[level].dtype)])
-
     def forward(self, xs: Sequence[Array]) -> list[Array]:
         """Compute y = R⁻¹ x - H⁻¹ g, from the root down."""
         ys = list(xs)
         for level, own in reversed(list(enumerate(self.own))):
-            if isinstance(own, SeriesFactor):
-                ys[level] = own.solve(xs[level], self._root_and_one(level, ys))
-            else:
-                ys[level] = own.solve(xs[level] - self._offset(level, ys))
+            ys[level] = own.solve(xs[level] - self._offset(level, ys))
         return ys
 
     def inverse(self, ys: Sequence[Array]) -> list[Array]:
         """Compute x = R y + R⁻ᵀ g."""
-        xs = []
-        for level, own in enumerate(self.own):
-            if isinstance(own, SeriesFactor):
-                xs.append(own.times(ys[level], self._root_and_one(level, ys)))
-            else:
-                xs.append(own.times(ys[level]) + self._offset(level, ys))
-        return xs
+        return [own.times(ys[k]) + self._offset(k, ys) for k, own in enumerate(self.own)]
 
     def log_det(self) -> Array:
         """Return log det R."""
@@ -183,25 +93,16 @@ def _schur_complement(first: Array, right: Array, groups: Array | None, count: i
     return jax.ops.segment_sum(each, groups, count, mode="promise_in_bounds").transpose(1, 2, 0)
 
 
-def factorise(
-    shapes: Sequence[Block], lineage: Lineage, fronts: Sequence[Array | Stages]
-) -> Factorisation:
+def factorise(shapes: Sequence[Block], lineage: Lineage, fronts: Sequence[Array]) -> Factorisation:
     """Eliminate the levels in order. An ancestor's ancestors must be a level's own too."""
-    remaining: list = list(fronts)
+    remaining = list(fronts)
     found = Factorisation(blocks=shapes, lineage=lineage, own=[], right=[])
     for level, (block, front) in enumerate(zip(shapes, fronts, strict=True)):
-        if isinstance(front, Stages):
-            series, update = SeriesFactor.of(front, block.width)
-            found.own.append(series)
-            found.right.append(None)
-            for root in block.ancestors:
-                remaining[root] += update
-            continue
-        own: _Groups | _Band
+        own: Independent | Band
         if block.lag:
-            own, right = _Band.of(remaining[level], block.width * (block.lag + 1))
+            own, right = Band.of(remaining[level], block.width * (block.lag + 1))
         else:
-            own, right = _Groups.of(remaining[level], jnp.diagonal(front).T)
+            own, right = Independent.of(remaining[level], jnp.diagonal(front).T)
         found.own.append(own)
         found.right.append(right)
         for ancestor, groups in zip(block.ancestors, lineage[level], strict=True):

@@ -15,9 +15,9 @@ from numpyro_ila.geometry.sparsity.probing import Responds
 #: In place of an index or a group's number: none, as in padding, and more than one.
 ABSENT, SEVERAL = -1, -2
 #: The most coordinates in a group, and in the band of a series.
-MAX_WIDTH, _MAX_BAND = 32, 16
+MAX_GROUP_SIZE, _MAX_BAND = 32, 16
 #: An array of up to this size is not worth dividing into groups.
-_SMALL = 8
+SMALL = 8
 
 
 class Factor(NamedTuple):
@@ -105,7 +105,7 @@ def _grouped(responds: Responds, indices: np.ndarray, dim: int) -> np.ndarray:
     """
     axes = np.argsort(indices.shape, kind="stable")[::-1]
     layouts = [np.moveaxis(indices, axis, -1).reshape(-1, indices.shape[axis]) for axis in axes]
-    layouts = [layout for layout in layouts if len(layout) <= MAX_WIDTH]
+    layouts = [layout for layout in layouts if len(layout) <= MAX_GROUP_SIZE]
     if len(layouts) > 1:
         layouts.sort(key=lambda layout: bool(reach(responds, layout, layout, dim)))
     return layouts[0] if layouts else indices.reshape(1, -1)
@@ -117,7 +117,7 @@ def _in_groups(responds: Responds, arrays: list[np.ndarray], inner: np.ndarray) 
     for indices in arrays:
         if not free[indices].all():
             indices = indices[free[indices]]
-        if indices.size > _SMALL:
+        if indices.size > SMALL:
             found.append(_grouped(responds, indices, inner.size))
         free[indices] = False
     return found
@@ -129,7 +129,7 @@ def _side_by_side(responds: Responds, arrays: list[np.ndarray], dim: int) -> lis
     for indices in arrays:
         for number, other in enumerate(factors):
             width = len(indices) + len(other)
-            if other.shape[1] != indices.shape[1] or width > MAX_WIDTH:
+            if other.shape[1] != indices.shape[1] or width > MAX_GROUP_SIZE:
                 continue
             distance = reach(responds, indices, other, dim)
             if distance is not None and distance <= 1:
@@ -153,7 +153,7 @@ def _lag(responds: Responds, indices: np.ndarray, read: np.ndarray, dim: int) ->
 
 def _rank(factor: Factor) -> tuple[bool, int, int]:
     """Order factors for elimination. A small one whose groups all meet is best left to the root."""
-    is_fixed_effects = factor.lag is None and factor.indices.size <= MAX_WIDTH
+    is_fixed_effects = factor.lag is None and factor.indices.size <= MAX_GROUP_SIZE
     return is_fixed_effects, -factor.num_groups, -factor.indices.size
 
 

@@ -3,7 +3,7 @@
 A set of coordinates is a Python integer with one bit for each, so that unions are cheap.
 """
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -148,7 +148,12 @@ class _Walk:
         return Dependence(reads=reads, degree=degree, largest_array=indices.size)
 
     def over(
-        self, graph: Graph, inputs: Sequence[Dependence], views: dict[int, np.ndarray], trips: int
+        self,
+        graph: Graph,
+        inputs: Sequence[Dependence],
+        views: dict[int, np.ndarray],
+        trips: int,
+        links: Container[int] = (),
     ) -> dict[int, Dependence]:
         """Describe every value of a graph that runs ``trips`` times, and add to ``views``."""
         values = {value: Dependence(has_data=graph.size(value) > 1) for value in graph.constants}
@@ -168,6 +173,8 @@ class _Walk:
                     self._of_output(graph, node, output, own, values, trips)
                     for output, own in zip(node.outputs, derivatives, strict=True)
                 ]
+            if node.outputs[0] in links:
+                results = [results[0]._replace(nonlinear=0, degree=1, is_piecewise=False)]
             values.update(zip(node.outputs, results, strict=True))
         return values
 
@@ -248,15 +255,16 @@ class _Walk:
             operands[carried] = grown
 
 
-def analyse(graph: Graph, inner: int) -> GraphDependence:
+def analyse(graph: Graph, inner: int, links: Container[int] = ()) -> GraphDependence:
     """Describe every value of a graph whose input is one flat vector.
 
     :param inner: the set of coordinates that count as effects y. -1 stands for all.
+    :param links: values to treat as linear in y, though they are not.
     """
     walk = _Walk(inner)
     indices = np.arange(graph.size(graph.inputs[0]))
     views = {graph.inputs[0]: indices}
-    values = walk.over(graph, [walk.of_view(indices)], views, 1)
+    values = walk.over(graph, [walk.of_view(indices)], views, 1, links)
     return GraphDependence(values=values, products=walk.products, views=views)
 
 

@@ -64,7 +64,7 @@ class Effects(NamedTuple):
         """Compute the kept effects at the rows of z. Each level's come from its own coordinates."""
         blocks = []
         for level, entries in zip(tree.levels, self.entries, strict=True):
-            is_read = ~inner | level.mask(inner.size) | bool(level.num_states)
+            is_read = ~inner | level.mask(inner.size)
             values = effects(is_read * z)[..., entries.ravel()] if entries.size else z[..., :0]
             blocks.append(values * (entries.ravel() != ABSENT))
         return np.concatenate(blocks, axis=-1)
@@ -131,13 +131,12 @@ class _Probe(NamedTuple):
 
 
 def _level_effects(
-    level: Level, probe: _Probe, is_free: np.ndarray, is_spread: np.ndarray
+    level: Level, probe: _Probe, is_spread: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, Any]:
     """Return a level's kept entries of e, those that each of a group's coordinates affects, and the
     matrix that rebuilds all its entries from the kept ones.
 
-    :param is_free: which entries of e lie outside any series.
-    :param is_spread: which have been expanded to one for each observation.
+    :param is_spread: which entries of e have been expanded to one for each observation.
     """
     dim, (width, count) = probe.inner.size, level.indices.shape
     moved = np.zeros((width, dim + 1), bool)
@@ -146,7 +145,7 @@ def _level_effects(
     groups = (
         group_read(probe.responds, level.indices, dim) if count > 1 else np.max(affected, 0) - 1
     )
-    members = np.flatnonzero(is_free & (groups >= 0))
+    members = np.flatnonzero(groups >= 0)
     expansion = sparse.eye_array(members.size, format="coo")
     if is_spread[members].any():
         values = np.asarray(probe.at_random(level, 4 * width + 8))[members]
@@ -176,9 +175,6 @@ def assign_effects(
         [effect.size > effect.sources.bit_count() for effect in split.effect_arrays],
         np.array([effect.size for effect in split.effect_arrays], int),
     )
-    is_free = np.ones(size, bool)
-    if split.spec.series is not None:
-        is_free[split.series_effects] = False
 
     found = Effects(entries=[], is_scaled_only=[], affected=[], expansion=None)
     columns = [sparse.csc_array((size, 0))]
@@ -186,11 +182,9 @@ def assign_effects(
         width, count = level.indices.shape
         entries, affected = np.zeros((0, count), int), np.zeros((width, size), bool)
         expansion = sparse.eye_array(size, format="csc")
-        if level.num_states:
-            entries = split.series_effects
-        elif size and width:
-            entries, affected, expansion = _level_effects(level, probe, is_free, is_spread)
-        diagonal = None if level.num_states else _on_the_diagonal(entries, affected)
+        if size and width:
+            entries, affected, expansion = _level_effects(level, probe, is_spread)
+        diagonal = _on_the_diagonal(entries, affected)
         entries = entries if diagonal is None else diagonal
         found.entries.append(entries)
         found.is_scaled_only.append(diagonal is not None)

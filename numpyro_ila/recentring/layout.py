@@ -11,7 +11,8 @@ from numpyro_ila.recentring.coupling import ABSENT
 from numpyro_ila.recentring.dependence import as_mask
 from numpyro_ila.recentring.effects import Effects
 from numpyro_ila.recentring.levels import Level, Tree
-from numpyro_ila.recentring.map import ConditionalMap, Indices, Selection, Structure
+from numpyro_ila.recentring.map import ConditionalMap, Indices, Structure
+from numpyro_ila.recentring.selection import Selection
 from numpyro_ila.recentring.split import Split
 
 #: In place of a column's index: the column that holds the slope.
@@ -70,13 +71,6 @@ class Plan(NamedTuple):
         return any(level.lag is None and not level.is_rotated for level in self.tree.levels)
 
 
-def _selection(index: np.ndarray, size: int) -> Selection:
-    inverse = np.full(size, index.size)
-    inverse[index[index >= 0]] = np.flatnonzero(index >= 0)
-    index = np.where(index >= 0, index, size)
-    return Selection(index=index.astype(np.int32), inverse=inverse.astype(np.int32))
-
-
 def _colours(levels: Sequence[Level], indices: Sequence[np.ndarray], size: int) -> np.ndarray:
     colours, count = np.full(size + 1, ABSENT), 0
     for level, own in zip(levels, indices, strict=True):
@@ -133,7 +127,6 @@ def _blocks(tree: Tree, effects: Effects, in_prior: np.ndarray) -> tuple[Block, 
             lag=level.lag or 0,
             ancestors=tuple(ancestors),
             is_scaled_only=effects.is_scaled_only[number],
-            num_states=level.num_states,
         )
         blocks.append(block)
     return tuple(block for block in blocks if block.width)
@@ -174,7 +167,7 @@ def _prior_colouring(
     index = np.where(exists, merged[colour] * dim + pattern.rows, ABSENT)
     index = np.where(pattern.columns == SLOPE, count * dim + pattern.rows, index)
     index = np.where(pattern.rows == ABSENT, ABSENT, index)
-    return merged[colours], _selection(index, (count + 1) * dim)
+    return merged[colours], Selection.of(index, (count + 1) * dim)
 
 
 def _effect_colouring(
@@ -186,15 +179,13 @@ def _effect_colouring(
     ends = np.cumsum([len(level.indices) for level in levels])
     colours, blocks = np.full(dim + 1, ABSENT), []
     for number, (level, own) in enumerate(zip(levels, np.split(merged, ends), strict=False)):
-        if level.num_states:
-            continue
         colours[level.indices] = own[:, None]
         entries = effects.entries[number]
         exists = effects.affected[number][:, entries] & (entries != ABSENT)
         index = np.where(exists, own[:, None, None] * size + entries, ABSENT).swapaxes(0, 1)
         blocks.append(index.max(1) if effects.is_scaled_only[number] else index)
     index = np.concatenate([np.zeros(0, int), *(block.ravel() for block in blocks)])
-    return colours[:dim], _selection(index, (merged.max(initial=ABSENT) + 1) * size)
+    return colours[:dim], Selection.of(index, (merged.max(initial=ABSENT) + 1) * size)
 
 
 def lay_out(
@@ -217,7 +208,7 @@ def lay_out(
     prior_colours, prior_entries = _prior_colouring(of_coordinates, in_prior, prior_responds)
     effect_colours, effect_entries = _effect_colouring(levels, effects, dim, split.num_effects)
     indices = Indices(
-        coordinates=_selection(np.concatenate([level.indices.ravel() for level in levels]), dim),
+        coordinates=Selection.of(np.concatenate([level.indices.ravel() for level in levels]), dim),
         lineage=tuple(
             tuple(level.ancestors.get(ancestor) for ancestor in block.ancestors)
             for level, block in zip(levels, blocks, strict=True)

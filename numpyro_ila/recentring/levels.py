@@ -11,11 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from numpyro_ila.recentring.coupling import MAX_WIDTH, Couplings
+from numpyro_ila.recentring.coupling import MAX_GROUP_SIZE, Couplings
 
-#: In nanoseconds: the fixed cost of a level, of a number in its front, of a number in a band, and
-#: of a step of a ``scan``.
-_LEVEL, _ENTRY, _BAND_ENTRY, _SERIES_STEP = 4000, 4, 100, 3000
+#: In nanoseconds: the fixed cost of a level, of a number in its rows, and of a number in a band.
+_LEVEL, _ENTRY, _BAND_ENTRY = 4000, 4, 100
 #: The cost of a dense root, over the cube of its size and over the square.
 _CUBIC, _SQUARE = 0.4, 15
 #: What an elimination may cost, in gradients of the model and in nanoseconds beside them. An exact
@@ -35,8 +34,6 @@ class Level(NamedTuple):
     is_rooted: bool
     #: Whether its groups meet, but not once they are rotated to a fixed basis.
     is_rotated: bool = False
-    #: The size of the state, if its groups are the steps of a ``scan``.
-    num_states: int = 0
 
     def mask(self, dim: int) -> np.ndarray:
         """Return which coordinates belong to the level."""
@@ -62,8 +59,6 @@ class Tree(NamedTuple):
             total += _LEVEL + count * width * (_ENTRY * (columns + shared) + shared**2 / 8)
             if level.lag:
                 total += _BAND_ENTRY * count * width * columns
-            if level.num_states:
-                total += count * (_SERIES_STEP + (width + level.num_states + root) ** 3)
         return total
 
     def with_rotation(self, number: int) -> "Tree":
@@ -72,17 +67,6 @@ class Tree(NamedTuple):
         is_rooted = not any(level.is_rooted for level in levels)
         levels[number] = levels[number]._replace(is_rotated=True, is_rooted=is_rooted)
         return Tree(levels=levels, is_exact=len(levels) == 2)
-
-    def with_series(self, indices: np.ndarray, num_states: int) -> "Tree":
-        """Put a series, whose coordinates are not yet in the tree, before its other levels."""
-        levels = [
-            level._replace(
-                ancestors={k + 1: groups for k, groups in level.ancestors.items()}, is_rooted=False
-            )
-            for level in self.levels
-        ]
-        series = Level(indices=indices, lag=0, ancestors={}, is_rooted=True, num_states=num_states)
-        return Tree(levels=[series, *levels], is_exact=len(levels) == 1)
 
 
 def _can_be_parent(couplings: Couplings, members: list[int], tops: list[int], new: int) -> bool:
@@ -159,7 +143,7 @@ def choose_tree(
     :return: None if there are no groups, and one dense block would be too expensive.
     """
     trees = all_trees(couplings)
-    if any(tree.is_exact and tree.levels[-1].indices.size <= 2 * MAX_WIDTH for tree in trees):
+    if any(tree.is_exact and tree.levels[-1].indices.size <= 2 * MAX_GROUP_SIZE for tree in trees):
         # With so small a root, an exact tree costs a few gradients at worst.
         return min((tree for tree in trees if tree.is_exact), key=lambda tree: tree.cost)
 

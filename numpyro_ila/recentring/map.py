@@ -15,35 +15,10 @@ from numpyro_ila.jax_tools.arrays import AnyArray
 from numpyro_ila.recentring.blocks import product
 from numpyro_ila.recentring.cholesky import Block, Factorisation, factorise, of_ancestor
 from numpyro_ila.recentring.dependence import as_mask
-from numpyro_ila.recentring.series import Stages
+from numpyro_ila.recentring.selection import LARGEST, Selection, bounded, seeds, select
 from numpyro_ila.recentring.split import Split, SplitSpec
 
-#: Entries of A, and the square roots of those of P, stop here, where float32 holds their squares.
-_LARGEST = 1e15
 _LARGEST_LOG_WEIGHT = 18
-
-
-class Selection(NamedTuple):
-    """Picks entries of a vector, none twice. An index past its end picks zero."""
-
-    index: AnyArray
-    inverse: AnyArray
-
-    @property
-    def transposed(self) -> "Selection":
-        return Selection(index=self.inverse, inverse=self.index)
-
-
-@jax.custom_vjp
-def _select(selection: Selection, x: Array) -> Array:
-    """Apply a selection. Its transpose is one too, which is faster than autodiff's scatter."""
-    return x.at[selection.index].get(mode="fill", fill_value=0, wrap_negative_indices=False)
-
-
-_select.defvjp(
-    lambda selection, x: (_select(selection, x), selection),
-    lambda selection, cotangent: (None, _select(selection.transposed, cotangent)),
-)
 
 
 class Indices(NamedTuple):
@@ -107,10 +82,9 @@ class Structure:
 
     @property
     def jacobian_shapes(self) -> list[tuple[int, ...]]:
-        """The shapes of A's blocks. Those of a series are computed apart."""
+        """The shapes of A's blocks."""
         return [
-            (b.num_effects, 0 if b.num_states else 1 if b.is_scaled_only else b.width, b.num_groups)
-            for b in self.blocks
+            (b.num_effects, 1 if b.is_scaled_only else b.width, b.num_groups) for b in self.blocks
         ]
 
 
@@ -174,12 +148,12 @@ def _unflattened(vector: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array
 
 def _to_blocks(fitted: ConditionalMap, vector: Array) -> list[Array]:
     shapes = [(block.width, block.num_groups) for block in fitted.structure.blocks]
-    return _unflattened(_select(fitted.indices.coordinates, vector), shapes)
+    return _unflattened(select(fitted.indices.coordinates, vector), shapes)
 
 
 def _from_blocks(fitted: ConditionalMap, blocks: Sequence[Array]) -> Array:
     joined = jnp.concatenate([block.ravel() for block in blocks])
-    return _select(fitted.indices.coordinates.transposed, joined)
+    return select(fitted.indices.coordinates.transposed, joined)
 
 
 def _rotated(fitted: ConditionalMap, blocks: Sequence[Array], inverse: bool) -> list[Array]:
@@ -190,23 +164,14 @@ def _rotated(fitted: ConditionalMap, blocks: Sequence[Array], inverse: bool) -> 
     return blocks
 
 
-def _seeds(colours: Array, count: int, like: Array) -> Array:
-    """Return a row for each colour, with ones at its coordinates."""
-    return jnp.asarray(colours == np.arange(count)[:, None], like.dtype)
-
-
-def _bounded(x: Array, limit: float) -> Array:
-    return jnp.where(jnp.abs(x) < limit, x, limit)
-
-
 def _prior_fronts(split: Split, fitted: ConditionalMap, a: Array) -> Array:
     """Compute the fronts of P, with the slope of p at y₀."""
     indices = fitted.indices
     origin = jnp.where(fitted.inner, fitted.centre, 0)
     slope, curvature = jax.linearize(jax.grad(partial(split.prior, a)), origin)
-    seeds = _seeds(indices.prior_colours, fitted.structure.prior_colours, a)
-    found = jnp.concatenate([jax.vmap(curvature)(seeds).ravel(), slope])
-    return fitted.prior_weight * _bounded(_select(indices.prior_entries, found), _LARGEST**2)
+    moves = seeds(indices.prior_colours, fitted.structure.prior_colours, a)
+    found = jnp.concatenate([jax.vmap(curvature)(moves).ravel(), slope])
+    return fitted.prior_weight * bounded(select(indices.prior_entries, found), LARGEST**2)
 
 
 def _nuisance_weights(fitted: ConditionalMap, a: Array) -> tuple[list[Array], Array]:
@@ -217,71 +182,27 @@ def _nuisance_weights(fitted: ConditionalMap, a: Array) -> tuple[list[Array], Ar
     return _unflattened(weights[:-1], fitted.structure.effect_shapes), weights[-1]
 
 
-def _series_jacobians(
-    split: Split, fitted: ConditionalMap, level: int, a: Array
-) -> tuple[Array, Array, Array]:
-    """Differentiate each step of the series in its innovations y_t, its state s_t and the root r.
-
-    :return: the derivatives of the first state in r, of the next states, and of the outputs.
-    """
-    structure = fitted.structure
-    block = structure.blocks[level]
-    colours = [np.zeros((b.width, b.num_groups)) for b in structure.blocks]
-    colours[level] += 1 + np.arange(block.width)[:, None]
-    count = block.width + block.num_states
-    for root in block.ancestors:
-        colours[root] += 1 + count + np.arange(len(colours[root]))[:, None]
-        count += len(colours[root])
-    seeds = _seeds(_from_blocks(fitted, [jnp.asarray(c, a.dtype) for c in colours]) - 1, count, a)
-    unit_states = np.eye(count, block.num_states, -block.width, a.dtype)[:, None]
-    states = jnp.broadcast_to(unit_states, (count, block.num_groups, block.num_states))
-    steps = jax.vmap(partial(split.steps, a))(seeds, states)
-    return (
-        steps.first_state[block.width + block.num_states :].T,
-        _bounded(steps.next_states.transpose(1, 2, 0), _LARGEST),
-        _bounded(steps.outputs.transpose(2, 0, 1), _LARGEST),
-    )
-
-
-def _stages(block: Block, fixed: Array, likelihood: Array, start: Array, moves: Array) -> Stages:
-    """Assemble each step's quadratic in v = (y_t, s_t, r, 1).
-
-    :param fixed: the series' front of C + P, which has rows for y_t and no columns for s_t.
-    :param likelihood: the rows for (y_t, s_t, r) of a matrix that, added to its own transpose,
-        gives the quadratic of F.
-    """
-    own, rest = jnp.split(fixed, [block.width], axis=1)
-    no_states = jnp.zeros((block.width, block.num_states, block.num_groups), fixed.dtype)
-    half = likelihood.at[: block.width].add(jnp.hstack([own / 2, no_states, rest]))
-    half = jnp.pad(half, ((0, 1), (0, 0), (0, 0))).transpose(2, 0, 1)
-    transitions = jnp.pad(moves, ((0, 0), (0, 0), (0, 1)))
-    return Stages(quadratics=half + half.mT, transitions=transitions, start=start)
-
-
 def _times(columns: Array, block: Block, jacobian: Array) -> Array:
     return columns * jacobian[:, 0] if block.is_scaled_only else product(columns, jacobian)
 
 
 def _with_likelihood(
     split: Split, fitted: ConditionalMap, a: Array, fronts: list[Array]
-) -> list[Array | Stages]:
+) -> list[Array]:
     """Add Aᵀ G A to the fronts, and Aᵀ b to their slopes."""
     structure, indices = fitted.structure, fitted.indices
-    seeds = _seeds(indices.effect_colours, structure.effect_colours, a)
+    moves = seeds(indices.effect_colours, structure.effect_colours, a)
     entries = jnp.zeros(indices.effect_entries.index.size, a.dtype)
     if structure.effect_colours:
-        products = jax.vmap(partial(split.effects, a, with_series=False))(seeds)
-        entries = _bounded(_select(indices.effect_entries, products.ravel()), _LARGEST)
+        products = jax.vmap(partial(split.effects, a))(moves)
+        entries = bounded(select(indices.effect_entries, products.ravel()), LARGEST)
     jacobians = _unflattened(entries, structure.jacobian_shapes)
-    for level, block in enumerate(structure.blocks):
-        if block.num_states:
-            start, moves, jacobians[level] = _series_jacobians(split, fitted, level, a)
     weight: Array | float = 1.0
     if indices.nuisance.size:
         weights, weight = _nuisance_weights(fitted, a)
         jacobians = [x * scale[:, None] for x, scale in zip(jacobians, weights, strict=True)]
 
-    found: list[Array | Stages] = []
+    found = []
     for level, front in enumerate(_unflattened(fitted.likelihood, structure.effect_front_shapes)):
         block, own = structure.blocks[level], jacobians[level]
         partners = [(block, jnp.roll(own, -lag, axis=2)) for lag in range(block.lag + 1)]
@@ -289,14 +210,6 @@ def _with_likelihood(
             partners.append((structure.blocks[ancestor], of_ancestor(jacobians[ancestor], groups)))
         *columns, slope = jax.lax.split(front, [*(b.num_effects for b, _ in partners), 1], axis=1)
         parts = [_times(x, *partner) for x, partner in zip(columns, partners, strict=True)]
-        if block.num_states:
-            # The series' own effects read the root too, so the root's columns overlap.
-            outer = jnp.hstack([*parts[1:], weight * slope])
-            right = jnp.pad(parts[0] / 2, ((0, 0), (0, 1), (0, 0)))
-            right = right.at[:, block.width + block.num_states :].add(outer)
-            half = product(own.swapaxes(0, 1), right)
-            found.append(_stages(block, fronts[level], half, start, moves))
-            continue
         right = jnp.hstack([*parts, weight * slope])
         added = own * right if block.is_scaled_only else product(own.swapaxes(0, 1), right)
         found.append(fronts[level] + added)
@@ -310,7 +223,7 @@ def _factorisation(split: Split, fitted: ConditionalMap, point: Array) -> Factor
     joined = fitted.fixed
     if structure.prior_colours:
         joined += _prior_fronts(split, fitted, a)
-    fronts: list = _unflattened(joined, structure.front_shapes)
+    fronts = _unflattened(joined, structure.front_shapes)
     # Arguments that change the model's graph could leave other effects. The map is then poor.
     if structure.num_effects and split.num_effects == structure.num_effects:
         fronts = _with_likelihood(split, fitted, a, fronts)

@@ -46,7 +46,7 @@ def _gradient(
 
 
 def evaluate_parts(split: Split, forward_mode: bool, point: Array) -> Array:
-    """Compute ∇c, ∇p, ∇F, e and the series' steps, joined. One program compiles sooner than five.
+    """Compute ∇c, ∇p, ∇F and e, joined. One program compiles sooner than four.
 
     :param point: z and e, followed by a reference for both if any term is kinked.
     """
@@ -70,9 +70,6 @@ def evaluate_parts(split: Split, forward_mode: bool, point: Array) -> Array:
         _gradient(likelihood, split.likelihood_terms, kinked, forward_mode, e, e_reference),
         split.effects(a, y),
     ]
-    if split.spec.series is not None:
-        steps = split.steps(a, y, jnp.zeros(split.series_shape, z.dtype))
-        results.append(jnp.hstack([steps.next_states, steps.outputs]).ravel())
     return jnp.concatenate(results)
 
 
@@ -112,7 +109,3 @@ class Parts(NamedTuple):
 
     def effects(self, z: np.ndarray) -> np.ndarray:
         return self._at(z)[3]
-
-    def steps(self, z: np.ndarray) -> np.ndarray:
-        """Return each step's next state and outputs from a state of zero, joined."""
-        return self._at(z)[4]

@@ -15,16 +15,21 @@ from numpy.random import Generator
 from numpyro_ila.jax_tools.evaluator import CostMeter
 from numpyro_ila.target import Point
 
+#: The draws of the effects behind a descent.
+FEW_DRAWS = 4
+
 
 @dataclass(frozen=True)
 class Smoothed:
     """A :class:`~numpyro_ila.geometry.interface.Density`."""
 
     target: Any
-    #: A row for each offset.
+    #: A row for each offset. A single one is zero.
     offsets: np.ndarray
 
     def __call__(self, x: np.ndarray) -> Point:
+        if len(self.offsets) == 1:
+            return self.target(x)._replace(original=None)
         points = self.target(x[..., None, :] + self.offsets)
         return Point(x=x, energy=points.energy.mean(-1), grad=points.grad.mean(-2))
 

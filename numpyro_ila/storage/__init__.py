@@ -17,19 +17,17 @@ from numpyro_ila.jax_tools.packing import Packed, pack
 from numpyro_ila.model.expansion import Expansion
 from numpyro_ila.model.posterior import Posterior
 from numpyro_ila.options import Options
-from numpyro_ila.recentring.cholesky import Block
-from numpyro_ila.recentring.map import ConditionalMap, Indices, Selection, Structure
-from numpyro_ila.recentring.split import SplitSpec
 from numpyro_ila.sampling.monitor import Monitor
 from numpyro_ila.sampling.state import AdaptState, Cursor, Fitted, History, ILAState, StepKind
 from numpyro_ila.step.bias import Roughness
 from numpyro_ila.step.jumps import Modes
 from numpyro_ila.step.tuning import Tuning
-from numpyro_ila.storage import format_1, format_2, format_3, format_4
+from numpyro_ila.storage import format_1, format_2, format_3, format_4, format_5
+from numpyro_ila.storage.rescaling import Rescaling
 from numpyro_ila.target import Point
-from numpyro_ila.transforms import Rescaling, Shear, Transforms, Warp
+from numpyro_ila.transforms import Transforms, kinds
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = _LATEST = 6
 
 _CLASSES: dict[str, Any] = {
     "state": ILAState,
@@ -46,31 +44,23 @@ _CLASSES: dict[str, Any] = {
     "expansion": Expansion,
     "layout": Layout,
     "transforms": Transforms,
-    "warp": Warp,
-    "rescaling": Rescaling,
-    "shear": Shear,
     "modes": Modes,
-    "conditional_map": ConditionalMap,
-    "structure": Structure,
-    "spec": SplitSpec,
-    "block": Block,
-    "indices": Indices,
-    "selection": Selection,
     "packed": Packed,
     "options": Options,
     "posterior": Posterior,
     **KINDS,
 }
-_TAGS = {cls: tag for tag, cls in _CLASSES.items()}
 _PART = "ila_part"
+#: The modules that migrate each format. Each builds on those of the later formats.
+_MIGRATIONS = {2: format_2, 3: format_3, 4: format_4, 5: format_5}
 
-_BUILDERS = _CLASSES | {"packed": pack}
-_BUILDERS_BY_VERSION = {
-    2: _BUILDERS | format_4.BUILDERS | format_3.BUILDERS | format_2.BUILDERS,
-    3: _BUILDERS | format_4.BUILDERS | format_3.BUILDERS,
-    4: _BUILDERS | format_4.BUILDERS,
-    5: _BUILDERS,
-}
+
+def _classes() -> dict[str, Any]:
+    """Return each class by its tag, with those that the stages name."""
+    found = dict(_CLASSES)
+    for kind in [*kinds.KINDS, Rescaling]:
+        found |= {kind.tag: kind, **kind.records}
+    return found
 
 
 def _fields(value: Any) -> dict[str, Any]:
@@ -84,11 +74,16 @@ def _fields(value: Any) -> dict[str, Any]:
 
 
 def _as_dicts(value: Any) -> Any:
-    if type(value) is tuple:
-        return tuple(map(_as_dicts, value))
-    if type(value) not in _TAGS:
-        return value
-    return {_PART: _TAGS[type(value)], **{k: _as_dicts(v) for k, v in _fields(value).items()}}
+    tags = {cls: tag for tag, cls in _classes().items()}
+
+    def convert(value: Any) -> Any:
+        if type(value) is tuple:
+            return tuple(map(convert, value))
+        if type(value) not in tags:
+            return value
+        return {_PART: tags[type(value)], **{k: convert(v) for k, v in _fields(value).items()}}
+
+    return convert(value)
 
 
 def _built(value: Any, builders: dict[str, Any]) -> Any:
@@ -101,9 +96,12 @@ def _built(value: Any, builders: dict[str, Any]) -> Any:
 
 
 def _restore(version: int, stored: Any) -> Any:
-    if version not in _BUILDERS_BY_VERSION:
+    if version > _LATEST:
         raise ValueError("This was stored by a later numpyro-ila. Upgrade to open it.")
-    return _built(stored, _BUILDERS_BY_VERSION[version])
+    builders = _classes() | {"packed": pack}
+    for older in range(_LATEST - 1, version - 1, -1):
+        builders |= _MIGRATIONS[older].BUILDERS
+    return _built(stored, builders)
 
 
 def pack_kernel(attributes: dict[str, Any]) -> dict[str, Any]:
@@ -120,5 +118,5 @@ def unpack_kernel(stored: dict[str, Any]) -> dict[str, Any]:
 
 
 _restore.__module__ = "numpyro_ila"
-for _class in _TAGS:
+for _class in _classes().values():
     copyreg.pickle(_class, lambda value: (_restore, (FORMAT_VERSION, _as_dicts(value))))

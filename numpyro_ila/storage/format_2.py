@@ -11,7 +11,7 @@ import numpy as np
 
 from numpyro_ila.fitting.task import Search
 from numpyro_ila.sampling.state import AdaptState, Cursor, ILAState, StepKind
-from numpyro_ila.storage import format_3, format_4
+from numpyro_ila.storage import format_3, format_4, format_5
 from numpyro_ila.target import Point
 from numpyro_ila.transforms import Transforms
 
@@ -26,7 +26,7 @@ def adaptation(
     transforms: Any = Transforms()
     if kept["scale"] is not None and (pseudo or reshaping):
         has_unused = pseudo is not None and np.any(pseudo["unused"])
-        transforms = format_3.gone(pseudo["unused"] if has_unused else None)
+        transforms = format_5.Gone(pseudo["unused"] if has_unused else None)
     return format_3.adaptation(
         **kept, kind=verdict, transforms=transforms, modes=None, refit_at=None
     )

@@ -13,10 +13,9 @@ from numpyro_ila.fitting.task import Search
 from numpyro_ila.geometry.sparse import Sparse
 from numpyro_ila.geometry.sparsity.factor import Layout
 from numpyro_ila.recentring.map import ConditionalMap, Indices, Structure
-from numpyro_ila.recentring.split import SplitSpec
 from numpyro_ila.sampling.monitor import Monitor
 from numpyro_ila.step.tuning import LOW_REJECTION, Tuning
-from numpyro_ila.transforms import Transforms
+from numpyro_ila.storage import format_5
 
 
 def tuning(tolerable_step: Any, max_step: Any, age: Any, **_: Any) -> Tuning:
@@ -77,8 +76,8 @@ def _conditional_map(
     )
 
 
-def _transforms(surrogate: ConditionalMap | None, **kept: Any) -> Transforms:
-    return Transforms(conditional_map=surrogate, **kept)
+def _transforms(surrogate: ConditionalMap | None, **kept: Any) -> Any:
+    return format_5.transforms(conditional_map=surrogate, **kept)
 
 
 #: What builds each part that has changed.
@@ -88,7 +87,7 @@ BUILDERS: dict[str, Any] = {
     "monitor": monitor,
     "layout": _layout,
     "sparse": _sparse,
-    "recipe": SplitSpec,
+    "recipe": format_5.BUILDERS["spec"],
     "structure": dict,
     "surrogate": _conditional_map,
     "transforms": _transforms,

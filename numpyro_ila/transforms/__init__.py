@@ -1,101 +1,81 @@
-"""Changes of coordinates, from the chain's x to the model's z."""
+"""Changes of coordinates, from the chain's x to the model's z, as a sequence of stages.
+
+``interface``  What a stage is.
+``kinds``      One file for each kind of stage, and their list.
+``reading``    What a stage may ask about the model.
+``mapped``     The target under all stages, in JAX.
+``target``     The same in NumPy, for set-up and the diagnosis.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from numpyro_ila.jax_tools.arrays import AnyArray
-from numpyro_ila.recentring.map import ConditionalMap
-from numpyro_ila.transforms.interface import Transform
-from numpyro_ila.transforms.rescaling import MAX_ANCHORS, Rescaling
-from numpyro_ila.transforms.shear import MAX_SHEARING, Shear
-from numpyro_ila.transforms.warp import MAX_WARPED, Warp
-
-#: Up to this dimension, a pilot has draws enough for regressions on all coordinates.
-SMALL_DIM = 150
-#: The parts that the pilot learns from its draws. The others come from the model's own code.
-LEARNT = ("warp", "shear", "rescaling")
+from numpyro_ila.transforms.interface import LearntStage, ModelStage, Stage
 
 
 class Transforms(NamedTuple):
-    """The maps from the chain's coordinates to the model's, in order. Unused ones are None."""
+    """A chain's coordinates."""
 
-    warp: Warp | None = None
-    shear: Shear | None = None
-    rescaling: Rescaling | None = None
-    conditional_map: ConditionalMap | None = None
-    #: A mask of the coordinates that are standardised by their priors. See ``model.non_centring``.
-    non_centred: AnyArray = None
+    #: From the chain to the model. The learnt ones come first.
+    stages: tuple[Stage, ...] = ()
     #: Masked-out coordinates that nothing read at set-up. They get a standard normal, since a
     #: chain would wander off along them.
     unused: AnyArray = None
 
-    @classmethod
-    def room_to_learn(cls, dim: int, has_map: bool = False) -> "Transforms":
-        """Return the identity, in learnt parts as large as a pilot may make them.
-
-        A conditional map leaves only the marginals' shapes to learn.
-        """
-        if has_map:
-            return cls(warp=Warp.identity(min(MAX_WARPED, dim)))
-        num_anchors = min(MAX_ANCHORS, dim // 4)
-        return cls(
-            warp=Warp.identity(min(MAX_WARPED, dim)),
-            shear=Shear.identity(MAX_SHEARING, dim) if 1 < dim <= SMALL_DIM else None,
-            rescaling=Rescaling.identity(num_anchors, dim) if num_anchors else None,
-        )
+    @property
+    def learnt(self) -> tuple[LearntStage, ...]:
+        return tuple(stage for stage in self.stages if isinstance(stage, LearntStage))
 
     @property
-    def learnt(self) -> list[Transform]:
-        parts = (getattr(self, name) for name in LEARNT)
-        return [part for part in parts if part is not None]
+    def from_model(self) -> tuple[ModelStage, ...]:
+        return tuple(stage for stage in self.stages if isinstance(stage, ModelStage))
+
+    def with_learnt(self, learnt: tuple[LearntStage, ...]) -> "Transforms":
+        return self._replace(stages=(*learnt, *self.from_model))
 
     @property
     def without_learnt(self) -> "Transforms":
-        return self._replace(warp=None, shear=None, rescaling=None)
+        return self.with_learnt(())
 
     @property
     def is_empty(self) -> bool:
-        return all(part is None for part in self)
+        return not self.stages and self.unused is None
 
     @property
-    def recentres(self) -> bool:
-        return self.conditional_map is not None or self.non_centred is not None
-
-    @property
-    def changes_coordinates(self) -> bool:
-        return self.recentres or bool(self.learnt)
+    def recentring(self) -> ModelStage | None:
+        """The stage that standardises the model's effects given its hyperparameters, if any."""
+        return next((stage for stage in self.from_model if stage.effects is not None), None)
 
     def forward(self, x: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """Apply the learnt transforms to x. Also return their log Jacobian."""
+        """Apply the learnt stages to x. Also return their log Jacobian."""
         total = 0 * x[..., 0]
-        for part in self.learnt:
-            x, log_det = part.forward(x)
+        for stage in self.learnt:
+            x, log_det = stage.forward(x)
             total += log_det
         return x, total
 
     def inverse(self, y: AnyArray) -> AnyArray:
-        for part in reversed(self.learnt):
-            y = part.inverse(y)
+        """Undo the learnt stages."""
+        for stage in reversed(self.learnt):
+            y = stage.inverse(y)
         return y
 
     @property
     def learnt_cost(self) -> float:
-        return sum(part.cost for part in self.learnt)
+        return sum(stage.cost for stage in self.learnt)
 
     def blank(self) -> "Transforms":
         """Return the identity, with the same shapes."""
-
-        def blank_part(part: AnyArray) -> AnyArray:
-            return np.zeros_like(part) if isinstance(part, np.ndarray) else part.blank()
-
-        return Transforms._make(None if part is None else blank_part(part) for part in self)
+        unused = None if self.unused is None else np.zeros_like(self.unused)
+        return Transforms(stages=tuple(stage.blank() for stage in self.stages), unused=unused)
 
     def padded(self, template: "Transforms") -> "Transforms":
-        """Return the same map with the parts and shapes of ``template``, which must be blank."""
-        parts = {}
-        for name, own in self._asdict().items():
-            room = getattr(template, name)
-            if own is not None and room is not None:
-                parts[name] = own.padded(room) if name in LEARNT else own
-        return template._replace(**parts)
+        """Return the same map with the stages and shapes of ``template``, which must be blank."""
+        own = {type(stage): stage for stage in self.stages}
+        stages = (
+            own[type(room)].padded(room) if type(room) in own else room for room in template.stages
+        )
+        has_both = self.unused is not None and template.unused is not None
+        return Transforms(stages=tuple(stages), unused=self.unused if has_both else template.unused)

@@ -6,7 +6,7 @@ The parts that come from the model's code are one program, which set-up and the 
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +15,8 @@ from jax.custom_batching import sequential_vmap
 
 from numpyro_ila.geometry.sparsity.decoupling import decoupled
 from numpyro_ila.jax_tools.arrays import AnyArray
-from numpyro_ila.jax_tools.graph import Graph
 from numpyro_ila.jax_tools.staging import Staged, stage_over
-from numpyro_ila.recentring import map as recentring_map
-from numpyro_ila.recentring.split import Split, SplitSpec
+from numpyro_ila.model.posterior import BoundPosterior
 from numpyro_ila.target import Point, Target
 from numpyro_ila.transforms import Transforms
 
@@ -26,20 +24,21 @@ from numpyro_ila.transforms import Transforms
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class ModelFunctions:
-    """Staged functions of a flat z. Those that the transforms do not need are None."""
+    """The staged functions of a model that its target needs under some transforms."""
 
     #: Returns a ``Point``. It also takes the stride of a :class:`Setting`.
     evaluate: Staged
     forward_mode: bool = dataclasses.field(metadata={"static": True})
-    #: The potential alone, which a conditional map is split from.
-    potential: Staged | None = None
-    #: The map from non-centred coordinates, and its inverse. Each takes the mask first.
-    forward: Staged | None = None
-    inverse: Staged | None = None
+    #: Those of each stage that comes from the model's code.
+    of_stages: tuple[Any, ...]
 
-    def split(self, spec: SplitSpec) -> Split:
-        assert self.potential is not None
-        return Split(Graph(self.potential.computation.jaxpr, self.potential.data), spec)
+    @classmethod
+    def of(cls, bound: BoundPosterior, transforms: Transforms) -> "ModelFunctions":
+        return cls(
+            evaluate=bound.evaluate,
+            forward_mode=bound.posterior.forward_mode,
+            of_stages=tuple(stage.functions(bound) for stage in transforms.from_model),
+        )
 
 
 class Setting(NamedTuple):
@@ -52,25 +51,23 @@ class Setting(NamedTuple):
     #: If given, sums of many terms are held at their values at this z.
     held: AnyArray = None
 
+    def padded(self, template: "Setting") -> "Setting":
+        """Return the same setting with all the stages of ``template``."""
+        return self._replace(transforms=self.transforms.padded(template.transforms))
+
 
 def _forward(model: ModelFunctions, transforms: Transforms, y: Array) -> tuple[Array, Array]:
     total = jnp.zeros((), y.dtype)
-    if transforms.conditional_map is not None:
-        split = model.split(transforms.conditional_map.structure.spec)
-        y, total = recentring_map.forward(split, transforms.conditional_map, y)
-    if model.forward is not None:
-        y, log_det = model.forward(transforms.non_centred, y)
+    for stage, functions in zip(transforms.from_model, model.of_stages, strict=True):
+        y, log_det = stage.forward(y, functions)
         total += log_det
     return y, total
 
 
 def inverse_in_model(model: ModelFunctions, setting: Setting, z: Array) -> Array:
-    transforms = setting.transforms
-    if model.inverse is not None:
-        z = model.inverse(transforms.non_centred, z)
-    if transforms.conditional_map is not None:
-        split = model.split(transforms.conditional_map.structure.spec)
-        z = recentring_map.inverse(split, transforms.conditional_map, z)
+    pairs = zip(setting.transforms.from_model, model.of_stages, strict=True)
+    for stage, functions in reversed(list(pairs)):
+        z = stage.inverse(z, functions)
     return z
 
 
@@ -93,7 +90,7 @@ def evaluate_in_model(model: ModelFunctions, setting: Setting, y: Array) -> Arra
         return jnp.concatenate([point.energy[None], point.grad])
 
     forward = partial(_forward, model, transforms)
-    if model.forward_mode and transforms.conditional_map is None:
+    if model.forward_mode and all(stage.has_forward_derivative for stage in transforms.from_model):
         z, log_det = forward(y)
         original = target(z)
         point = _with_unused_priors(original, transforms.unused)
@@ -128,11 +125,8 @@ class Mapped(NamedTuple):
     def _run(self, function: Callable[..., Array], y: Array) -> Array:
         setting = Setting(self.transforms.without_learnt, jnp.ones((), jnp.int32))
         program = stage_over(function, self.model, setting, y)
-        conditional_map = self.transforms.conditional_map
-        if conditional_map is None or not conditional_map.uses_lapack:
+        if all(stage.can_be_batched for stage in self.transforms.from_model):
             return program(setting, y)
-        # On a CPU, a batched LAPACK call blocks a thread of XLA's pool while it waits for the
-        # others, and two at once wait for ever. So vectorized chains factorise one at a time.
         return sequential_vmap(Staged.__call__)(program, setting, y)
 
     def __call__(self, x: Array) -> Point:

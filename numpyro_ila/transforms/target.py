@@ -6,13 +6,13 @@ dozens of them and each compilation would take seconds.
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from numpyro_ila.jax_tools.evaluator import CostMeter, Evaluator, Query
 from numpyro_ila.target import Point
 from numpyro_ila.transforms import Transforms
+from numpyro_ila.transforms.interface import Stage
 from numpyro_ila.transforms.mapped import Setting, as_point
 
 #: A coordinate is unused only if the potential is the same this far to either side.
@@ -46,8 +46,9 @@ class HostTarget:
         """The estimated cost of one gradient."""
         return self._evaluate.cost + self.transforms.learnt_cost
 
-    def under(self, **parts: Any) -> "HostTarget":
-        return replace(self, transforms=self.transforms._replace(**parts))
+    def under(self, *stages: Stage) -> "HostTarget":
+        """Return the model's target under these stages."""
+        return replace(self, transforms=self.transforms._replace(stages=stages))
 
     @property
     def _setting(self) -> Setting:
@@ -60,7 +61,7 @@ class HostTarget:
     @cached_property
     def without_maps(self) -> "HostTarget":
         """The target in the model's own coordinates."""
-        return replace(self, transforms=Transforms(unused=self.transforms.unused))
+        return self.under()
 
     def __call__(self, x: np.ndarray) -> Point:
         inputs = []
@@ -93,12 +94,12 @@ class HostTarget:
         return as_point(y, self._evaluate(y)).in_model
 
     def to_model(self, x: np.ndarray) -> np.ndarray:
-        if self.transforms.recentres:
+        if self.transforms.from_model:
             return self.model_point(x).x
         return self.transforms.forward(x)[0]
 
     def from_model(self, z: np.ndarray) -> np.ndarray:
-        if self.transforms.recentres:
+        if self.transforms.from_model:
             z = self.evaluator.query("inverse", self._setting)(z)
         return self.transforms.inverse(z)
 

@@ -58,7 +58,7 @@ class Decomposition(NamedTuple):
     scale: Any
 
 
-def _colour(pattern: Pattern) -> np.ndarray:
+def colour_columns(pattern: Pattern) -> np.ndarray:
     """Colour the columns greedily, so that no two of one colour share a sparse row."""
     conflicts = sparse.csr_array(pattern.matrix @ pattern.matrix)
     starts, others = conflicts.indptr.tolist(), conflicts.indices.tolist()
@@ -118,7 +118,7 @@ def plan(pattern: Pattern, limit: int) -> Layout:
     filled = _fill(lower[:first_dense], dense_rows.nnz, limit)
     first_tail = first_dense - _tail_size(filled[1], first_dense)
     filled = order[filled[:, filled[1] < first_tail]]
-    colours = _colour(pattern)
+    colours = colour_columns(pattern)
     measured = np.hstack([np.tile(np.arange(dim), (2, 1)), order[np.stack(lower.nonzero())[::-1]]])
     integers = (np.asarray(x, np.int32) for x in (colours, np.unique(colours)))
     last = order[first_dense:], order[first_tail:first_dense]

@@ -5,23 +5,32 @@ side limits the step size, and the tail then takes many steps to cross. This is 
 transform of Jones and Pewsey (2009), restricted so that no tail becomes heavier than it was.
 """
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
+import jax
 import numpy as np
 
 from numpyro_ila.jax_tools.arrays import AnyArray, namespace, put
+from numpyro_ila.transforms.interface import LearntStage, PilotDraws
 
-MAX_WARPED = 128
+_MAX_WARPED = 128
 #: The bounds of the centre and log scale, in sds of the draws, and of the skew and the log tail
 #: weight. They keep the two sides' slopes within a factor of 12, and a tail within a square.
 _BOUNDS = np.array([[-2, -0.7, -1.2, -0.7], [2, 1.2, 1.2, 0]])[:, :, None]
 _ITERATIONS, _MAX_DRAWS = 6, 600
 #: A coordinate is warped only if that takes this share, and this much, off its loss.
 _LEAST_SHARE, _LEAST_GAIN = 0.15, 0.01
+#: A tail weight that no nearly Gaussian coordinate needs.
+_STRETCHED = 0.8
 
 
-class Warp(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Warp(LearntStage):
     """y = centre + scale sinh((arcsinh(gain x + shift) + skew) / tail), at each index."""
+
+    tag = "warp"
 
     indices: AnyArray
     #: Rows of the gain, the shift, the centre, the scale, the skew and the tail weight.
@@ -31,6 +40,18 @@ class Warp(NamedTuple):
     def identity(cls, count: int) -> "Warp":
         return cls(np.arange(count), np.tile(np.c_[[1.0, 0, 0, 1, 0, 1]], count))
 
+    @classmethod
+    def room(cls, dim: int, is_recentred: bool) -> "Warp":
+        return cls.identity(min(_MAX_WARPED, dim))
+
+    @classmethod
+    def fit(cls, draws: PilotDraws) -> "Warp | None":
+        return fit_warp(draws.positions, draws.gradients, draws.is_periodic)
+
+    @property
+    def stretched_tails(self) -> np.ndarray:
+        return self.indices[self.shape[-1] < _STRETCHED]
+
     def _put(self, x: AnyArray, values: AnyArray) -> AnyArray:
         """Write the warped values into x, leaving coordinates with an identity warp exactly as they
         are.
@@ -38,14 +59,14 @@ class Warp(NamedTuple):
         idle = (self.shape[4] == 0) & (self.shape[5] == 1)
         return put(x, self.indices, namespace(x).where(idle, x[..., self.indices], values))
 
-    def forward(self, x: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def forward(self, x: AnyArray, functions: Any = None) -> tuple[AnyArray, AnyArray]:
         (gain, shift, centre, scale, skew, tail), xp = self.shape, namespace(x)
         w = gain * x[..., self.indices] + shift
         bent = xp.sinh((xp.arcsinh(w) + skew) / tail)
         logs = xp.log(gain * scale / tail) + (xp.log1p(bent**2) - xp.log1p(w**2)) / 2
         return self._put(x, centre + scale * bent), logs.sum(-1)
 
-    def inverse(self, y: AnyArray) -> AnyArray:
+    def inverse(self, y: AnyArray, functions: Any = None) -> AnyArray:
         (gain, shift, centre, scale, skew, tail), xp = self.shape, namespace(y)
         w = xp.sinh(tail * xp.arcsinh((y[..., self.indices] - centre) / scale) - skew)
         return self._put(y, (w - shift) / gain)
@@ -121,7 +142,7 @@ def fit_warp(draws: np.ndarray, grads: np.ndarray, is_periodic: Any = False) -> 
     # alone have nothing to gain, so moments choose which to try.
     oddness = np.nan_to_num(np.mean(y**3, 0) ** 2 / 6 + (np.mean(y**4, 0) - 3) ** 2 / 48)
     oddness = np.where(is_periodic, 0, oddness)
-    tried = np.argsort(-oddness)[: min(MAX_WARPED, np.sum(oddness * len(y) > 3))]
+    tried = np.argsort(-oddness)[: min(_MAX_WARPED, np.sum(oddness * len(y) > 3))]
     if not tried.size:
         return None
     mean, sd, y, grad = mean[tried], sd[tried], y[:, tried], grad[:, tried]

@@ -5,20 +5,28 @@ noise. The anchors stay as they are, so the transform is a bijection with a Jaco
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
+import jax
 import numpy as np
 
-from numpyro_ila.jax_tools.arrays import AnyArray, add_at, namespace
-from numpyro_ila.transforms.interface import pad
+from numpyro_ila.jax_tools.arrays import AnyArray, add_at, namespace, padded_like
+from numpyro_ila.transforms.interface import LearntStage, PilotDraws
 
-MAX_SHEARING = 3
+_MAX_ANCHORS = 3
+#: Up to this dimension, a pilot has draws enough for a regression on all coordinates.
+_MAX_DIM = 150
 #: Beyond about this many sds of an anchor, where the draws say nothing, the curve levels off.
 _REACH = 4
 
 
-class Shear(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Shear(LearntStage):
     """y = x + a polynomial in the anchors, with their squares, products and cubes."""
+
+    tag = "shear"
 
     anchors: AnyArray
     #: Rows of the anchors' means, and of one over their sds.
@@ -29,6 +37,17 @@ class Shear(NamedTuple):
     @classmethod
     def identity(cls, count: int, dim: int) -> "Shear":
         return cls(np.zeros(count, int), np.zeros((2, count)), np.zeros((count, count + 1, dim)))
+
+    @classmethod
+    def room(cls, dim: int, is_recentred: bool) -> "Shear | None":
+        return cls.identity(_MAX_ANCHORS, dim) if 1 < dim <= _MAX_DIM and not is_recentred else None
+
+    @classmethod
+    def fit(cls, draws: PilotDraws) -> "Shear | None":
+        # A shift that follows an angle would not repeat with it.
+        if draws.is_periodic.any() or draws.divergence(None) < 1:
+            return None
+        return fit_shear(draws.positions, draws.gradients, draws.suspects, draws.divergence)
 
     def _levels(self, point: AnyArray) -> AnyArray:
         offsets = (point[..., self.anchors] - self.standard[0]) * self.standard[1]
@@ -42,10 +61,10 @@ class Shear(NamedTuple):
     def _shift(self, point: AnyArray) -> AnyArray:
         return self.terms(self._levels(point)) @ self.weights.reshape(-1, point.shape[-1])
 
-    def forward(self, x: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def forward(self, x: AnyArray, functions: Any = None) -> tuple[AnyArray, AnyArray]:
         return x + self._shift(x), 0 * x[..., 0]
 
-    def inverse(self, y: AnyArray) -> AnyArray:
+    def inverse(self, y: AnyArray, functions: Any = None) -> AnyArray:
         return y - self._shift(y)
 
     def pull_back(self, x: np.ndarray, grad: np.ndarray) -> np.ndarray:
@@ -57,7 +76,7 @@ class Shear(NamedTuple):
         return grad
 
     def padded(self, like: "Shear") -> "Shear":
-        return Shear._make(map(pad, self, like))
+        return jax.tree.map(padded_like, self, like)
 
     def blank(self) -> "Shear":
         return Shear.identity(self.anchors.size, self.weights.shape[-1])
@@ -82,7 +101,7 @@ def _regressed(draws: np.ndarray, grads: np.ndarray, anchors: list[int]) -> Shea
     units = inputs.std(0) + 1e-300
     normal = (inputs / units).T @ (inputs / units) + 1e-8 * len(inputs) * np.eye(units.size)
     slopes = np.linalg.solve(normal, (inputs / units).T @ draws) / units[:, None]
-    return shear._replace(weights=(free * slopes[: terms.shape[1]]).reshape(count, count + 1, -1))
+    return replace(shear, weights=(free * slopes[: terms.shape[1]]).reshape(count, count + 1, -1))
 
 
 def fit_shear(
@@ -92,7 +111,7 @@ def fit_shear(
     (count, dim), best = draws.shape, None
     anchors: list[int] = []
     lowest = judge(Shear.identity(1, dim))
-    while len(anchors) < min(MAX_SHEARING, dim - 1) and count > 2 * dim + 30:
+    while len(anchors) < min(_MAX_ANCHORS, dim - 1) and count > 2 * dim + 30:
         tried = [_regressed(draws, grads, [*anchors, k]) for k in candidates if k not in anchors]
         scores = [judge(shear) for shear in tried]
         if not min(scores, default=np.inf) < 0.9 * lowest:
