@@ -173,7 +173,12 @@ def test_a_stored_run_opens_whole_and_resumes_to_the_right_posterior(version, na
 
 @pytest.mark.parametrize(
     ("version", "name"),
-    [(3, "paper"), (4, "paper"), (4, "nested"), *((5, name) for name in stored_models.CASES_5)],
+    [
+        (3, "paper"),
+        (4, "paper"),
+        (4, "nested"),
+        *((5, name) for name in stored_models.CASES_5 if name != "scanned"),
+    ],
 )
 def test_a_chain_whose_coordinates_still_exist_goes_on_to_the_same_draws(version, name):
     mcmc = opened_whole(version, name)
@@ -182,3 +187,17 @@ def test_a_chain_whose_coordinates_still_exist_goes_on_to_the_same_draws(version
     mcmc.run(mcmc.last_state.rng_key)
     expected = stored_runs(version)[name]["next"]
     np.testing.assert_allclose(mcmc.get_samples()[site][:5], expected, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_scanned_series_of_format_5_is_fitted_anew_and_resumes_to_the_right_posterior():
+    mcmc = opened_whole(5, "scanned")
+    mcmc.post_warmup_state, mcmc.num_samples = mcmc.last_state, 3000
+    mcmc.run(jax.random.key(1))
+    taus, rhos = np.mgrid[0.2:1:40j, 0.6:0.9975:160j].reshape(2, -1)
+    lags, y = np.subtract.outer(np.arange(60), np.arange(60)), stored_models.LEVELS
+    loadings = taus[:, None, None] * np.tril(rhos[:, None, None] ** np.abs(lags))
+    covariances = loadings @ loadings.mT + 0.09 * np.eye(60)
+    squares = np.linalg.solve(covariances, y[:, None])[..., 0] @ y
+    logs = -(np.linalg.slogdet(covariances)[1] + squares + taus**2) / 2
+    assert_moments(mcmc.get_samples()["tau"], *quadrature_moments(lambda _: logs, taus), bias=BIAS)

@@ -19,7 +19,7 @@ from numpyro_ila.geometry.interface import Preconditioner
 from numpyro_ila.jax_tools.arrays import take
 from numpyro_ila.target import Point
 from numpyro_ila.transforms import Transforms
-from numpyro_ila.transforms.interface import LearntStage, PilotDraws
+from numpyro_ila.transforms.interface import LearntStage, PilotDraws, max_joint
 from numpyro_ila.transforms.target import HostTarget
 
 #: A change is kept only if it cuts the estimated cost of a draw to this share of what it was.
@@ -27,6 +27,8 @@ _KEPT = 0.93
 #: If hard boundaries reject this share of moves, they are assumed to set some posterior scales.
 _BLOCKED = 0.1
 _NUM_HESSIANS = 8
+#: Below this score, only the usual kinds of stage are tried.
+_FAR_FROM_GAUSSIAN = 1
 #: So many scalars, and the second number of least Gaussian coordinates, may govern the others.
 _SCALARS, _LEAST_GAUSSIAN = 6, 3
 
@@ -51,9 +53,11 @@ class _Learner(NamedTuple):
     #: The target without learnt transforms.
     target: HostTarget
     preconditioner: Preconditioner
+    #: As in ``PilotDraws``.
+    joint: np.ndarray
 
     def judged(self, transforms: Transforms, points: Point) -> _Attempt:
-        found = score.held_out_score(points, self.preconditioner)
+        found = score.held_out_score(points, self.preconditioner, self.joint)
         step_cost = self.target.cost + transforms.learnt_cost + self.preconditioner.cost
         cost = score.draw_cost(found, step_cost)
         return _Attempt(transforms=transforms, points=points, score=found, cost=cost)
@@ -71,16 +75,26 @@ class _Learner(NamedTuple):
         coordinates = self.task.coordinates
         x, _, grad, _ = take(best.points, slice(len(best.points.x) // 2))
         sizes = np.repeat(coordinates.sizes, coordinates.sizes)
-        scalars = np.flatnonzero(sizes == 1)[:_SCALARS]
+        scalars = self.joint[sizes[self.joint] == 1][:_SCALARS]
         worst = score.least_gaussian(best.points, self.preconditioner, _SCALARS)
+        suspects = list(dict.fromkeys([*scalars, *(k for k in worst if k in self.joint)]))
         return PilotDraws(
             positions=x,
             gradients=grad,
-            suspects=list(dict.fromkeys([*scalars, *worst]))[: scalars.size + _LEAST_GAUSSIAN],
-            log_scales=[k for k in np.argsort(sizes, kind="stable") if coordinates.is_log[k]],
+            joint=self.joint,
+            suspects=suspects[: scalars.size + _LEAST_GAUSSIAN],
+            log_scales=self.joint[coordinates.is_log[self.joint]].tolist(),
             is_periodic=coordinates.is_periodic,
             divergence=lambda stage: self.with_stage(best, stage).score,
         )
+
+
+def _joint(task: Task, target: HostTarget) -> np.ndarray:
+    sizes, stage = task.coordinates.sizes, target.transforms.recentring
+    order = np.argsort(np.repeat(sizes, sizes), kind="stable")
+    if stage is not None and stage.effects is not None:
+        order = order[~stage.effects[order]]
+    return order[: max_joint(task.dim, stage is not None)]
 
 
 def learn_transforms(
@@ -88,9 +102,13 @@ def learn_transforms(
 ) -> Transforms:
     """Fit each learnt transform in turn, and keep those that lower the cost of a draw."""
     bare = replace(target, transforms=target.transforms.without_learnt)
-    learner = _Learner(task=task, target=bare, preconditioner=preconditioner)
+    learner = _Learner(
+        task=task, target=bare, preconditioner=preconditioner, joint=_joint(task, bare)
+    )
     best = learner.judged(bare.transforms, stored)
     for room in reversed(task.room_to_learn(bare.transforms.recentring is not None)):
+        if not room.is_usual and best.score < _FAR_FROM_GAUSSIAN:
+            continue
         attempt = learner.with_stage(best, room.fit(learner.draws(best)))
         if attempt.cost < _KEPT * best.cost:
             best = attempt

@@ -25,8 +25,6 @@ _MAX_NONLINEARITY = 0.07
 #: The limit for all coordinates together. Small biases in n effects add up, as √n, in the scale
 #: that they share: a total of 1.4 has shifted one by 0.18 sd.
 _MAX_TOTAL_NONLINEARITY = 0.4
-#: Up to this dimension, a pilot has draws enough for a dense covariance.
-_SMALL_DIM = 150
 #: Rounding alone gives an exact Gaussian less than this.
 _ROUNDING = 1e-6
 #: Discontinuities are sought along this many lines through the centre, out to ``_REACH`` sds.
@@ -65,21 +63,23 @@ def least_gaussian(points: Point, preconditioner: Preconditioner, count: int) ->
     return worst[misfit[worst] > misfit.max() / 10]
 
 
-def held_out_score(points: Point, preconditioner: Preconditioner) -> float:
-    """Fit a preconditioner to half of the draws, and return the score of the other half under
-    it."""
-    count, dim = points.x.shape
+def held_out_score(points: Point, preconditioner: Preconditioner, joint: np.ndarray) -> float:
+    """Fit a preconditioner to half of the draws, and return the score of the other half under it.
+
+    It is dense in the coordinates ``joint``, and diagonal in the others.
+    """
+    count = len(points.x)
     u, grad, _ = whitened(points, preconditioner)
     if not (np.all(np.isfinite(u)) and np.all(np.isfinite(grad))):
         return np.inf
     train = Moves(u=u[: count // 2], grad=grad[: count // 2])
     u = u[count // 2 :]
     grad = grad[count // 2 :]
-    if dim <= _SMALL_DIM:
-        linear = Dense.identity(dim).refit(train)
-        return _size(linear.pull(grad) - linear.solve(u))
     scales = np.exp(train.log_scales())
-    return _size(grad * scales - u / scales)
+    residuals = grad * scales - u / scales
+    linear = Dense.identity(joint.size).refit(Moves(train.u[:, joint], train.grad[:, joint]))
+    residuals[:, joint] = linear.pull(grad[:, joint]) - linear.solve(u[:, joint])
+    return _size(residuals)
 
 
 def draw_cost(score: float, step_cost: float) -> float:

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from numpyro_ila.geometry import curvature
+from numpyro_ila.geometry.dense import Dense
 from numpyro_ila.geometry.interface import FLATTEST, Density, Imposed, Moves, Whitening, is_positive
 from numpyro_ila.jax_tools.arrays import AnyArray, put
 from numpyro_ila.target import Point
@@ -122,10 +123,17 @@ class LowRank(NamedTuple):
         # A diagonal misses the stiff directions that decide stability.
         return Imposed(imposed, diagonal, np.append(diagonal, imposed._extremes(target, x, rng)))
 
+    def _refitted_in_span(self, moves: Moves) -> "LowRank":
+        """Refit as a dense matrix within the span of the directions, which stays as it is."""
+        if not self.directions.any():
+            return self
+        inside = Moves(moves.u @ self.directions.T, moves.grad @ self.directions.T)
+        turn, stretch, _ = np.linalg.svd(Dense(np.diag(self.stretch)).refit(inside).factor)
+        return self._replace(directions=turn.T @ self.directions, stretch=stretch)
+
     def refit(self, moves: Moves, target: Density, xs: np.ndarray, rng: Generator) -> "LowRank":
-        along = Moves(moves.u @ self.directions.T, moves.grad @ self.directions.T).log_scales()
         logs = moves.shrunk_log_scales()
-        new = self._replace(stretch=self.stretch * np.exp(along)).widened(np.exp(logs))
+        new = self._refitted_in_span(moves).widened(np.exp(logs))
         if not self.stretch.size or np.abs(logs).max() < _OUTDATED:
             return new
 

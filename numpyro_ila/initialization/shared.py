@@ -33,7 +33,7 @@ from numpyro_ila.sampling.state import ILAState, StepKind
 from numpyro_ila.search.basin import Outcome
 from numpyro_ila.search.modes import ModeSearch, Rival
 from numpyro_ila.search.smoothing import Smoothed
-from numpyro_ila.transforms.kinds import room_to_learn
+from numpyro_ila.transforms.kinds import with_room_to_learn
 from numpyro_ila.transforms.target import HostTarget
 
 #: A chain whose key is traced picks from a table of starts with about this many numbers in a
@@ -87,7 +87,7 @@ def _within_its_shapes(fitter: Fitter, task: Task, fit: Fit) -> Task:
     template = fit.transforms.blank()
     if fit.adjusted and task.has_pilot and task.options.refits and fit.modes is None:
         # What a pilot learns varies with the data. With room for all, a refit compiles nothing.
-        template = template.with_learnt(room_to_learn(task.dim, template.recentring is not None))
+        template = with_room_to_learn(fit.transforms, task.dim)
     return task._replace(options=options, analysis=analysis, template=template)
 
 

@@ -25,7 +25,7 @@ class Terms:
     def __init__(self, graph: Graph, inner: int, links: Container[int] = ()) -> None:
         self.graph, self.inner = graph, inner
         self.dim = graph.size(graph.inputs[0])
-        self.dependence, self.products, self.views = analyse(graph, inner, links)
+        self.dependence, _, self.views = analyse(graph, inner, links)
         #: The values that the potential adds up.
         self.terms = summands(graph, self.dependence)
 
@@ -50,7 +50,8 @@ class Terms:
         return [term for term, found in each if found.degree == 1 and found.is_piecewise]
 
     @cached_property
-    def _used_views(self) -> list[int]:
+    def used_views(self) -> list[int]:
+        """The values that only pick and arrange coordinates, and that the model computes with."""
         nodes = (node for node in self.graph.nodes if node.outputs[0] not in self.views)
         used = (value for node in nodes for value in node.inputs if value in self.views)
         return list(dict.fromkeys(used))
@@ -58,13 +59,13 @@ class Terms:
     @property
     def arrays(self) -> list[np.ndarray]:
         """The coordinates' indices, in the shapes in which the model uses them, largest first."""
-        views = [self.views[value].squeeze() for value in self._used_views]
+        views = [self.views[value].squeeze() for value in self.used_views]
         return sorted(views, key=lambda indices: (-indices.size, -indices.ndim))
 
     def inputs(self, a: Array, y: Array) -> dict[int, Any]:
         """Compute the model's arrays. Those of a alone do not read y, nor get its derivatives."""
         by_kind: dict[str, list[int]] = {"a": [], "y": [], "both": []}
-        for view in self._used_views:
+        for view in self.used_views:
             reads = self.dependence[view].reads
             if not reads & self.inner:
                 by_kind["a"].append(view)

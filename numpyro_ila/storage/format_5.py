@@ -19,6 +19,7 @@ from numpyro_ila.transforms import Transforms
 from numpyro_ila.transforms.kinds import room_to_learn
 from numpyro_ila.transforms.kinds.block_map import BlockMap
 from numpyro_ila.transforms.kinds.non_centred import NonCentred
+from numpyro_ila.transforms.kinds.shear import Shear
 
 #: In ``refit_at``, until the state that holds it says which draw is next.
 _NEXT_DRAW = -2
@@ -37,6 +38,21 @@ class _SpecOfScan(SplitSpec):
 
 def _spec(series: int | None = None, **kept: Any) -> SplitSpec:
     return SplitSpec(**kept) if series is None else _SpecOfScan(**kept)
+
+
+def _shear(anchors: Any, standard: Any, weights: Any) -> Shear:
+    """Build a shear that covered all coordinates, and scaled none."""
+    zeros = np.zeros_like(np.asarray(weights)[..., 0, :])
+    row = zeros[..., 0, :]
+    return Shear(
+        anchors=anchors,
+        standard=standard,
+        indices=np.broadcast_to(np.arange(row.shape[-1], dtype=np.int32), row.shape),
+        weights=weights,
+        intercept=row,
+        slopes=zeros,
+        rates=zeros,
+    )
 
 
 def transforms(
@@ -92,6 +108,7 @@ BUILDERS: dict[str, Any] = {
     "state": state,
     "fitted": fitted,
     "transforms": transforms,
+    "shear": _shear,
     "spec": _spec,
     "block": lambda num_states=0, **kept: Block(**kept),
 }

@@ -20,6 +20,16 @@ if TYPE_CHECKING:
     from numpyro_ila.transforms.target import HostTarget
 
 
+#: Up to this dimension, a pilot has draws enough to regress all coordinates on each other. Beyond
+#: it, or under a map, only the second number of them are.
+_SMALL_DIM, _FEW = 150, 16
+
+
+def max_joint(dim: int, is_recentred: bool) -> int:
+    """Return how many coordinates a pilot's draws can fit jointly."""
+    return dim if dim <= _SMALL_DIM and not is_recentred else min(dim, _FEW)
+
+
 class Stage:
     """What the chains, storage and the diagnosis know of any change of coordinates."""
 
@@ -61,9 +71,11 @@ class PilotDraws(NamedTuple):
 
     positions: np.ndarray
     gradients: np.ndarray
-    #: The coordinates that may govern others: the scalars, and then the least Gaussian.
+    #: The coordinates to fit jointly. Those of the smallest sites come first, and no effect is one.
+    joint: np.ndarray
+    #: Those of them that may govern the others: the scalars, and then the least Gaussian.
     suspects: Sequence[int]
-    #: The coordinates that are logs or logits, those of the smallest sites first.
+    #: Those of them that are logs or logits.
     log_scales: Sequence[int]
     is_periodic: np.ndarray
     #: The Fisher divergence to a Gaussian that a stage would leave on other draws, or None does.
@@ -76,6 +88,10 @@ class LearntStage(Stage):
     Its methods take JAX vectors, and NumPy arrays with any leading axes, so that the pilot can
     compare many fits without compiling any.
     """
+
+    #: Whether most pilots keep it. Such a kind always has room in a state, so that a refit compiles
+    #: nothing. The others are tried only if the posterior is far from Gaussian.
+    is_usual: ClassVar[bool] = False
 
     @classmethod
     def room(cls, dim: int, is_recentred: bool) -> Self | None:

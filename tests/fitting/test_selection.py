@@ -62,7 +62,7 @@ def test_a_cheap_sound_incumbent_is_not_challenged(monkeypatch):
     monkeypatch.setattr(selection, "_run_trial", lambda *x: trials.append(x) or run_trial(*x))
     state = ILA(traps.funnel).init(jax.random.key(0), 100)
     assert len(trials) == 1
-    assert state.fitted.transforms.conditional_map is not None
+    assert state.fitted.transforms.recentring is not None
 
 
 def test_no_draw_takes_more_gradients_than_the_deepest_tree_of_nuts():
@@ -85,7 +85,7 @@ def test_chains_of_a_potential_share_one_fit_and_start_where_they_were_put(monke
         start = {"a": rng.normal(), "x": rng.normal(size=12)}
         state = kernel.init(jax.random.key(seed), 100, start)
         np.testing.assert_allclose(state.z["x"], start["x"], rtol=1e-6)
-        assert state.fitted.transforms.conditional_map is not None
+        assert state.fitted.transforms.recentring is not None
     assert len(fits) == 1
 
 
@@ -141,7 +141,7 @@ def test_effects_with_two_modes_of_their_own_end_in_the_heavier(monkeypatch):
     )
     state = ILA(model).init(jax.random.key(0), 100)
     assert state.z["mean"] == pytest.approx(2, abs=0.2)
-    assert state.fitted.transforms.conditional_map.centre[0] == pytest.approx(2, abs=0.2)
+    assert state.fitted.transforms.recentring.fitted.centre[0] == pytest.approx(2, abs=0.2)
 
 
 def test_a_collapsed_pilot_loses_however_cheap_it_looks_and_whichever_came_first():

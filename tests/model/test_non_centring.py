@@ -14,7 +14,8 @@ from numpyro.distributions.transforms import AffineTransform
 from numpyro_ila import ILA
 from numpyro_ila.target import dimension
 from numpyro_ila.transforms import Transforms
-from numpyro_ila.transforms.mapped import Mapped
+from numpyro_ila.transforms.kinds.non_centred import NonCentred
+from numpyro_ila.transforms.mapped import Mapped, ModelFunctions
 
 MASK = np.array([True, False, True])
 
@@ -137,8 +138,8 @@ def problem_of(site):
 
 
 def non_centred(problem, mask):
-    transforms = Transforms(non_centred=mask)
-    return Mapped(problem.functions(transforms), transforms)
+    transforms = Transforms((NonCentred(mask),))
+    return Mapped(ModelFunctions.of(problem, transforms), transforms)
 
 
 def check_bijection(site, examples=25):

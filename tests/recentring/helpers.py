@@ -4,6 +4,9 @@ import numpy as np
 
 from numpyro_ila import ILA
 from numpyro_ila.fitting import candidates
+from numpyro_ila.search.effects import best_effects
+from numpyro_ila.transforms.interface import Turn
+from numpyro_ila.transforms.reading import Survey
 from numpyro_ila.transforms.target import HostTarget
 
 
@@ -19,7 +22,11 @@ def fitted_candidate(model, **options):
     task, rng = fitter.task(0, fitter.analysis), np.random.default_rng(0)
     with np.errstate(all="ignore"):
         guess = rng.uniform(-1, 1, task.dim)
-        candidate = candidates.recentred(task, HostTarget(fitter.evaluator), guess, rng)
+        target, analysis = HostTarget(fitter.evaluator), task.analysis
+        survey = Survey(target, lambda effects: best_effects(target, guess, effects, rng).x, rng)
+        kinds = [*analysis.kinds(Turn.FIRST), *analysis.kinds(Turn.LAST)]
+        proposal = next(filter(None, (analysis.propose(kind, survey) for kind in kinds)), None)
+        candidate = proposal and candidates.under_stage(task, proposal, survey, guess, rng)
     assert candidate is not None, task.analysis.reason.name
     return candidate, names
 
@@ -37,7 +44,7 @@ def differences(function, x, width):
 def assert_white(model, precision, **options):
     """Given any hyperparameters, the effects are standard normal. Return those sites' names."""
     target, names = recentred(model, **options)
-    inner = target.transforms.conditional_map.inner
+    inner = target.transforms.recentring.effects
     x = np.random.default_rng(1).uniform(-1.5, 1.5, (20, names.size))
     atol = 0.05 if precision == "float32" else 1e-3
     np.testing.assert_allclose(target(x).grad[:, inner], x[:, inner], atol=atol)

@@ -9,10 +9,14 @@ from numpyro import sample
 
 from numpyro_ila import ILA, RecentringWarning, diagnose
 from numpyro_ila.fitting import selection
-from numpyro_ila.initialization import analysis
 from numpyro_ila.model.non_centring import NonCentring
 from numpyro_ila.model.sites import read_sites
 from numpyro_ila.recentring.split import SplitSpec
+from numpyro_ila.search.smoothing import Smoothed
+from numpyro_ila.transforms import reading
+from numpyro_ila.transforms.kinds import block_map
+from numpyro_ila.transforms.kinds.block_map import BlockMap
+from numpyro_ila.transforms.kinds.non_centred import NonCentred
 from tests.helpers import assert_moments, fit, quadrature_moments, sampler
 from tests.recentring.helpers import assert_white, fitter_of
 
@@ -32,9 +36,11 @@ def assert_tau(mcmc):
     assert_moments(mcmc.get_samples()["tau"], *exact)
 
 
-@pytest.mark.parametrize("broken", ["find_hierarchy", "plan_map"])
-def test_an_internal_error_gives_one_warning_and_a_correct_fit(monkeypatch, broken):
-    monkeypatch.setattr(analysis, broken, lambda *_: [][0])
+@pytest.mark.parametrize(
+    ("module", "broken"), [(reading, "find_hierarchy"), (block_map, "plan_map")]
+)
+def test_an_internal_error_gives_one_warning_and_a_correct_fit(monkeypatch, module, broken):
+    monkeypatch.setattr(module, broken, lambda *_: [][0])
     mcmc = sampler(ILA(centred), draws=1500, num_chains=2, chain_method="vectorized")
     with pytest.warns(RecentringWarning, match="report it.*IndexError") as caught:
         mcmc.run(jax.random.key(0))
@@ -60,19 +66,21 @@ def test_a_while_loop_in_forward_mode_is_a_known_limit():
 
 def test_a_map_whose_pilot_collapses_is_replaced(monkeypatch):
     def spoilt(*args):
-        candidate = selection.recentred.original(*args)
-        fitted = candidate.target.transforms.conditional_map
+        candidate = under_stage(*args)
+        if not candidate.is_recentred:
+            return candidate
+        fitted = candidate.target.transforms.recentring.fitted
         # With a curvature that is far too high and no prior, the funnel is back, and steeper.
         useless = fitted._replace(
             prior_weight=-1e3 * fitted.prior_weight, centre=fitted.centre + 50
         )
-        target = candidate.target.under(conditional_map=useless)
-        return candidate._replace(target=target, objective=target)
+        target = candidate.target.under(BlockMap(useless))
+        return candidate._replace(target=target, objective=Smoothed(target, np.zeros((1, 13))))
 
-    spoilt.original = selection.recentred
-    monkeypatch.setattr(selection, "recentred", spoilt)
+    under_stage = selection.under_stage
+    monkeypatch.setattr(selection, "under_stage", spoilt)
     mcmc = fit(ILA(centred), draws=3000)
-    assert mcmc.last_state.fitted.transforms.non_centred.any()
+    assert isinstance(mcmc.last_state.fitted.transforms.stages[-1], NonCentred)
     assert_tau(mcmc)
     assert "sampled faster in the pilot" in diagnose(mcmc, num_searches=0).summary
 
@@ -84,7 +92,7 @@ def test_named_hyperparameters_replace_those_that_are_found(float64):
         product = sample("a", dist.Normal().expand([2])) * sample("b", dist.Normal().expand([2]))
         sample("y", dist.Normal(product), obs=jnp.ones(2))
 
-    assert fitter_of(model)[0].analysis.hierarchy is None
+    assert fitter_of(model)[0].analysis.model.hierarchy is None
     assert assert_white(model, float64, hyperparameters=["b"]) == {"b"}
 
 

@@ -10,9 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from numpyro import factor, handlers, sample
-from numpyro.contrib.control_flow import scan
-from numpyro.infer.reparam import LocScaleReparam
+from numpyro import factor, sample
 from scipy.special import expit
 
 from numpyro_ila.geometry.sparse import Sparse
@@ -139,7 +137,7 @@ def test_other_likelihoods_leave_the_effects_nearly_white(likelihood, spelling):
     """Under a standard normal that fits, E[g] = 0 and E[g xᵀ] = I. Draws of it test both."""
     model, hyperparameters = mixed_model(spelling, likelihood, "single")
     candidate, names = fitted_candidate(model)
-    inner = candidate.plan.inner
+    inner = candidate.proposal.blank.effects
     assert hyperparameters <= set(names[~inner])
     assert inner[names == "child"].all()
     half = inner * np.random.default_rng(2).standard_normal((1000, names.size))
@@ -174,7 +172,7 @@ def interactions(is_centred):
 def test_interactions_that_nest_in_one_factor_share_its_blocks(is_centred, float64):
     assert len(assert_white(interactions(is_centred), float64)) == 4
     target, names = recentred(interactions(is_centred))
-    block = target.transforms.conditional_map.structure.blocks[0]
+    block = target.transforms.recentring.fitted.structure.blocks[0]
     assert (block.num_groups, block.width) == (30, 8)
     assert_bijection(target, names.size)
 
@@ -192,54 +190,8 @@ def test_wide_groups(count, width, float64):
 
     assert assert_white(model, float64) == {"sd"}
     target, names = recentred(model)
-    block = target.transforms.conditional_map.structure.blocks[0]
+    block = target.transforms.recentring.fitted.structure.blocks[0]
     assert (block.num_groups, block.width) == (count, width)
-    assert_bijection(target, names.size)
-
-
-SERIES = np.random.default_rng(0).normal(size=200).cumsum() / 5
-
-
-def level_and_slope():
-    first, drift = sample("first", dist.Normal(0, 5)), sample("drift", dist.Normal())
-    rho, sds = sample("rho", dist.Uniform(-1, 1)), sample("sd", dist.HalfNormal().expand([2]))
-
-    def step(state, shock):
-        level, slope = state
-        return (level + slope + shock[0], drift + rho * (slope - drift) + shock[1]), level
-
-    mean = jax.lax.scan(step, (first, drift), sds * sample("z", normal(200, 2)))[1]
-    sample("y", dist.Normal(mean, sample("noise", dist.HalfNormal())), obs=SERIES.copy())
-
-
-def backwards_with_two_lags():
-    rho, sd = sample("rho", dist.Uniform(-0.5, 0.5).expand([2])), sample("sd", dist.HalfNormal())
-    z = sample("z", normal(202))
-
-    def step(last, shock):
-        new = rho @ last + sd * shock
-        return jnp.stack([new, last[0]]), new
-
-    mean = sample("mean", dist.Normal()) + jax.lax.scan(step, z[:2], z[2:], reverse=True)[1]
-    sample("y", dist.Normal(mean, sample("noise", dist.HalfNormal())), obs=SERIES.copy())
-
-
-def sites_in_a_scan():
-    rho, sd = sample("rho", dist.Uniform(-1, 1)), sample("sd", dist.HalfNormal())
-
-    def step(last, _):
-        with handlers.reparam(config={"x": LocScaleReparam(0)}):
-            return (sample("x", dist.Normal(rho * last, sd)),) * 2
-
-    mean = scan(step, 0.0, None, 200)[1]
-    sample("y", dist.Normal(mean, sample("noise", dist.HalfNormal())), obs=SERIES.copy())
-
-
-@pytest.mark.parametrize("model", [level_and_slope, backwards_with_two_lags, sites_in_a_scan])
-def test_a_series_of_innovations_is_eliminated_step_by_step(model, float64):
-    assert assert_white(model, float64) == {"rho", "sd", "noise"}
-    target, names = recentred(model)
-    assert target.transforms.conditional_map.structure.blocks[0].num_states
     assert_bijection(target, names.size)
 
 

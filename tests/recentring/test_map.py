@@ -44,7 +44,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 )
 def test_it_is_a_bijection_with_the_right_jacobian_and_gradient(mixed, precision):
     target, names = recentred(mixed.model())
-    inner = target.transforms.conditional_map.inner
+    inner = target.transforms.recentring.effects
     assert inner[np.char.startswith(names, "child") & ~np.char.count(names, "_").astype(bool)].all()
     assert not inner[np.char.endswith(names, "_sd")].any()
     width, tolerance = (1e-5, 1e-5) if precision == "float64" else (1e-2, 2e-2)
@@ -121,7 +121,8 @@ def test_so_does_a_centred_kinship(float64):
 
 
 def test_a_rotated_level_has_the_right_inverse_and_jacobian(float64):
-    target, names = recentred(cumulated)
+    target, names = recentred(ridge)
+    assert target.transforms.recentring.fitted.basis is not None
     assert_bijection(target, names.size)
 
 
@@ -145,7 +146,7 @@ def test_a_cumulated_walk_is_sampled_cheaply_also_after_pickling(precision):
 
 
 def test_effects_with_several_scales_are_not_rotated():
-    assert recentred(lambda: ridge(num_scales=3))[0].transforms.conditional_map.basis is None
+    assert recentred(lambda: ridge(num_scales=3))[0].transforms.recentring.fitted.basis is None
 
 
 def test_a_few_effects_with_local_scales_become_standard_normal(float64):
@@ -163,7 +164,7 @@ def test_a_poisson_intercept_changes_curvatures_but_is_no_hyperparameter():
         sample("y", dist.Poisson(rate), obs=np.arange(10))
 
     fitter, names = fitter_of(model)
-    assert list(names[~as_mask(fitter.analysis.hierarchy.inner, names.size)]) == ["sd"]
+    assert list(names[~as_mask(fitter.analysis.model.hierarchy.inner, names.size)]) == ["sd"]
 
 
 def test_a_prior_without_second_derivatives_still_gets_a_fit():

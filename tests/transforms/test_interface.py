@@ -8,15 +8,24 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from numpyro_ila.jax_tools.arrays import with_precision
-from numpyro_ila.transforms import Rescaling, Shear, Transforms, Warp
+from numpyro_ila.storage.rescaling import Rescaling
+from numpyro_ila.transforms import Transforms
+from numpyro_ila.transforms.kinds import room_to_learn
+from numpyro_ila.transforms.kinds.partition import Partition
+from numpyro_ila.transforms.kinds.shear import Shear
+from numpyro_ila.transforms.kinds.warp import Warp
 
 DIM, ANCHORS = 9, np.array([7, 2])
 FREE = ~np.isin(np.arange(DIM), ANCHORS)
 PARTS = {
     "warp": lambda rng: Warp(ANCHORS, rng.uniform(0.5, 1, (6, 2))),
     "shear": lambda rng: Shear(
-        ANCHORS, rng.normal(size=(2, 2)), FREE * rng.normal(0, 0.1, (2, 3, DIM))
+        ANCHORS,
+        rng.normal(size=(2, 2)),
+        np.array([8, 0, 3]),
+        *(rng.normal(0, 0.1, shape) for shape in [(2, 3, 3), 3, (2, 3), (2, 3)]),
     ),
+    "partition": lambda rng: Partition(ANCHORS, np.array(rng.normal()), np.ones(())),
     "rescaling": lambda rng: Rescaling(
         ANCHORS, rng.normal(size=DIM), FREE * rng.normal(size=(2, DIM)), np.array(1.0)
     ),
@@ -52,12 +61,12 @@ def test_numpy_and_jax_agree_with_autodiffs_jacobian(precision, name):
     check()
 
 
-@pytest.mark.parametrize("name", PARTS)
+@pytest.mark.parametrize("name", ["warp", "shear", "partition"])
 def test_padding_keeps_the_map_and_a_blank_is_the_identity(name):
     rng = np.random.default_rng(0)
     part, x = PARTS[name](rng), rng.normal(size=DIM)
-    template = Transforms.room_to_learn(DIM)
-    padded = Transforms(**{name: part}).padded(template)
+    template = Transforms(room_to_learn(DIM))
+    padded = Transforms((part,)).padded(template)
     assert jax.tree.map(np.shape, padded) == jax.tree.map(np.shape, template)
     for found, expected in zip(padded.forward(x), part.forward(x), strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-12)

@@ -10,10 +10,10 @@ from numpyro import sample
 from scipy import stats
 
 from numpyro_ila import ILA, diagnose
-from numpyro_ila.geometry.low_rank import LowRank
-from numpyro_ila.transforms.rescaling import fit_rescaling
-from numpyro_ila.transforms.shear import fit_shear
-from numpyro_ila.transforms.warp import fit_warp
+from numpyro_ila.transforms.interface import PilotDraws
+from numpyro_ila.transforms.kinds.partition import Partition
+from numpyro_ila.transforms.kinds.shear import Shear
+from numpyro_ila.transforms.kinds.warp import fit_warp
 from tests.helpers import assert_moments, fit, quadrature_moments
 
 
@@ -35,29 +35,44 @@ def test_a_chain_that_stood_still_gets_no_warp():
         assert fit_warp(np.ones((100, 3)), np.ones((100, 3))) is None
 
 
-def test_a_shear_finds_a_bananas_anchor_and_straightens_it():
-    a, u = np.random.default_rng(0).normal(size=(2, 400))
-    x, grad = np.c_[a**2 / 2 + u / 2, a], np.c_[2 * u, a - 2 * a * u]
-
-    def judge(shear):
-        moved = shear.inverse(x)
-        slopes = shear.pull_back(moved, grad)
+def pilot_draws(x, grad):
+    def divergence(stage):
+        moved = x if stage is None else stage.inverse(x)
+        slopes = grad if stage is None else stage.pull_back(moved, grad)
         return np.prod(moved.std(0) * slopes.std(0))
 
-    shear = fit_shear(x, grad, [0, 1], judge)
+    every = list(range(x.shape[1]))
+    return PilotDraws(
+        x, grad, np.array(every), every, every, np.zeros(len(every), bool), divergence
+    )
+
+
+def test_a_shear_finds_a_bananas_anchor_and_straightens_it():
+    a, u = np.random.default_rng(0).normal(size=(2, 400))
+    x = np.c_[a**2 / 2 + u / 2, a]
+    shear = Shear.fit(pilot_draws(x, np.c_[2 * u, a - 2 * a * u]))
     assert list(shear.anchors) == [1]
     assert np.corrcoef(shear.inverse(x)[:, 0], u)[0, 1] > 0.97
 
 
-def test_a_rescaling_finds_the_rate_of_a_mild_funnel():
+def test_a_shear_finds_the_rate_of_a_mild_funnel():
     rng = np.random.default_rng(0)
-    a, u = rng.normal(0, 0.1, (2000, 1)), rng.normal(size=(2000, 50))
-    x, grad = (
-        np.c_[a, u * np.exp(a)],
-        np.c_[a / 0.01 + 50 - np.sum(u**2, 1, keepdims=True), u / np.exp(a)],
-    )
-    found = fit_rescaling(x, grad, LowRank.diagonal(x.std(0)), [1, 50], np.array([0]))
-    np.testing.assert_allclose(found.rates[0], [0] + [1] * 50, atol=0.1)
+    a, u = rng.normal(size=(2000, 1)), rng.normal(size=(2000, 5))
+    x = np.c_[a, u * np.exp(0.3 * a)]
+    grad = np.c_[a + 0.3 * np.sum(1 - u**2, 1, keepdims=True), u / np.exp(0.3 * a)]
+    shear = Shear.fit(pilot_draws(x, grad))
+    assert shear.anchors[0] == 0
+    np.testing.assert_allclose(shear.rates[0], 0.3, atol=0.06)
+
+
+def test_a_partition_finds_two_variances_with_a_fixed_sum():
+    rng = np.random.default_rng(0)
+    share, log_total, other = rng.beta(0.5, 0.5, 500), *rng.normal(0, 0.05, (2, 500))
+    x = np.c_[np.log(share) / 2 + log_total, other, np.log((1 - share) / 9) / 2 + log_total]
+    found = Partition.fit(pilot_draws(x, x))
+    assert list(found.pair) == [0, 2]
+    assert np.corrcoef(found.inverse(x)[:, found.pair].mean(1), log_total)[0, 1] > 0.98
+    assert Partition.fit(pilot_draws(rng.normal(size=(500, 3)), x)) is None
 
 
 @pytest.mark.parametrize(

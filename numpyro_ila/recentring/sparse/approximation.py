@@ -53,7 +53,8 @@ class Approximation(Terms):
     """The approximation of a graph. Its variables u are the flat coordinates and then s."""
 
     def __init__(self, graph: Graph, inner: int) -> None:
-        self.links = find_links(Terms(graph, inner))
+        self._plain = Terms(graph, inner)
+        self.links = find_links(self._plain)
         super().__init__(graph, inner, self.links)
         terms = [term for term in self.terms if self.dependence[term].degree]
         self._exact = [term for term in terms if self.is_quadratic([term])]
@@ -90,13 +91,14 @@ class Approximation(Terms):
 
     @property
     def has_linked_prior(self) -> bool:
-        """Whether hyperparameters scale effects behind a link, before those meet the data."""
+        """Whether a Gaussian prior with hyperparameters applies to effects behind a link."""
         linked = self.dependence_of(list(self.links)).reads
         return any(
-            product.value.polynomial & linked
-            and not product.factor.degree
-            and not product.value.touches_rows(self.inner)
-            for product in self.products
+            self._plain.dependence[value].nonlinear & linked
+            and found.degree == 2
+            and found.reads & ~self.inner
+            and found.largest_array <= (found.reads & self.inner).bit_count()
+            for value, found in self.dependence.items()
         )
 
     @property
@@ -104,12 +106,15 @@ class Approximation(Terms):
         return self.dim + sum(math.prod(each.shape) for each in self.recursions.values())
 
     @property
-    def num_link_lines(self) -> int:
-        return sum(map(self.graph.size, self.links))
+    def linked(self) -> np.ndarray:
+        """The coordinate behind each entry of the links."""
+        return np.concatenate(
+            [np.zeros(0, int), *(self.views[v].ravel() for v in self.links.values())]
+        )
 
     @property
     def num_lines(self) -> int:
-        return self.num_link_lines + sum(map(self.graph.size, self._predictors))
+        return self.linked.size + sum(map(self.graph.size, self._predictors))
 
     @property
     def _recursion_results(self) -> list[int]:

@@ -1,15 +1,18 @@
 """Finds the links of a graph: elementwise functions through which effects enter, such as bounds."""
 
+from numpyro_ila.jax_tools.graph import Graph, Node
 from numpyro_ila.jax_tools.linearity import partials
 from numpyro_ila.recentring.coupling import SMALL
 from numpyro_ila.recentring.dependence import varying_operands
 from numpyro_ila.recentring.terms import Terms
 
-#: What the usual monotone transforms are made of. Softplus has a custom derivative.
-_OPERATIONS = (
-    *("exp", "expm1", "log", "log1p", "logistic", "tanh", "custom_jvp_call"),
-    *("add", "sub", "mul", "div", "neg", "max", "min", "select_n", "convert_element_type"),
-)
+#: An operation that moves entries about has a parameter with one of these words in its name.
+_MOVING = ("axis", "dimension", "permutation", "padding", "length", "sizes")
+
+
+def _is_elementwise(graph: Graph, node: Node, operands: list[int]) -> bool:
+    moves = any(word in name for name in node.eqn.params for word in _MOVING)
+    return not moves and all(graph.shape(x) == graph.shape(node.outputs[0]) for x in operands)
 
 
 def _candidates(terms: Terms) -> dict[int, int]:
@@ -30,10 +33,7 @@ def _candidates(terms: Terms) -> dict[int, int]:
             continue
         operands = [value for value in node.inputs if dependence[value].reads]
         sources = {source.get(value) for value in operands}
-        is_elementwise = node.name in _OPERATIONS and all(
-            graph.shape(value) == graph.shape(result) for value in operands
-        )
-        if is_elementwise and len(sources) == 1 and None not in sources:
+        if len(sources) == 1 and None not in sources and _is_elementwise(graph, node, operands):
             source[result] = source[operands[0]]
         else:
             found |= {v: source[v] for v in operands if v in source and dependence[v].nonlinear}

@@ -24,6 +24,7 @@ from numpyro_ila.recentring.dependence import as_mask
 from numpyro_ila.recentring.probes import Probes
 from numpyro_ila.recentring.selection import LARGEST, Selection, bounded, seeds, select
 from numpyro_ila.recentring.sparse.approximation import Approximation, Lines, fit_lines
+from numpyro_ila.recentring.sparse.bounds import Bounds, find_bounds
 from numpyro_ila.recentring.sparse.frontal import Factorisation, Schedule
 from numpyro_ila.recentring.sparse.planning import Layout, lay_out
 from numpyro_ila.transforms.interface import ModelStage, Proposal, Turn
@@ -42,6 +43,7 @@ class Sizes:
     #: The set of the effects' coordinates, among ``dim``.
     inner: int
     dim: int
+    bounds: Bounds
     num_colours: int = 0
     is_gaussian: bool = False
 
@@ -52,10 +54,15 @@ class Sizes:
     def effects(self) -> np.ndarray:
         return as_mask(self.inner, self.dim)
 
+    def approximation(self, potential: Staged, softness: AnyArray) -> Approximation:
+        graph = self.bounds.graph_in(Graph.of(potential), self.inner, softness)
+        return Approximation(graph, self.inner)
 
-def _probe(potential: Staged, sizes: Sizes, point: Array) -> Array:
+
+def _probe(potential: Staged, setting: "_Probe", point: Array) -> Array:
     """Observe the model at z, and differentiate its equations along a direction that follows z."""
-    approximation = Approximation(Graph.of(potential), sizes.inner)
+    sizes = setting.sizes
+    approximation = sizes.approximation(potential, setting.softness)
     z, direction = jnp.split(point, [sizes.dim])
     u, inputs, outputs = approximation.observed(z)
     lines = Lines(intercepts=0 * inputs, slopes=jnp.linspace(1, 2, inputs.size, dtype=z.dtype))
@@ -66,11 +73,12 @@ def _probe(potential: Staged, sizes: Sizes, point: Array) -> Array:
 
 class _Probe(NamedTuple):
     sizes: Sizes
+    softness: AnyArray
 
     def program(self, bound: BoundPosterior) -> Staged:
         count = Approximation(Graph.of(bound.potential), self.sizes.inner).num_variables
         point = jax.ShapeDtypeStruct((self.sizes.dim + count,), bound.flat.dtype)
-        return stage_over(_probe, bound.potential, self.sizes, point)
+        return stage_over(_probe, bound.potential, self, point)
 
     def __call__(
         self, target: HostTarget, z: np.ndarray, directions: np.ndarray
@@ -90,26 +98,39 @@ def _has_series(probes: Probes) -> bool:
 
 
 def _fit(
-    blank: "SparseMap",
-    probe: _Probe,
-    num_link_lines: int,
-    target: HostTarget,
-    draws: np.ndarray,
-    rng: Generator,
+    blank: "SparseMap", linked: np.ndarray, target: HostTarget, draws: np.ndarray, rng: Generator
 ) -> "SparseMap | None":
-    """Centre the map at the draws' mean, and fit its lines to them."""
-    if len(draws) == 1 and not blank.is_gaussian:
-        sds = np.minimum(conditional_sds(target, draws[0], rng), 1)
-        offsets = _SPREAD * blank.effects * sds * rng.standard_normal((_NUM_PAIRS, sds.size))
-        draws = draws + np.vstack([offsets, -offsets])
-    _, _, u, inputs, outputs = probe(target, draws, np.zeros((len(draws), blank.centre.size)))
-    lines, centre = fit_lines(inputs, outputs, num_link_lines), u.mean(0)
+    """Centre the map at the draws' mean, and fit its lines to them.
+
+    :param linked: the coordinate behind each entry of the links.
+    """
+    sizes, softness = blank.sizes, blank.softness
+    if not blank.is_gaussian:
+        sds = np.minimum(conditional_sds(target, draws.mean(0), rng), 1)
+        softness = sizes.bounds.softness(draws.mean(0), sds)
+        if len(draws) == 1:
+            offsets = _SPREAD * blank.effects * sds * rng.standard_normal((_NUM_PAIRS, sds.size))
+            draws = draws + np.vstack([offsets, -offsets])
+    probe = _Probe(replace(sizes, num_colours=0), softness)
+
+    def lines_through(points: np.ndarray) -> tuple[Lines, np.ndarray]:
+        _, _, u, inputs, outputs = probe(target, points, np.zeros((len(points), blank.centre.size)))
+        return fit_lines(inputs, outputs, linked.size), u.mean(0)
+
+    lines, centre = lines_through(sizes.bounds.inverse(draws, softness))
+    is_bounded = as_mask(sizes.bounds.logits | sizes.bounds.logs, sizes.dim)[linked]
+    if is_bounded.any():
+        straight = lines_through(sizes.bounds.far_from_bounds(centre[: sizes.dim], softness))[0]
+        for own, exact in zip(lines, straight, strict=True):
+            own[: linked.size][is_bounded] = exact[: linked.size][is_bounded]
     if not all(np.isfinite(x).all() for x in (*lines, centre)):
         return None
     ridge = np.zeros(centre.size)
     if target.transforms.unused is not None:
         ridge[: draws.shape[1]] = target.transforms.unused
-    return replace(blank, lines=lines, centre=centre, ridge=ridge, is_fitted=np.True_)
+    return replace(
+        blank, softness=softness, lines=lines, centre=centre, ridge=ridge, is_fitted=np.True_
+    )
 
 
 @jax.tree_util.register_dataclass
@@ -123,12 +144,15 @@ class SparseMap(ModelStage):
         "sparse_layout": Layout,
         "schedule": Schedule,
         "lines": Lines,
+        "bounds": Bounds,
         "selection": Selection,
     }
     has_forward_derivative = False
 
     sizes: Sizes
     layout: Layout
+    #: For each coordinate, as in :mod:`numpyro_ila.recentring.sparse.bounds`.
+    softness: AnyArray
     lines: Lines
     #: The effects and states about which the approximation is expanded.
     centre: AnyArray
@@ -155,8 +179,16 @@ class SparseMap(ModelStage):
         approximation = Approximation(model.graph, probes.terms.inner)
         if not (approximation.recursions or approximation.has_linked_prior or _has_series(probes)):
             return None
-        sizes = Sizes(inner=approximation.inner, dim=model.dim, is_gaussian=approximation.is_exact)
-        probe, count = _Probe(sizes), approximation.num_variables
+        sizes = Sizes(
+            inner=approximation.inner,
+            dim=model.dim,
+            bounds=find_bounds(probes.terms),
+            is_gaussian=approximation.is_exact,
+        )
+        is_approximated = as_mask(approximation.approximated, model.dim)
+        softness = np.ones(model.dim, model.bound.flat.dtype)
+        approximation = sizes.approximation(model.bound.potential, softness)
+        probe, count = _Probe(sizes, softness), approximation.num_variables
         # At a guess of exactly zero, a coefficient would hide the entries that it multiplies.
         z = probes.z + ~probes.inner * probes.rng.uniform(0.1, 0.3, model.dim)
         weights = probes.rng.uniform(0.5, 1, count)
@@ -173,15 +205,15 @@ class SparseMap(ModelStage):
         blank = cls(
             sizes=replace(sizes, num_colours=int(layout.colours.max() + 1)),
             layout=layout,
+            softness=softness,
             lines=Lines(*np.zeros((2, approximation.num_lines))),
             centre=np.zeros(count),
             ridge=np.ones(count),
             is_fitted=np.False_,
         )
-        is_approximated = as_mask(approximation.approximated, model.dim)
         return Proposal(
             blank=blank,
-            fit=partial(_fit, blank, probe, approximation.num_link_lines),
+            fit=partial(_fit, blank, approximation.linked),
             parts=probe,
             whitens=True,
             leaves_coupling=False,
@@ -196,7 +228,7 @@ class SparseMap(ModelStage):
     def _factorisation(self, potential: Staged, point: Array) -> Factorisation:
         """Factorise the precision. ``point`` may be x or y, which share their hyperparameters."""
         layout = self.layout
-        approximation = Approximation(Graph.of(potential), self.sizes.inner)
+        approximation = self.sizes.approximation(potential, self.softness)
         equations = partial(approximation.equations, self.lines, jnp.where(self.effects, 0, point))
         (gradient, states), linear = jax.linearize(equations, self.centre)
         moves = seeds(layout.colours, self.sizes.num_colours, point)
@@ -225,13 +257,14 @@ class SparseMap(ModelStage):
 
     def forward(self, x: Array, functions: Any = None) -> tuple[Array, Array]:
         factorisation = self._factorisation(functions, x)
-        y = self.centre[: x.size] + self._as_effects(factorisation.forward(self._in_order(x)))
-        return jnp.where(self.effects, y, x), factorisation.log_det()
+        v = self.centre[: x.size] + self._as_effects(factorisation.forward(self._in_order(x)))
+        y, log_det = self.sizes.bounds.forward(jnp.where(self.effects, v, x), self.softness)
+        return jnp.where(self.is_fitted, y, x), self.is_fitted * log_det + factorisation.log_det()
 
     def inverse(self, y: Array, functions: Any = None) -> Array:
-        offsets = self._in_order(y - self.centre[: y.size])
-        x = self._as_effects(self._factorisation(functions, y).inverse(offsets))
-        return jnp.where(self.effects, x, y)
+        offsets = self.sizes.bounds.inverse(y, self.softness) - self.centre[: y.size]
+        x = self._as_effects(self._factorisation(functions, y).inverse(self._in_order(offsets)))
+        return jnp.where(self.effects & self.is_fitted, x, y)
 
     def blank(self) -> "SparseMap":
         zeros = np.zeros(self.centre.shape)

@@ -31,6 +31,7 @@ class Warp(LearntStage):
     """y = centre + scale sinh((arcsinh(gain x + shift) + skew) / tail), at each index."""
 
     tag = "warp"
+    is_usual = True
 
     indices: AnyArray
     #: Rows of the gain, the shift, the centre, the scale, the skew and the tail weight.
