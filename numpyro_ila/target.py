@@ -37,7 +37,7 @@ def is_finite(point: Point) -> Array:
 
 def rounding_error(energy: Array) -> Array:
     """Return the rounding error in a difference of two potentials of this size."""
-    return 4 * jnp.finfo(energy.dtype).eps * jnp.abs(energy)
+    return 4 * jnp.finfo(energy.dtype).eps * abs(energy)
 
 
 def flatten(z: PyTree) -> Array:

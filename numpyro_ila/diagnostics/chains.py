@@ -17,6 +17,7 @@ from numpyro_ila.run import Run
 from numpyro_ila.sampling.monitor import BATCH_LENGTH
 from numpyro_ila.sampling.state import Fitted
 from numpyro_ila.target import named_leaves
+from numpyro_ila.transforms.moves import MoveSetting
 from numpyro_ila.transforms.reading import listed
 from numpyro_ila.transforms.target import HostTarget
 
@@ -89,7 +90,13 @@ class Chains(NamedTuple):
 
     def target(self, model: HostTarget, index: int) -> HostTarget:
         """Return the model's target in one chain's coordinates."""
-        return replace(model, transforms=self.chain(index).fitted.transforms)
+        fitted = self.chain(index).fitted
+        target = replace(model, transforms=fitted.transforms)
+        if not (fitted.transforms.from_model and self.options.adapts):
+            return target
+        # The pilot has compiled this program already.
+        setting = MoveSetting(fitted.transforms.blank(), fitted.preconditioner, fitted.curvature)
+        return replace(target, moves_like=setting)
 
     @property
     def share_their_coordinates(self) -> bool:

@@ -41,14 +41,14 @@ class Candidate(NamedTuple):
     def searched_from(self, start: np.ndarray, rng: Generator) -> Basin:
         return at_mode(self.target, _laplace(self.objective, start, self.identity, rng), rng)
 
-    def moved_to(self, basin: Basin, rng: Generator) -> "Candidate":
+    def moved_to(self, task: Task, basin: Basin, rng: Generator) -> "Candidate":
         """Return the candidate at another of its modes, with its map refitted there if possible."""
         if self.proposal is None or not self.is_recentred or basin is self.basin:
             return self._replace(basin=basin)
         plain = self.target.without_maps
         try:
             moved = _mapped(
-                plain, self.proposal, self.identity, self.target.to_model(basin.centre), rng
+                task, plain, self.proposal, self.identity, self.target.to_model(basin.centre), rng
             )
         except NotRecentred:
             return self._replace(basin=basin)
@@ -84,9 +84,14 @@ def as_written(task: Task, target: HostTarget, start: np.ndarray, rng: Generator
 
 
 def _mapped(
-    target: HostTarget, proposal: Proposal, identity: Preconditioner, z: np.ndarray, rng: Generator
+    task: Task,
+    target: HostTarget,
+    proposal: Proposal,
+    identity: Preconditioner,
+    z: np.ndarray,
+    rng: Generator,
 ) -> Candidate:
-    mapped, smoothed, laplace = fit_map(target, proposal, identity, z, rng)
+    mapped, smoothed, laplace = fit_map(task, target, proposal, identity, z, rng)
     return Candidate(
         target=mapped,
         objective=smoothed,
@@ -105,14 +110,14 @@ def under_stage(
     if effects is not None:
         try:
             identity = task.analysis.identity(proposal)
-            return _mapped(target, proposal, identity, survey.point(effects), rng)
+            return _mapped(task, target, proposal, identity, survey.point(effects), rng)
         except NotRecentred as refusal:
             task.analysis.reason = refusal.reason
             return None
     stage = proposal.fit(target, guess[None], rng)
     if stage is None:
         return None
-    target = target.under(stage)
+    target = task.sharing_code(target.under(stage), task.analysis.identity(None))
     # Read the guess as already standardised. Converting it could put the effects far in a tail.
     start = guess if is_finite(target(guess)) else target.from_model(guess)
     return as_written(task, target, start, rng)._replace(proposal=proposal)

@@ -24,7 +24,7 @@ from numpyro_ila.target import Point
 from numpyro_ila.transforms.target import HostTarget
 
 
-class _Stage(NamedTuple):
+class _Phase(NamedTuple):
     #: Its share of the pilot's moves.
     share: float
     max_steps: int
@@ -34,13 +34,13 @@ class _Stage(NamedTuple):
 
 
 _SCHEDULE = (
-    _Stage(share=0.02, max_steps=8, is_burn_in=True),
-    _Stage(share=0.03, max_steps=16, is_burn_in=True),
-    _Stage(share=0.06, max_steps=16),
-    _Stage(share=0.12, max_steps=32, may_end=True),
-    _Stage(share=0.20, max_steps=64, may_end=True),
-    _Stage(share=0.25, max_steps=64, may_end=True),
-    _Stage(share=0.32, max_steps=128, may_end=True),
+    _Phase(share=0.02, max_steps=8, is_burn_in=True),
+    _Phase(share=0.03, max_steps=16, is_burn_in=True),
+    _Phase(share=0.06, max_steps=16),
+    _Phase(share=0.12, max_steps=32, may_end=True),
+    _Phase(share=0.20, max_steps=64, may_end=True),
+    _Phase(share=0.25, max_steps=64, may_end=True),
+    _Phase(share=0.32, max_steps=128, may_end=True),
 )
 #: The pilot's moves for each draw of warm-up lie in this range, as its allowance permits.
 _MOVES = (0.5, 6)
@@ -94,16 +94,16 @@ def run_pilot(
     watched = mixing.to_watch(point.x[:, None], task.coordinates.sizes)
     previous = None
     best_score = np.inf
-    for stage in _SCHEDULE:
-        length = _length(task, target, fit, stage, len(point.x), allowance)
+    for phase in _SCHEDULE:
+        length = _length(task, target, fit, phase, len(point.x), allowance)
         grads_before = target.meter.num_grads
-        window = run_window(target, fit, point, length, watched, limits, rng)
+        window = run_window(task, target, fit, point, length, watched, limits, rng)
         window, point = _without_stuck_chains(target, window, rng)
 
         fit = _measured(fit, window, length, averages=previous is not None)
         review = _reviewed(fit, window, best_score, num_grads=target.meter.num_grads - grads_before)
-        is_last = stage is _SCHEDULE[-1]
-        if stage.may_end and not is_last:
+        is_last = phase is _SCHEDULE[-1]
+        if phase.may_end and not is_last:
             is_last = target.meter.spent > limit or _is_enough(fit, review, target, budget, limits)
 
         stored = _stored(window, previous, review.is_drifting)
@@ -111,7 +111,7 @@ def run_pilot(
             # The last window's step size and autocorrelation hold only under the transforms that it
             # ran with.
             if not is_last:
-                if stage.may_end and task.chooses_preconditioner:
+                if phase.may_end and task.chooses_preconditioner:
                     fresh = _pooled([window.points])
                     cheaper = learning.compress_if_it_pays(target, fit.preconditioner, fresh)
                     fit = fit._replace(preconditioner=cheaper)
@@ -122,7 +122,7 @@ def run_pilot(
         if is_last:
             break
         watched = mixing.to_watch(window.points.x, task.coordinates.sizes)
-        previous = None if stage.is_burn_in else window
+        previous = None if phase.is_burn_in else window
         best_score = min(best_score, review.score)
 
     is_tiny = window.step_size < _TINY_STEP * limits.max_step
@@ -175,19 +175,19 @@ def _first_points(target: HostTarget, fit: Fit, count: int, rng: Generator) -> P
 
 
 def _length(
-    task: Task, target: HostTarget, fit: Fit, stage: _Stage, num_chains: int, allowance: float
+    task: Task, target: HostTarget, fit: Fit, phase: _Phase, num_chains: int, allowance: float
 ) -> Length:
-    """Choose as many moves as the stage's share of the allowance buys at the present step size."""
-    in_numpy = 2 * CALL_COST / num_chains + 3 * NUMBER_COST * task.dim
-    move_cost = min(move_length(fit), stage.max_steps) * (step_cost(fit, target.cost) + in_numpy)
+    """Choose as many moves as the phase's share of the allowance buys at the present step size."""
+    in_numpy = 2 * CALL_COST / num_chains + 6 * NUMBER_COST * task.dim
+    move_cost = min(move_length(fit), phase.max_steps) * step_cost(fit, target.cost) + in_numpy
     least, most = (moves * min(task.num_warmup, 5000) for moves in _MOVES)
-    moves = max(round(stage.share * np.clip(allowance / move_cost, least, most) / num_chains), 4)
+    moves = max(round(phase.share * np.clip(allowance / move_cost, least, most) / num_chains), 4)
     thinning = -(-moves * num_chains // max(_STORED // task.dim, _LEAST_STORED))
     return Length(
         num_draws=moves // thinning,
         thinning=thinning,
-        max_steps=stage.max_steps,
-        is_burn_in=stage.is_burn_in,
+        max_steps=phase.max_steps,
+        is_burn_in=phase.is_burn_in,
     )
 
 

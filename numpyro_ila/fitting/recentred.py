@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
+from numpyro_ila.fitting.task import Task
 from numpyro_ila.geometry import choice
 from numpyro_ila.geometry.curvature import conditional_sds
 from numpyro_ila.geometry.interface import Preconditioner
@@ -98,7 +99,12 @@ def _laplace_by_columns(
 
 
 def fit_map(
-    target: HostTarget, proposal: Proposal, identity: Preconditioner, z: np.ndarray, rng: Generator
+    task: Task,
+    target: HostTarget,
+    proposal: Proposal,
+    identity: Preconditioner,
+    z: np.ndarray,
+    rng: Generator,
 ) -> FittedMap:
     """Fit a map, starting at the point z of the model's own ``target``.
 
@@ -114,7 +120,7 @@ def fit_map(
         fitted = proposal.fit(target, draws, rng)
         if fitted is None:
             break
-        mapped = target.under(fitted)
+        mapped = task.sharing_code(target.under(fitted), identity)
         found = _descend_in_trust_region(mapped, inner, is_gaussian, draws.mean(0), rng)
         if not is_finite(found.end):
             break

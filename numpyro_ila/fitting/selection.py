@@ -194,7 +194,7 @@ def _run_trial(context: Context, candidate: Candidate, best: Trial | None) -> Tr
     budget.stage = "searching for modes"
     choice = mixture.choose_modes(task, candidate, context.more_guesses, context.is_given, rng)
     if len(choice.kept) == 1:
-        moved = candidate.moved_to(choice.kept[0], rng)
+        moved = candidate.moved_to(task, choice.kept[0], rng)
         if moved.target is not candidate.target:
             # The map is new, and modes that the old one hid may now be in reach.
             choice = mixture.choose_modes(task, moved, context.more_guesses, context.is_given, rng)

@@ -1,6 +1,7 @@
 """The inputs of set-up, and the fit that it returns."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,8 @@ from numpyro_ila.step.tuning import LOW_REJECTION
 from numpyro_ila.transforms import Transforms
 from numpyro_ila.transforms.interface import LearntStage
 from numpyro_ila.transforms.kinds import room_to_learn
+from numpyro_ila.transforms.moves import MoveSetting
+from numpyro_ila.transforms.target import HostTarget
 
 #: A shorter warm-up gets no pilot.
 _LEAST_WARMUP = 10
@@ -57,6 +60,20 @@ class Task(NamedTuple):
         if self.template is None:
             return rooms
         return tuple(room for room in rooms if type(room) in map(type, self.template.stages))
+
+    def shapes_for(self, transforms: Transforms) -> Transforms:
+        """Return the identity in shapes that hold these transforms, and most of a refit's."""
+        rooms = self.room_to_learn(transforms.recentring is not None)
+        if all(stage.is_usual for stage in transforms.learnt):
+            rooms = tuple(room for room in rooms if room.is_usual)
+        return transforms.blank().with_learnt(rooms)
+
+    def sharing_code(self, target: HostTarget, like: Preconditioner) -> HostTarget:
+        """Have a target under a model stage evaluated by the program that its pilot will run."""
+        if not (self.has_pilot and target.transforms.from_model):
+            return target
+        setting = MoveSetting(self.shapes_for(target.transforms), like, np.ones(self.dim))
+        return replace(target, moves_like=setting)
 
 
 class Search(NamedTuple):

@@ -1,9 +1,7 @@
-"""Runs one window of the pilot: a few Metropolis-adjusted chains side by side, in NumPy.
+"""Runs one window of the pilot: a few Metropolis-adjusted chains side by side.
 
 Its draws are never returned to the user, so it may break detailed balance: it adapts at every move,
-cuts trajectories short, and gives a stuck chain a shorter step. It shares its integrator and its
-tuning with the real chains. Their compiled loop would be recompiled for every new transform, which
-takes longer than the whole pilot.
+cuts trajectories short, and gives a stuck chain a shorter step.
 """
 
 from collections.abc import Callable
@@ -13,13 +11,14 @@ import jax
 import numpy as np
 from numpy.random import Generator
 
-from numpyro_ila.fitting.task import Fit
+from numpyro_ila.fitting.task import Fit, Task
 from numpyro_ila.jax_tools.arrays import stack, take
 from numpyro_ila.search.rounding import is_lost_in_rounding
-from numpyro_ila.step import trajectory
 from numpyro_ila.step.lengths import jittered, steps_per_move
 from numpyro_ila.step.tuning import Tuning
 from numpyro_ila.target import Point
+from numpyro_ila.transforms.mapped import as_point
+from numpyro_ila.transforms.moves import Mover, MoveSetting, Request
 from numpyro_ila.transforms.target import HostTarget
 
 #: The log responsibility of the one mode that the chains must keep to, at some points.
@@ -67,66 +66,12 @@ class Window(NamedTuple):
         return self._replace(points=points, traces=traces)
 
 
-class _Proposals(NamedTuple):
-    end: Point
-    accept_prob: np.ndarray
-    step_rejection: np.ndarray
-    is_unstable: np.ndarray
-
-
-def _propose(
-    target: HostTarget,
-    fit: Fit,
-    start: Point,
-    step_sizes: np.ndarray,
-    num_steps: int,
-    rng: Generator,
-) -> _Proposals:
-    """Integrate one trajectory for each chain, with that chain's step size."""
-    push, pull = fit.preconditioner.push, fit.preconditioner.pull
-    epsilon = np.sqrt(step_sizes)[:, None]
-    first_momentum = rng.standard_normal(start.x.shape)
-    momentum = first_momentum.copy()
-    end = jax.tree.map(np.array, start)
-    pulled = pull(start.grad)
-    work = np.zeros(len(step_sizes))
-    going = np.arange(len(step_sizes))
-
-    def evaluate(move: np.ndarray) -> tuple[Point, np.ndarray]:
-        """Move the chains that are still going, and add up the work of their gradients."""
-        new = target(end.x[going] + push(move))
-        new_pulled = pull(new.grad)
-        work[going] += np.vecdot(pulled[going] + new_pulled, move) / 2
-        pulled[going] = new_pulled
-        return new, new_pulled
-
-    for _ in range(num_steps):
-        new, momentum[going] = trajectory.integrator_step(
-            evaluate, momentum[going], pulled[going], epsilon[going], 0.5, fit.curvature
-        )
-        for old, value in zip(jax.tree.leaves(end), jax.tree.leaves(new), strict=True):
-            old[going] = value
-        kinetic = np.vecdot(momentum - first_momentum, momentum + first_momentum) / 2
-        error = end.energy - start.energy + kinetic
-        error_by_work = work + kinetic
-        going = going[np.minimum(np.abs(error), np.abs(error_by_work))[going] < _UNSTABLE]
-        if not going.size:
-            break
-    accept_prob = np.where(np.isfinite(error), np.exp(-np.maximum(error, 0)), 0)
-    step_rejection = trajectory.step_rejection(
-        accept_prob, np.nan_to_num(np.abs(error_by_work), nan=0.1)
-    )
-    is_unstable = np.minimum(np.abs(error), np.abs(error_by_work)) >= _UNSTABLE
-    return _Proposals(
-        end=end, accept_prob=accept_prob, step_rejection=step_rejection, is_unstable=is_unstable
-    )
-
-
 def _where(chosen: np.ndarray, new: Point, old: Point) -> Point:
     return jax.tree.map(lambda a, b: np.where(chosen, a.T, b.T).T, new, old)
 
 
 def run_window(
+    task: Task,
     target: HostTarget,
     fit: Fit,
     point: Point,
@@ -148,6 +93,9 @@ def run_window(
         age=0,
         rejection_target=fit.rejection_target,
     )
+    transforms = target.transforms.padded(task.shapes_for(target.transforms))
+    setting = MoveSetting(transforms, fit.preconditioner, fit.curvature)
+    mover = Mover(target.evaluator, setting, target.cost + fit.preconditioner.cost)
     rejections_in_a_row = np.zeros(num_chains)
     points = []
     traces = []
@@ -158,11 +106,13 @@ def run_window(
         num_steps = min(round(jittered(wanted, rng.uniform())), length.max_steps)
         step_sizes = jittered(tuning.step_size, rng.uniform(size=num_chains))
         step_sizes /= 4.0 ** np.clip(rejections_in_a_row - 1, 0, 10)
-        end, accept_prob, step_rejection, is_unstable = _propose(
-            target, fit, point, step_sizes, num_steps, rng
-        )
+        noise = rng.standard_normal(point.x.shape)
+        moves = mover(Request(noise, step_sizes, num_steps, max_span=_UNSTABLE, start=point))
+        end, accept_prob, step_rejection = moves.end.point, moves.accept_prob, moves.step_rejection
+        original = as_point(target.transforms.forward(end.x)[0], end.original)
+        end = end._replace(original=original._replace(original=None))
         blocked.append(np.mean(1 - accept_prob - step_rejection))
-        unstable.append(is_unstable.mean())
+        unstable.append(moves.diverging.mean())
         if confinement is not None:
             accept_prob = accept_prob * np.exp(
                 np.fmin(confinement(end.x) - confinement(point.x), 0)

@@ -9,7 +9,6 @@
 
 import numbers
 import os
-import secrets
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -33,18 +32,15 @@ class SamplingWarning(UserWarning):
     """The draws of :func:`~numpyro_ila.sample` have a problem, which the message describes."""
 
 
-def _key(random_seed: Any) -> jax.Array:
+def _entropy(random_seed: Any) -> Any:
     if random_seed is None:
-        return jax.random.key(secrets.randbits(31))
+        return None
     if isinstance(random_seed, np.random.Generator):
-        return jax.random.key(int(random_seed.integers(2**31)))
-    if isinstance(random_seed, numbers.Integral) and 0 <= int(random_seed) < 2**63:
-        # Without float64, JAX would drop the seed's upper half.
-        words = np.array(divmod(int(random_seed), 2**32), np.uint32)
-        return jax.random.wrap_key_data(jax.device_put(words), impl="threefry2x32")
+        return int(random_seed.integers(2**31))
+    if isinstance(random_seed, numbers.Integral) and int(random_seed) >= 0:
+        return int(random_seed)
     if isinstance(random_seed, jax.Array) and random_seed.size <= 2:
-        is_typed = jax.dtypes.issubdtype(random_seed.dtype, jax.dtypes.prng_key)
-        return random_seed if is_typed else jax.random.wrap_key_data(random_seed)
+        return np.ravel(jax.random.key_data(random_seed)).tolist()
     raise ValueError(
         "random_seed must be a whole number of at least 0, a NumPy Generator or a JAX key, but is "
         f"{random_seed!r}. Leave it out for a new seed."
@@ -132,7 +128,11 @@ def sample(
 
     # BLAS's threads would compete with the chains for cores, and their number changes the rounding.
     with adapter.precision(), threadpool_limits(1, "blas"):
-        keys = jax.random.split(_key(random_seed), chains)
+        seeds = (
+            np.random.SeedSequence(_entropy(random_seed))
+            .generate_state(3 * chains)
+            .reshape(chains, 3)
+        )
         fitter = adapter.fitter(kernel)
         request = Request(
             draws=draws,
@@ -145,7 +145,7 @@ def sample(
             labels=adapter.labels().updated(coords, dims),
             progress_bar=progress_bar,
         )
-        job = Job(adapter, kernel, fitter, request, keys)
+        job = Job(adapter, kernel, fitter, request, seeds)
         found = job.complete()
     if job.problems or not job.report.ok:
         warnings.warn("\n".join([*job.problems, str(job.report)]), SamplingWarning, stacklevel=2)

@@ -12,13 +12,13 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
 from tqdm.auto import tqdm
 
 from numpyro_ila.diagnostics import diagnose_run, saved
 from numpyro_ila.diagnostics.report import Check, Report
 from numpyro_ila.frontend import convergence, result
 from numpyro_ila.frontend.adapter import Adapter, Labels, Values
+from numpyro_ila.initialization import seeded_states
 from numpyro_ila.initialization.fitter import Fitter
 from numpyro_ila.jax_tools.arrays import take
 from numpyro_ila.kernel import ILA
@@ -53,16 +53,17 @@ class Job:
     """The chains of one call, and what has been computed from their draws so far."""
 
     def __init__(
-        self, adapter: Adapter, kernel: ILA, fitter: Fitter, request: Request, keys: Array
+        self, adapter: Adapter, kernel: ILA, fitter: Fitter, request: Request, seeds: np.ndarray
     ) -> None:
         """Set the chains up. This raises any error that the model or the request must cause."""
         self._began = time.perf_counter()
         self._adapter, self._request = adapter, request
         self._data = adapter.data_groups()
         self._rehearse(fitter)
-        self.sampler = Sampler(
-            kernel, fitter, keys, request.tune, request.cores, request.progress_bar
+        states = seeded_states(
+            fitter, seeds, [None] * len(seeds), request.tune, request.progress_bar
         )
+        self.sampler = Sampler(kernel, fitter, states, request.cores)
         if mismatch := self._density_check():
             raise ValueError(mismatch.message)
         if request.marginal_effort is not None:

@@ -103,6 +103,8 @@ class Sparse(NamedTuple):
     def _solve(self, y: AnyArray, transposed: bool) -> AnyArray:
         if isinstance(self.multipliers, Triangle):
             return self.multipliers.solve(y, transposed)
+        if y.ndim > 1:
+            return jax.numpy.stack([self._solve(row, transposed) for row in y])
         return (_backward if transposed else _forward)(y, self.layout.filled, self.multipliers)
 
     def _on_tail(self, y: AnyArray, matrix: AnyArray) -> AnyArray:

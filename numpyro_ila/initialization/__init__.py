@@ -89,7 +89,7 @@ def _finished(
 
 def _chain_states(
     fitter: Fitter,
-    keys: list[Array],
+    splits: list[Any],
     params: list[Any],
     num_warmup: int,
     last: SharedFit | None,
@@ -98,9 +98,10 @@ def _chain_states(
 ) -> tuple[list[ILAState], SharedFit | None]:
     """Build the states of some chains, and return them with the fit that later chains may reuse.
 
+    :param splits: for each chain, the three results of :func:`_split`.
     :param are_all_chains: if so, a mode that one of them finds goes into the fit for all.
     """
-    splits, givens = list(map(_split, keys)), list(map(_flat, params))
+    givens = list(map(_flat, params))
     seeds = [seed for _, _, seed in splits]
     if (fitter.is_block and fitter.options.adapts) or is_traced((fitter.sources, givens)):
         states = []
@@ -150,6 +151,21 @@ def _report_start(fitter: Fitter, state: ILAState) -> None:
             )
 
 
+def seeded_states(
+    fitter: Fitter, seeds: np.ndarray, starts: list[Any], num_warmup: int, progress_bar: bool | None
+) -> list[ILAState]:
+    """Build the states of all chains in NumPy, which compiles nothing for their keys.
+
+    :param seeds: three 32-bit words for each chain. The first two become its key.
+    :param starts: each chain's unconstrained ``init_params``, or None.
+    :raises ValueError: if no start is valid.
+    """
+    splits = [(words[:2], words[1], words[2]) for words in seeds]
+    states, _ = _chain_states(fitter, splits, starts, num_warmup, None, progress_bar, True)
+    _report_start(fitter, stack(states))
+    return states
+
+
 def first_states(
     fitter: Fitter,
     keys: Array,
@@ -173,7 +189,7 @@ def first_states(
     def one(key: Array, params: Any) -> ILAState:
         nonlocal shared
         (state,), shared = _chain_states(
-            fitter, [key], [params], num_warmup, shared, progress_bar, False
+            fitter, [_split(key)], [params], num_warmup, shared, progress_bar, False
         )
         return state
 
@@ -182,7 +198,7 @@ def first_states(
     elif is_top_level((keys, params)):
         own_params = [take(jax.device_get(params), k) for k in range(batch[0])]
         each, shared = _chain_states(
-            fitter, list(keys), own_params, num_warmup, shared, progress_bar, True
+            fitter, list(map(_split, keys)), own_params, num_warmup, shared, progress_bar, True
         )
         states = stack(state._replace(rng_key=None) for state in each)
         states = states._replace(rng_key=jnp.stack([state.rng_key for state in each]))

@@ -21,7 +21,7 @@ from numpyro_ila.initialization.analysis import ModelAnalysis
 from numpyro_ila.jax_tools.arrays import with_precision
 from numpyro_ila.jax_tools.compilation import jit_for_setup
 from numpyro_ila.jax_tools.control_flow import is_traced
-from numpyro_ila.jax_tools.evaluator import Evaluator, direct_evaluator
+from numpyro_ila.jax_tools.evaluator import CHAINED, Evaluator, direct_evaluator
 from numpyro_ila.jax_tools.internals import eval_context
 from numpyro_ila.jax_tools.staging import Staged, stage, stage_over
 from numpyro_ila.model import gibbs, starts
@@ -30,6 +30,7 @@ from numpyro_ila.model.posterior import BoundPosterior
 from numpyro_ila.options import Options
 from numpyro_ila.search.modes import LOG_REACH, Coordinates
 from numpyro_ila.transforms.mapped import ModelFunctions, evaluate_in_model, inverse_in_model
+from numpyro_ila.transforms.moves import move
 from numpyro_ila.transforms.reading import Reading
 from numpyro_ila.transforms.target import HostTarget
 
@@ -160,6 +161,11 @@ class Fitter:
             return bound.prior_quantiles
         if name == "parts":
             return with_precision(setting, self.dtype).program(bound)
+        if name == CHAINED:
+            setting = with_precision(setting, self.dtype)
+            request, result = (jax.ShapeDtypeStruct((n,), self.dtype) for n in setting.widths())
+            model = ModelFunctions.of(bound, setting.transforms)
+            return stage_over(move, model, setting, result, request).without_debug_calls()
         function = inverse_in_model if name == "inverse" else evaluate_in_model
         setting = with_precision(setting, self.dtype)
         return stage_over(

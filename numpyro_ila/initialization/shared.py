@@ -33,7 +33,6 @@ from numpyro_ila.sampling.state import ILAState, StepKind
 from numpyro_ila.search.basin import Outcome
 from numpyro_ila.search.modes import ModeSearch, Rival
 from numpyro_ila.search.smoothing import Smoothed
-from numpyro_ila.transforms.kinds import with_room_to_learn
 from numpyro_ila.transforms.target import HostTarget
 
 #: A chain whose key is traced picks from a table of starts with about this many numbers in a
@@ -87,7 +86,7 @@ def _within_its_shapes(fitter: Fitter, task: Task, fit: Fit) -> Task:
     template = fit.transforms.blank()
     if fit.adjusted and task.has_pilot and task.options.refits and fit.modes is None:
         # What a pilot learns varies with the data. With room for all, a refit compiles nothing.
-        template = with_room_to_learn(fit.transforms, task.dim)
+        template = task.shapes_for(fit.transforms)
     return task._replace(options=options, analysis=analysis, template=template)
 
 
@@ -174,7 +173,7 @@ def own_search(
     if not fit.known_modes or shared.expansion is not None:
         return None, 0
     before, rng = evaluator.meter.num_grads, np.random.default_rng([seed, 1])
-    target = HostTarget(evaluator, fit.transforms.without_learnt)
+    target = shared.task.sharing_code(HostTarget(evaluator, fit.transforms), fit.preconditioner)
     guesses = fitter.searcher.guesses(evaluator, given, rng)
     starts = [guesses.draw(), guesses.from_prior(True)]
     rival = _resumed_search(shared, target, rng).find_rival(starts, for_modes(target.cost))
@@ -217,7 +216,7 @@ def state_from(
     fitter = fitter.expanded(shared.expansion)
     task, fit, evaluator = shared.task, shared.fit, fitter.evaluator
     before = evaluator.meter.num_grads
-    target = HostTarget(evaluator, fit.transforms)
+    target = task.sharing_code(HostTarget(evaluator, fit.transforms), fit.preconditioner)
     own_start = None
     if given is not None and _leads_elsewhere(shared, target, given):
         own_start = given

@@ -18,7 +18,7 @@ from numpyro_ila.geometry.choice import identity_like
 from numpyro_ila.geometry.sparsity.survey import generic_points
 from numpyro_ila.initialization.fitter import Fitter, Searcher
 from numpyro_ila.jax_tools.control_flow import is_traced, when
-from numpyro_ila.jax_tools.evaluator import Evaluator
+from numpyro_ila.jax_tools.evaluator import CHAINED, Evaluator
 from numpyro_ila.jax_tools.host import run_through_callbacks
 from numpyro_ila.model.expansion import Expansion
 from numpyro_ila.sampling.first_state import (
@@ -34,6 +34,7 @@ from numpyro_ila.target import Point, flatten
 from numpyro_ila.transforms import Transforms
 from numpyro_ila.transforms.interface import Proposal, Turn
 from numpyro_ila.transforms.mapped import Setting
+from numpyro_ila.transforms.moves import MoveSetting
 from numpyro_ila.transforms.reading import Survey
 from numpyro_ila.transforms.target import HostTarget
 
@@ -80,6 +81,10 @@ def _settings(fitter: Fitter, task: Task) -> dict[str, Any]:
     assert task.template is not None
     setting = Setting(task.template.without_learnt)
     settings: dict[str, Any] = {"evaluate": setting}
+    if task.has_pilot:
+        settings[CHAINED] = MoveSetting(
+            task.template, task.analysis.identity(None), np.ones(task.dim)
+        )
     if task.template.from_model:
         settings["inverse"] = setting
     assert isinstance(task.analysis, FixedAnalysis)
@@ -171,12 +176,13 @@ def refitted(fitter: Fitter, state: ILAState) -> ILAState:
     old = state.fitted
     if old.refit_at is None:
         return state
+    zeros = partial(jax.tree.map, lambda leaf: np.zeros(leaf.shape, leaf.dtype))
     kinds = [type(stage) for stage in old.transforms.from_model]
     each = (fitter.analysis.propose(kind, None) for kind in kinds if fitter.options.recenter)
     proposals = [(Turn.IF_NOT_GAUSSIAN, proposal) for proposal in each if proposal is not None]
-    analysis = FixedAnalysis(proposals=proposals, fixed_identity=old.preconditioner)
-    template = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), old.transforms).blank()
-    task = fitter.task(0, analysis)._replace(template=template)
+    analysis = FixedAnalysis(proposals=proposals, fixed_identity=zeros(old.preconditioner))
+    template = zeros(old.transforms).blank()
+    task = fitter.task(_LEAST_REFIT, analysis)._replace(template=template)
     if template.unused is None:
         unmasked = task.coordinates._replace(is_masked=np.zeros(task.dim, bool))
         task = task._replace(coordinates=unmasked)

@@ -15,19 +15,22 @@ from numpyro_ila.jax_tools.internals import eval_context
 from numpyro_ila.jax_tools.staging import Staged
 
 #: Given a program's name and an example of its setting, which is a pytree, this stages it as a
-#: function from that setting and one vector to another vector.
+#: function from that setting and one vector to another vector. A *chained* program also takes its
+#: own last result, before that vector.
 Programs = Callable[[str, Any], Staged]
-#: Evaluates a program at the first so many rows of a batch.
-Ask = Callable[[np.ndarray, int], np.ndarray]
+#: Evaluates a program at the first so many rows of a batch, given the result before the first.
+Ask = Callable[[np.ndarray, int, np.ndarray], np.ndarray]
 
 #: The programs whose calls count as gradients of the model.
 _GRADIENTS = ("evaluate", "decoupled", "parts")
+#: The chained program. Its caller counts its gradients.
+CHAINED = "move"
 #: Optimising a program pays if it is called about this often. Most are called far less.
-_CALLS, _FEW_CALLS = {"evaluate": 1e5, "decoupled": 1e4}, 1e3
+_CALLS, _FEW_CALLS = {CHAINED: np.inf, "evaluate": 1e5, "decoupled": 1e4}, 1e3
 #: One that is not optimised takes this many times as long.
 _UNOPTIMISED = 3
 #: A call evaluates up to this many points, and fewer if they would hold over the second number.
-_BATCH, _BATCH_NUMBERS = 32, 2**17
+_BATCH, _BATCH_NUMBERS = 64, 2**15
 #: Data of this many numbers no longer fit in a cache, so a few points read them together.
 _LARGE_DATA, _TOGETHER = 10**6, 8
 #: What NumPy adds to the cost of a call, and of each number in it.
@@ -44,11 +47,22 @@ def widths(program: Staged) -> tuple[int, int]:
     return jaxpr.invars[-1].aval.size, jaxpr.outvars[0].aval.size
 
 
-def evaluate_rows(program: Staged, setting: Any, xs: Array, count: Array) -> Array:
-    def one(row: Array, found: Array) -> Array:
-        return found.at[row].set(program(setting, xs[row]))
+def no_result(name: str, program: Staged, dtype: Any) -> np.ndarray:
+    """Return what stands for a program's last result, before its first call."""
+    return np.zeros(widths(program)[1] if name == CHAINED else 0, dtype)
 
-    return jax.lax.fori_loop(0, count, one, jnp.zeros((len(xs), widths(program)[1]), xs.dtype))
+
+def evaluate_rows(program: Staged, setting: Any, xs: Array, count: Array, last: Array) -> Array:
+    """Evaluate a program at the first ``count`` rows. ``last`` is empty unless it is chained."""
+
+    def one(row: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        last, found = carry
+        result = program(setting, last, xs[row]) if last.size else program(setting, xs[row])
+        return result if last.size else last, found.at[row].set(result)
+
+    return jax.lax.fori_loop(
+        0, count, one, (last, jnp.zeros((len(xs), widths(program)[1]), xs.dtype))
+    )[1]
 
 
 def _together(program: Staged, setting: Any, xs: Array) -> Array:
@@ -90,23 +104,31 @@ class Query:
     connection: Connection
     dtype: np.dtype
     meter: CostMeter
-    is_gradient: bool
+    name: str
 
     @property
     def cost(self) -> float:
         return self.connection.program.computation.cost
 
-    def __call__(self, x: np.ndarray) -> np.ndarray:
+    def __call__(self, x: np.ndarray, last: np.ndarray | None = None) -> np.ndarray:
+        """Evaluate the rows in turn. ``last`` is a chained program's result before the first."""
         program, ask, size, slowness = self.connection
         rows = x.reshape(-1, x.shape[-1])
         found = np.empty((len(rows), widths(program)[1]))
+        if last is None:
+            last = no_result(self.name, program, self.dtype)
         for start in range(0, len(rows), size):
             part = rows[start : start + size]
             batch = np.zeros((size, x.shape[-1]), self.dtype)
             batch[: len(part)] = part
-            found[start : start + size] = ask(batch, len(part))[: len(part)]
-            cost = CALL_COST + len(part) * slowness * self.cost + NUMBER_COST * part.size
-            self.meter.add(self.is_gradient * len(part), cost)
+            found[start : start + size] = ask(batch, len(part), last.astype(self.dtype))[
+                : len(part)
+            ]
+            if self.name == CHAINED:
+                last = found[start + len(part) - 1]
+            else:
+                cost = CALL_COST + len(part) * slowness * self.cost + NUMBER_COST * part.size
+                self.meter.add((self.name in _GRADIENTS) * len(part), cost)
         return found.reshape(*x.shape[:-1], -1)
 
 
@@ -123,7 +145,7 @@ class Evaluator:
             connection=self._connect(name, with_precision(setting, self.dtype)),
             dtype=self.dtype,
             meter=self.meter,
-            is_gradient=name in _GRADIENTS,
+            name=name,
         )
 
 
@@ -144,19 +166,25 @@ def direct_evaluator(programs: Programs, dtype: Any) -> Evaluator:
         computation = program.computation
         optimise = _CALLS.get(name, _FEW_CALLS) * computation.cost > computation.compile_cost
         is_large = any(leaf.size >= _LARGE_DATA for leaf in program.data)
-        size = batch_size(widths(program)[0])
-        in_groups = is_large and computation.can_be_batched and size % _TOGETHER == 0
+        size = batch_size(max(widths(program)))
+        in_groups = (
+            is_large and name != CHAINED and computation.can_be_batched and size >= _TOGETHER
+        )
+        if in_groups:
+            size -= size % _TOGETHER
         example = np.zeros((size, widths(program)[0]), dtype)
         with eval_context():
-            each = _EACH[optimise].bound(program, setting, example, np.int32(0))
+            each = _EACH[optimise].bound(
+                program, setting, example, np.int32(0), no_result(name, program, dtype)
+            )
 
-        def ask(xs: np.ndarray, count: int) -> np.ndarray:
+        def ask(xs: np.ndarray, count: int, last: np.ndarray) -> np.ndarray:
             # Set-up tries extreme points on purpose, and their NaNs are not the user's to debug.
             with eval_context(), jax.debug_nans(False), jax.debug_infs(False):
                 if in_groups and count >= _TOGETHER:
                     groups = np.split(xs, size // _TOGETHER)[: -(-count // _TOGETHER)]
                     return np.concatenate([_ALL(program, setting, group) for group in groups])
-                return np.asarray(each(setting, xs, np.int32(count)))
+                return np.asarray(each(setting, xs, np.int32(count), last))
 
         slowness = 1 if optimise else _UNOPTIMISED
         return Connection(program=program, ask=ask, batch_size=size, slowness=slowness)

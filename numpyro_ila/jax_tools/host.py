@@ -27,6 +27,7 @@ from numpyro_ila.jax_tools.evaluator import (
     Programs,
     batch_size,
     evaluate_rows,
+    no_result,
     widths,
 )
 from numpyro_ila.jax_tools.internals import buffer_callback
@@ -150,7 +151,8 @@ def _evaluator(session: _Session, programs: dict[str, Staged], nothing: _Questio
         settings[place] = _with_shapes_of(settings[place], setting)
         width, answer_width = widths(programs[name])
 
-        def ask(xs: np.ndarray, count: int) -> np.ndarray:
+        def ask(xs: np.ndarray, count: int, last: np.ndarray) -> np.ndarray:
+            """Ask for rows that do not depend on the ``last`` result, which set-up never needs."""
             question = nothing._replace(
                 program=np.int32(place),
                 settings=settings,
@@ -205,15 +207,22 @@ def run_through_callbacks(
             raise question
         return (nothing if question is None else question)._replace(session=number)
 
-    def answer_by(place: int, program: Staged, question: _Question) -> Array:
+    def answer_by(place: int, name: str, question: _Question) -> Array:
+        program = staged[name]
         points = question.points[:, : widths(program)[0]]
         # Batched calls of LAPACK can deadlock, so mapped fits take turns.
         evaluate = sequential_vmap(evaluate_rows)
-        found = evaluate(program, question.settings[place], points, question.count)
+        found = evaluate(
+            program,
+            question.settings[place],
+            points,
+            question.count,
+            no_result(name, program, dtype),
+        )
         return jnp.pad(found, ((0, 0), (0, answer_width - found.shape[1])))
 
     def exchange(question: _Question) -> _Question:
-        branches = [partial(answer_by, *each) for each in enumerate(staged.values())]
+        branches = [partial(answer_by, *each) for each in enumerate(staged)]
         answer = jax.lax.switch(question.program, branches, question)
         return _callback(converse, nothing, question.session, answer, inputs)
 

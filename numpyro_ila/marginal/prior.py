@@ -1,10 +1,10 @@
 """Estimates the constant of a prior that may not be normalised, by sampling the prior alone."""
 
-import jax
 import numpy as np
 
 from numpyro_ila.diagnostics import diagnose_run
 from numpyro_ila.diagnostics.report import Report
+from numpyro_ila.initialization import seeded_states
 from numpyro_ila.jax_tools.compilation import for_each_draw, run_compiled
 from numpyro_ila.kernel import ILA
 from numpyro_ila.loop import Sampler
@@ -36,7 +36,9 @@ def log_prior_constant(prior: PartOfPrior | None, effort: Effort) -> MarginalLik
     bound = fitter.bound
     if not bound.flat.size:
         return _exactly(-float(run_compiled(bound.potential, np.zeros(0, bound.flat.dtype))))
-    sampler = Sampler(kernel, fitter, jax.random.split(jax.random.key(0), _CHAINS), _DRAWS, 1)
+    seeds = np.random.SeedSequence(0).generate_state(3 * _CHAINS).reshape(_CHAINS, 3)
+    states = seeded_states(fitter, seeds, [None] * _CHAINS, _DRAWS, False)
+    sampler = Sampler(kernel, fitter, states, cores=1)
     sampler.run_until(_DRAWS)
     positions = sampler.positions()
     run = sampler.run(for_each_draw(bound.constrainer(), positions), positions)

@@ -11,13 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from numpyro_ila.geometry.sparsity.probing import Responds
+from numpyro_ila.recentring.dependence import SMALL
 
 #: In place of an index or a group's number: none, as in padding, and more than one.
 ABSENT, SEVERAL = -1, -2
 #: The most coordinates in a group, and in the band of a series.
 MAX_GROUP_SIZE, _MAX_BAND = 32, 16
-#: An array of up to this size is not worth dividing into groups.
-SMALL = 8
 
 
 class Factor(NamedTuple):

@@ -16,6 +16,8 @@ from numpyro_ila.jax_tools.linearity import Partial, partials
 
 #: The degree of a value that is neither linear nor quadratic.
 NONLINEAR = 3
+#: An array of up to this size is not worth treating as effects of its own.
+SMALL = 8
 #: These are linear on each side of a kink.
 _KINKED = ("abs", "max", "min")
 
@@ -232,7 +234,8 @@ class _Walk:
             found = found._replace(
                 degree=max(found.degree, min(value.degree + factor.degree, NONLINEAR))
             )
-            if value.polynomial or value.has_data:
+            is_array = value.reads.bit_count() > SMALL > factor.reads.bit_count()
+            if value.polynomial or value.has_data or is_array:
                 self.products.append(Product(value=value, factor=factor, size=size))
             if not factor.degree and not value.has_data:
                 found = found._replace(scaled=found.scaled | (value.reads & self.inner))

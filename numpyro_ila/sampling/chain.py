@@ -4,11 +4,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from numpyro_ila.jax_tools.arrays import namespace, take
 from numpyro_ila.jax_tools.control_flow import select, strongly_typed, when
 from numpyro_ila.model.expansion import DRAWS_PER_BATCH
 from numpyro_ila.options import Options
 from numpyro_ila.sampling.monitor import Monitor, observe
-from numpyro_ila.sampling.state import AdaptState, Cursor, Fitted, History, ILAState, key_mark
+from numpyro_ila.sampling.state import Cursor, Fitted, History, ILAState, key_mark
 from numpyro_ila.step import bias, lengths
 from numpyro_ila.step.draw import Draw, DrawSettings, take_draw
 from numpyro_ila.step.frame import Frame
@@ -20,7 +21,7 @@ from numpyro_ila.transforms.target import FAR
 #: New data under an old key show only as a run of rejections. This many prompt a fresh look.
 _RECHECK_EVERY = 25
 #: The weight of each draw that tunes the step, in the origin of the monitor's sums.
-_CENTRE_RATE = 0.05
+CENTRE_RATE = 0.05
 
 
 def advance(
@@ -48,7 +49,9 @@ def advance(
         options,
         frame,
         stale=resumed | cursor.stale | is_stuck,
-        settings=_draw_settings(options, adapt_state, state.i),
+        settings=draw_settings(
+            options, fitted, adapt_state.step_size, adapt_state.adjusted, state.i
+        ),
         carry=cursor.carry,
         key=state.rng_key,
         modes=fitted.modes,
@@ -56,7 +59,15 @@ def advance(
     move = draw.move
     moved = jnp.any(move.end.point.x != start.x)
 
-    roughness, error_slope = bias.measure(frame, draw, cursor.error_slope, fitted.scale)
+    moves = take(move, None)
+    roughness, error_slope = bias.measure(
+        fitted.preconditioner,
+        fitted.curvature,
+        fitted.scale,
+        draw.start.pulled,
+        moves,
+        cursor.error_slope,
+    )
     restart = resumed | (state.i == fitted.num_warmup)
     monitor = _prepared(monitor, state, start, draw, restart)
     monitor = _observed(monitor, fitted, draw, moved, roughness)
@@ -65,7 +76,7 @@ def advance(
             options,
             fitted.tuning,
             adapt_state.adjusted,
-            move,
+            moves,
             roughness.energy_error,
             monitor.roughness,
         )
@@ -101,13 +112,17 @@ def advance(
     return strongly_typed(state.with_history(History(search, monitor, cursor)))
 
 
-def _draw_settings(options: Options, adapt_state: AdaptState, i: Array) -> DrawSettings:
-    """Choose the next draw's moves. Warm-up makes only enough to tune the step size."""
-    h, exact, _ = adapt_state
-    fitted = adapt_state.fitted
-    no_retries = jnp.zeros((), jnp.int32)
+def draw_settings(
+    options: Options, fitted: Fitted, h: Array, exact: Array, i: Array
+) -> DrawSettings:
+    """Choose the next draw's moves. Warm-up makes only enough to tune the step size.
+
+    This works in NumPy and in JAX. ``h`` is the step size, and ``i`` counts the draws so far.
+    """
+    xp = namespace(h)
+    no_retries = xp.zeros((), xp.int32)
     if not options.adapt_step_size:
-        steps = jnp.full_like(h, options.steps_per_draw or 1)
+        steps = xp.full_like(h, options.steps_per_draw or 1)
         return DrawSettings(
             step_size=h,
             exact=exact,
@@ -117,19 +132,19 @@ def _draw_settings(options: Options, adapt_state: AdaptState, i: Array) -> DrawS
         )
     is_warming_up = i < fitted.num_warmup
     steps = lengths.steps_per_move(h, options.theta, fitted.width, fitted.curvature)
-    extremes = fitted.extremes / jnp.stack([fitted.width**2, jnp.ones_like(h)])
+    extremes = fitted.extremes / xp.stack([fitted.width**2, xp.ones_like(h)])
     theta_steps = lengths.theta_steps_per_draw(h, options.theta, extremes)
-    moves = jnp.minimum(
-        fitted.moves_per_draw * jnp.where(exact, 1, theta_steps),
-        lengths.MAX_STEPS_PER_DRAW / jnp.where(exact, steps, 1),
+    moves = xp.minimum(
+        fitted.moves_per_draw * xp.where(exact, 1, theta_steps),
+        lengths.MAX_STEPS_PER_DRAW / xp.where(exact, steps, 1),
     )
     may_retry = exact & (options.steps_per_draw is None)
     return DrawSettings(
         step_size=h,
         exact=exact,
         steps_per_move=steps,
-        moves_per_draw=jnp.where(is_warming_up, i < fitted.num_tuning, moves),
-        retries=jnp.where(may_retry, lengths.affordable_retries(moves * steps), no_retries),
+        moves_per_draw=xp.where(is_warming_up, i < fitted.num_tuning, moves),
+        retries=xp.where(may_retry, lengths.affordable_retries(moves * steps), no_retries),
     )
 
 
@@ -203,7 +218,7 @@ def _prepared(
 ) -> Monitor:
     """Reset the monitor at the start of a run, and recentre it while the step is being tuned."""
     fitted = state.fitted
-    rate = jnp.where(state.i < fitted.num_tuning, _CENTRE_RATE, 0).astype(start.x.dtype)
+    rate = jnp.where(state.i < fitted.num_tuning, CENTRE_RATE, 0).astype(start.x.dtype)
     monitor = monitor._replace(centre=monitor.centre + rate * (start.x - monitor.centre))
     if monitor.batch_noise is not None:
         # If the batch is new, two have now given the gradient at the same point.
@@ -227,4 +242,6 @@ def _observed(
         force = _force(fitted, end.point.grad)
         logs = fitted.modes.log_responsibilities(end.point.x)
         monitor = monitor._replace(visits=monitor.visits + (jnp.arange(logs.size) == logs.argmax()))
-    return observe(monitor, draw, moved, roughness, force, fitted.scale)
+    return observe(
+        monitor, take(draw.move, None), moved[None], roughness, force[None], fitted.scale
+    )

@@ -6,13 +6,12 @@ They take O(d) memory in the state, so a diagnosis needs no extra fields and sur
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from numpyro_ila.jax_tools.arrays import AnyArray, namespace
 from numpyro_ila.step import bias
-from numpyro_ila.step.draw import Draw
+from numpyro_ila.step.frame import Move
 
 BATCH_LENGTH = 50
 #: How many positions to keep, and how many draws apart.
@@ -54,7 +53,9 @@ class Monitor(NamedTuple):
 
 def _statistics(t: Array, force: Array) -> Array:
     """Return t, t², Stein's statistics of orders 2 to 4 (whose posterior mean is zero), and t⁴."""
-    return jnp.stack([t, t**2, t * force - 1, t * (t * force - 2), t**2 * (t * force - 3), t**4])
+    return namespace(t).stack(
+        [t, t**2, t * force - 1, t * (t * force - 2), t**2 * (t * force - 3), t**4]
+    )
 
 
 def start_monitor(centre: np.ndarray, num_modes: int) -> Monitor:
@@ -82,30 +83,39 @@ def start_monitor(centre: np.ndarray, num_modes: int) -> Monitor:
 
 def observe(
     monitor: Monitor,
-    draw: Draw,
-    moved: Array,
+    moves: Move,
+    moved: AnyArray,
     roughness: bias.Roughness,
-    force: Array,
-    scale: Array,
+    force: AnyArray,
+    scale: AnyArray,
 ) -> Monitor:
-    """Add a draw to the sums.
+    """Add some draws to the sums, in NumPy or in JAX. They must all belong to one batch.
 
+    :param moves: each draw's last move, with a leading axis of draws as the next three have.
     :param force: the gradient times the fitted covariance. For a Gaussian it is x - mean.
     """
-    x = draw.move.end.point.x
-    batch = monitor.batch + _statistics((x - monitor.centre) / scale, force / scale)
-    closed = jnp.where((monitor.num_draws + 1) % BATCH_LENGTH == 0, batch, 0)
-    slot = monitor.num_draws // KEPT_EVERY % NUM_KEPT
+    x, is_met = moves.end.point.x, moves.edge.is_met
+    xp, count = namespace(x), len(x)
+    batch = monitor.batch + _statistics((x - monitor.centre) / scale, force / scale).sum(1)
+    closed = xp.where((monitor.num_draws + count) % BATCH_LENGTH == 0, batch, 0)
+    kept = monitor.kept
+    for row in range(count - 1, -1, -KEPT_EVERY):
+        slot = (monitor.num_draws + row) // KEPT_EVERY % NUM_KEPT
+        kept = xp.where(np.arange(NUM_KEPT)[:, None] == slot, x[row], kept)
+
+    def plus(total: AnyArray, each: AnyArray) -> AnyArray:
+        return total + each.sum(0, dtype=total.dtype)
+
     return monitor._replace(
-        num_draws=monitor.num_draws + 1,
-        num_failures=monitor.num_failures + draw.move.diverging,
-        num_moved=monitor.num_moved + moved,
-        num_edges=monitor.num_edges + draw.move.edge.is_met,
-        edge=jnp.where(draw.move.edge.is_met, draw.move.edge.x, monitor.edge),
-        num_grads=monitor.num_grads + draw.move.num_grads,
-        roughness=jax.tree.map(jnp.add, monitor.roughness, roughness),
+        num_draws=monitor.num_draws + count,
+        num_failures=plus(monitor.num_failures, moves.diverging),
+        num_moved=plus(monitor.num_moved, moved),
+        num_edges=plus(monitor.num_edges, is_met),
+        edge=xp.where(is_met.any(), moves.edge.x[is_met.argmax()], monitor.edge),
+        num_grads=plus(monitor.num_grads, moves.num_grads),
+        roughness=jax.tree.map(plus, monitor.roughness, roughness),
         batch=batch - closed,
         totals=monitor.totals + closed,
         total_squares=monitor.total_squares + closed**2,
-        kept=jax.lax.dynamic_update_index_in_dim(monitor.kept, x, slot, 0),
+        kept=kept,
     )

@@ -8,12 +8,11 @@ most of e. Second, what remains is multiplied by the worst coordinate's share of
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from numpyro_ila.geometry.interface import Preconditioner
 from numpyro_ila.jax_tools.arrays import AnyArray, namespace
-from numpyro_ila.step.draw import Draw
-from numpyro_ila.step.frame import Frame
+from numpyro_ila.step.frame import Move
 from numpyro_ila.target import rounding_error
 
 #: The mean of :func:`worst_error` that warm-up aims for. It keeps sds within about 5%.
@@ -35,31 +34,44 @@ def no_roughness(like: AnyArray) -> Roughness:
     return Roughness(zeros.sum(), zeros, zeros.sum())
 
 
-def measure(frame: Frame, draw: Draw, slope: Array, scale: Array) -> tuple[Roughness, Array]:
-    """Measure the last move's departure from a Gaussian.
+def measure(
+    preconditioner: Preconditioner,
+    curvature: AnyArray,
+    scale: AnyArray,
+    start_pulled: AnyArray,
+    moves: Move,
+    slope: AnyArray,
+) -> tuple[Roughness, AnyArray]:
+    """Measure how far each of some moves departs from a Gaussian, in NumPy or in JAX.
 
     Also return an update of ``slope``, the running regression of the energy error on the move.
+
+    :param start_pulled: the preconditioned gradient where each move began.
+    :param moves: with a leading axis of moves.
     """
-    step, start, end, curvature = draw.move, draw.start, draw.move.end, frame.curvature
-    move = jnp.sqrt(curvature) * end.delta
-    size = jnp.maximum(jnp.mean(move**2), 1e-12)
-    error = jnp.where(step.diverging, 0, step.energy_error - size * (slope @ move))
+    xp, end = namespace(slope), moves.end
+    move = xp.sqrt(curvature) * end.delta
+    count, dim = move.shape
+    size = xp.maximum(xp.mean(move**2, axis=1), 1e-12)
+    error = xp.where(moves.diverging, 0, moves.energy_error - size * (move @ slope))
     # Normalised least mean squares. The clip keeps one wild step from lingering in the slope.
-    bound = move.size**0.5
-    gain = min(0.01, 0.5 / move.size)
-    slope += gain * jnp.clip(error / size**1.5, -bound, bound) * move / jnp.sqrt(size)
-    surprise = (end.pulled - start.pulled) / curvature - end.delta
+    gain = min(0.01, 0.5 / dim, 0.5 / count)
+    slope = (
+        slope + gain * (xp.clip(error / size**1.5, -(dim**0.5), dim**0.5) / xp.sqrt(size)) @ move
+    )
+    surprise = (end.pulled - start_pulled) / curvature - end.delta
     roughness = Roughness(
-        jnp.maximum(error**2 - rounding_error(start.point.energy) ** 2, 0),
-        (frame.preconditioner.push(surprise) / scale) ** 2,
-        curvature @ surprise**2,
+        energy_error=xp.maximum(error**2 - rounding_error(end.point.energy) ** 2, 0),
+        by_coordinate=(preconditioner.push(surprise) / scale) ** 2,
+        total=surprise**2 @ curvature,
     )
     return roughness, slope
 
 
 def worst_error(squared_error: Array, average: Roughness) -> Array:
     """Return the worst coordinate's part of the squared error: 1/d of it if all are alike."""
-    shares = jnp.divide(average.by_coordinate, average.total)
+    xp = namespace(average.by_coordinate)
+    shares = xp.divide(average.by_coordinate, average.total)
     # A self-weighted mean: it follows a coordinate that stands out, but not the noise of a maximum.
-    share = jnp.nan_to_num(shares @ shares / jnp.sum(shares), nan=1)
-    return squared_error * jnp.clip(share, 1 / shares.size, 1)
+    share = xp.nan_to_num(shares @ shares / xp.sum(shares), nan=1)
+    return squared_error * xp.clip(share, 1 / shares.size, 1)

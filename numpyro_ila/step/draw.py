@@ -51,9 +51,10 @@ class Draw(NamedTuple):
     key: Array
 
 
-def _theta_move(
+def theta_move(
     options: Options, frame: Frame, h: Array, noise: Array, carry: Array, idle: Array
 ) -> Move:
+    """Take one θ-step with the solver that the options ask for. An ``idle`` one only evaluates."""
     equation = theta.implicit_equation(frame, h, options.theta, noise)
     shift = equation.shift + carry if options.tol is None and options.theta else equation.shift
     equation = equation._replace(weight=~idle * equation.weight, shift=jnp.where(idle, 0, shift))
@@ -145,7 +146,7 @@ def take_draw(
         length = jnp.minimum(length, _steps_left(options, settings, draw))
 
         def unadjusted(_: Move) -> Move:
-            return _theta_move(options, here, step_size, noise, last.carry, idle)
+            return theta_move(options, here, step_size, noise, last.carry, idle)
 
         def exact(_: Move) -> Move:
             uniform = jnp.where(idle, -1, test)

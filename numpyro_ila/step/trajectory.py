@@ -24,7 +24,7 @@ T = TypeVar("T")
 #: A trajectory whose energy error spans more than this is run again with a shorter step.
 _STABLE_SPAN = 3.0
 #: At the shortest step, this span ends it as a divergence. The limit is NUTS's.
-_DIVERGENT = 1000.0
+DIVERGENT = 1000.0
 #: How much shorter each retry's step is.
 _REFINEMENT = 4
 
@@ -34,7 +34,7 @@ def integrator_step(
     momentum: AnyArray,
     grad: AnyArray,
     epsilon: AnyArray,
-    theta: float,
+    theta: AnyArray,
     curvature: AnyArray,
 ) -> tuple[T, AnyArray]:
     """Take one step by the formula above, in JAX or in NumPy.
@@ -97,7 +97,7 @@ class _Path(NamedTuple):
 
 
 def _integrate(
-    frame: Frame, first: _Path, epsilon: Array, theta: float, num_steps: Array, limit: Array
+    frame: Frame, first: _Path, epsilon: Array, theta: Array | float, num_steps: Array, limit: Array
 ) -> _Path:
     def step(path: _Path) -> _Path:
         def evaluate(move: Array) -> tuple[Iterate, Array]:
@@ -140,7 +140,13 @@ class _Attempts(NamedTuple):
 
 
 def _propose(
-    frame: Frame, momentum: Array, epsilon: Array, theta: float, num_steps: Array, retries: Array
+    frame: Frame,
+    momentum: Array,
+    epsilon: Array,
+    theta: Array | float,
+    num_steps: Array,
+    retries: Array,
+    max_span: Array | float,
 ) -> _Attempts:
     """Integrate a trajectory, shortening the step until it is stable.
 
@@ -153,7 +159,7 @@ def _propose(
         level = state.next_level
         is_back = state.is_found
         way_back = _Path.starting(state.proposal.end, -state.proposal.momentum)
-        limit = jnp.where(level == retries, _DIVERGENT, _STABLE_SPAN)
+        limit = jnp.where(level == retries, max_span, _STABLE_SPAN)
         first = select(is_back, way_back, outset)
         path = _integrate(frame, first, epsilon / _REFINEMENT**level, theta, num_steps, limit)
         is_stable = path.is_within(limit)
@@ -191,19 +197,22 @@ def _propose(
 def exact_move(
     frame: Frame,
     step_size: Array,
-    theta: float,
+    theta: Array | float,
     num_steps: Array,
     momentum: Array,
     uniform: Array,
     retries: Array,
+    max_span: Array | float = DIVERGENT,
 ) -> Move:
     """Integrate ``num_steps`` steps, and accept or reject the end by a Metropolis test.
 
     The range of the energy error is the same in reverse, so stopping early on it keeps detailed
     balance. A move takes at most 1 + 2 ``retries`` gradients for each step.
+
+    :param max_span: the range at which the trajectory with the shortest step counts as divergent.
     """
     start = frame.origin
-    tried = _propose(frame, momentum, jnp.sqrt(step_size), theta, num_steps, retries)
+    tried = _propose(frame, momentum, jnp.sqrt(step_size), theta, num_steps, retries, max_span)
     path = tried.proposal
     rise = path.end.point.energy - start.point.energy
     error = rise + (path.momentum - momentum) @ (path.momentum + momentum) / 2

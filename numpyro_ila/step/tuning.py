@@ -2,8 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
 from numpyro_ila.jax_tools.arrays import AnyArray, namespace
@@ -43,7 +41,7 @@ class Tuning(NamedTuple):
     def _scaled(self, factor: AnyArray) -> "Tuning":
         least, most = (share * self.max_step for share in _STEP_RANGE)
         step = namespace(factor).clip(self.tolerable_step * factor, least, most)
-        return self._replace(tolerable_step=step, age=self.age + 1)
+        return self._replace(tolerable_step=step)
 
     def after_exact(self, step_rejection: AnyArray, rate: AnyArray) -> "Tuning":
         """Take a Robbins-Monro step in log h towards the target rejection rate."""
@@ -55,27 +53,32 @@ class Tuning(NamedTuple):
 
     def after_unadjusted(self, error_ratio: Array, rate: Array) -> "Tuning":
         """Update the step from the squared energy error over its target, which grows as h²."""
-        error_ratio = jnp.minimum(error_ratio, _MAX_ERROR_RATIO) * self._overshoot**2
-        return self._scaled(jax.lax.rsqrt(1 - rate + rate * error_ratio))
+        error_ratio = namespace(rate).minimum(error_ratio, _MAX_ERROR_RATIO) * self._overshoot**2
+        return self._scaled((1 - rate + rate * error_ratio) ** -0.5)
 
 
 def tune(
-    options: Options, tuning: Tuning, exact: Array, move: Move, error: Array, sums: bias.Roughness
+    options: Options, tuning: Tuning, exact: Array, moves: Move, errors: Array, sums: bias.Roughness
 ) -> Tuning:
-    """Update the step size after a draw of warm-up.
+    """Update the step size after some draws of warm-up, in NumPy or in JAX.
 
-    :param error: the draw's squared energy error.
+    :param moves: with a leading axis of draws. They must be few beside those before them.
+    :param errors: each draw's squared energy error.
     :param sums: how that error is shared among the coordinates.
     """
+    xp, count = namespace(errors), len(errors)
 
     def unadjusted() -> Tuning:
-        error_ratio = bias.worst_error(error, sums) / bias.ERROR_TARGET
-        error_ratio = jnp.where(move.diverging, _MAX_ERROR_RATIO, error_ratio)
-        return tuning.after_unadjusted(error_ratio, rate=1.2 / (tuning.age + 6))
+        ratios = xp.minimum(bias.worst_error(errors, sums) / bias.ERROR_TARGET, _MAX_ERROR_RATIO)
+        ratio = xp.where(moves.diverging, _MAX_ERROR_RATIO, ratios).mean()
+        return tuning.after_unadjusted(ratio, rate=1.2 * count / (tuning.age + 5 + count))
 
     def adjusted() -> Tuning:
-        return tuning.after_exact(move.step_rejection, rate=2 / (tuning.age + 11))
+        rate = 2 * count / (tuning.age + 10 + count)
+        return tuning.after_exact(moves.step_rejection.mean(), rate)
 
     if options.adjusted == "auto":
-        return select(exact, adjusted(), unadjusted())
-    return adjusted() if options.adjusted else unadjusted()
+        tuned = select(exact, adjusted(), unadjusted())
+    else:
+        tuned = adjusted() if options.adjusted else unadjusted()
+    return tuned._replace(age=tuning.age + count)

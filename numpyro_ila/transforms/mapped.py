@@ -129,13 +129,20 @@ class Mapped(NamedTuple):
             return program(setting, y)
         return sequential_vmap(Staged.__call__)(program, setting, y)
 
-    def __call__(self, x: Array) -> Point:
-        if not self.transforms.learnt:
-            return as_point(x, self._run(evaluate_in_model, x))
+    def packed(self, x: Array) -> Point:
+        """Evaluate the target. The ``original`` is the vector of :func:`evaluate_in_model`."""
         (y, log_det), pull_back = jax.vjp(self.transforms.forward, x)
-        point = as_point(y, self._run(evaluate_in_model, y))
+        vector = self._run(evaluate_in_model, y)
+        point = as_point(y, vector)
+        if not self.transforms.learnt:
+            return point._replace(original=vector)
         (grad,) = pull_back((point.grad, -jnp.ones_like(log_det)))
-        return Point(x=x, energy=point.energy - log_det, grad=grad, original=point.in_model)
+        return Point(x=x, energy=point.energy - log_det, grad=grad, original=vector)
+
+    def __call__(self, x: Array) -> Point:
+        point = self.packed(x)
+        original = as_point(self.transforms.forward(x)[0], point.original)
+        return point._replace(original=None if self.transforms.is_empty else original.in_model)
 
     def inverse(self, z: Array) -> Array:
         return self.transforms.inverse(self._run(inverse_in_model, z))

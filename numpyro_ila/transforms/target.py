@@ -4,6 +4,7 @@ The learnt transforms are applied here and not in the compiled program, because 
 dozens of them and each compilation would take seconds.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -14,6 +15,7 @@ from numpyro_ila.target import Point
 from numpyro_ila.transforms import Transforms
 from numpyro_ila.transforms.interface import Stage
 from numpyro_ila.transforms.mapped import Setting, as_point
+from numpyro_ila.transforms.moves import Mover, MoveSetting, Request
 
 #: A coordinate is unused only if the potential is the same this far to either side.
 FAR = 1e3
@@ -32,6 +34,9 @@ class HostTarget:
     #: As in :class:`~numpyro_ila.transforms.mapped.Setting`.
     stride: int = 1
     held: np.ndarray | None = None
+    #: If given, the program that moves chains evaluates the target too, in a setting of these
+    #: shapes. A costly map is then compiled only once.
+    moves_like: MoveSetting | None = None
 
     @property
     def dtype(self) -> np.dtype:
@@ -44,19 +49,27 @@ class HostTarget:
     @property
     def cost(self) -> float:
         """The estimated cost of one gradient."""
-        return self._evaluate.cost + self.transforms.learnt_cost
+        return self._query.cost + self.transforms.learnt_cost
 
     def under(self, *stages: Stage) -> "HostTarget":
         """Return the model's target under these stages."""
-        return replace(self, transforms=self.transforms._replace(stages=stages))
+        return replace(self, transforms=self.transforms._replace(stages=stages), moves_like=None)
 
     @property
     def _setting(self) -> Setting:
         return Setting(self.transforms.without_learnt, stride=self.stride, held=self.held)
 
     @cached_property
-    def _evaluate(self) -> Query:
+    def _query(self) -> Query:
         return self.evaluator.query("evaluate" if self.held is None else "decoupled", self._setting)
+
+    @cached_property
+    def _evaluate(self) -> Callable[[np.ndarray], np.ndarray]:
+        if self.moves_like is None or self.held is not None:
+            return self._query
+        transforms = self.transforms.without_learnt.padded(self.moves_like.transforms)
+        mover = Mover(self.evaluator, self.moves_like._replace(transforms=transforms), self.cost)
+        return lambda y: mover(Request.evaluating(y)).end.point.original
 
     @cached_property
     def without_maps(self) -> "HostTarget":

@@ -102,8 +102,13 @@ class Approximation(Terms):
         )
 
     @property
+    def num_states(self) -> np.ndarray:
+        """The number of states of each recursion, over all its steps."""
+        return np.array([math.prod(each.shape) for each in self.recursions.values()], int)
+
+    @property
     def num_variables(self) -> int:
-        return self.dim + sum(math.prod(each.shape) for each in self.recursions.values())
+        return self.dim + int(self.num_states.sum())
 
     @property
     def linked(self) -> np.ndarray:

@@ -2,8 +2,7 @@
 
 from numpyro_ila.jax_tools.graph import Graph, Node
 from numpyro_ila.jax_tools.linearity import partials
-from numpyro_ila.recentring.coupling import SMALL
-from numpyro_ila.recentring.dependence import varying_operands
+from numpyro_ila.recentring.dependence import SMALL, varying_operands
 from numpyro_ila.recentring.terms import Terms
 
 #: An operation that moves entries about has a parameter with one of these words in its name.

@@ -38,13 +38,17 @@ class Layout(NamedTuple):
     entries: Selection
 
 
-def _with_dense_rows(pattern: Pattern, is_long: np.ndarray) -> Pattern:
-    """Also count as dense the variables of small arrays that have more neighbours than any step.
+def _with_dense_rows(pattern: Pattern, arrays: np.ndarray) -> Pattern:
+    """Also count as dense a variable of a short array whose neighbours span much of a long one.
 
     A month's effect has few entries, but they are spread over the whole series.
     """
-    degrees = np.diff(pattern.matrix.indptr)
-    dense = pattern.dense | (degrees > degrees[is_long].max())
+    sizes, dense = np.bincount(arrays), pattern.dense.copy()
+    is_long = sizes >= _LONG * sizes[arrays].max()
+    for variable in np.flatnonzero(~is_long[arrays]):
+        others = pattern.matrix.indices[slice(*pattern.matrix.indptr[variable : variable + 2])]
+        for array in np.unique(arrays[others][is_long[arrays[others]]]):
+            dense[variable] |= np.ptp(others[arrays[others] == array]) > sizes[array] / 2
     others = sparse.diags_array(1.0 * ~dense)
     matrix = sparse.csr_array(others @ pattern.matrix @ others + sparse.eye_array(dense.size))
     matrix.eliminate_zeros()
@@ -66,15 +70,15 @@ def _entries(
     return found
 
 
-def lay_out(responds: Responds, array_sizes: np.ndarray, num_states: int) -> Layout:
+def lay_out(responds: Responds, arrays: np.ndarray, dim: int) -> Layout:
     """Lay out the elimination of the effects and the states.
 
-    :param array_sizes: for each flat coordinate the size of its array, or 0 if it is no effect.
+    :param arrays: the number of each variable's site or recursion, or -1 for a hyperparameter.
+    :param dim: the number of flat coordinates. The states follow them.
     :raises NotSparse: if the precision is too dense for that.
     """
-    count = array_sizes.size + num_states
-    variables = np.append(np.flatnonzero(array_sizes), np.arange(array_sizes.size, count))
-    is_free = variables < array_sizes.size
+    count, variables = arrays.size, np.flatnonzero(arrays >= 0)
+    is_free = variables < dim
 
     def changes(masks: np.ndarray) -> list[np.ndarray]:
         moved = np.zeros((len(masks), count), bool)
@@ -82,8 +86,7 @@ def lay_out(responds: Responds, array_sizes: np.ndarray, num_states: int) -> Lay
         return [each[:, variables] for each in responds(moved)]
 
     pattern = find_pattern(lambda masks: np.logical_or(*changes(masks)), variables.size)
-    is_long = np.append(array_sizes >= _LONG * array_sizes.max(), np.ones(num_states, bool))
-    pattern = _with_dense_rows(pattern, is_long[variables])
+    pattern = _with_dense_rows(pattern, arrays[variables])
     dense, rest = np.flatnonzero(pattern.dense), np.flatnonzero(~pattern.dense)
     if not is_free[dense].all() or dense.size >= rest.size:
         raise NotSparse("too many of its rows are dense")
@@ -94,7 +97,7 @@ def lay_out(responds: Responds, array_sizes: np.ndarray, num_states: int) -> Lay
     reads = sparse.csr_array((is_read, (rows, columns)), pattern.matrix.shape)
     reads.eliminate_zeros()
     limit = _MAX_FRONT - dense.size
-    if not num_states:
+    if is_free.all():
         limit = min(limit, np.diff(pattern.matrix.indptr).max() + _MAX_FILL)
     ordering = order_variables(pattern.matrix[rest][:, rest], reads[rest][:, rest], limit)
     if ordering is None:

@@ -1,6 +1,5 @@
 """The kinds of stage. A new kind needs a file here, and a place in ``KINDS``."""
 
-from numpyro_ila.transforms import Transforms
 from numpyro_ila.transforms.interface import LearntStage, ModelStage, Stage
 from numpyro_ila.transforms.kinds.block_map import BlockMap
 from numpyro_ila.transforms.kinds.non_centred import NonCentred
@@ -25,11 +24,3 @@ def room_to_learn(dim: int, is_recentred: bool = False) -> tuple[LearntStage, ..
     """Return the identity, in learnt stages as large as a pilot may make them."""
     rooms = (kind.room(dim, is_recentred) for kind in learnt_kinds())
     return tuple(room for room in rooms if room is not None)
-
-
-def with_room_to_learn(transforms: Transforms, dim: int) -> Transforms:
-    """Return the identity in shapes that hold these transforms, and most that a refit may find."""
-    rooms = room_to_learn(dim, transforms.recentring is not None)
-    if all(stage.is_usual for stage in transforms.learnt):
-        rooms = tuple(room for room in rooms if room.is_usual)
-    return transforms.blank().with_learnt(rooms)

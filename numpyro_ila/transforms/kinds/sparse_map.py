@@ -197,9 +197,10 @@ class SparseMap(ModelStage):
             gradient, rules, *_ = probe(survey.target, z, masks * weights)
             return gradient != 0, rules != 0
 
-        _, site, site_sizes = np.unique(model.sites, return_inverse=True, return_counts=True)
+        sites = np.where(probes.inner, np.unique(model.sites, return_inverse=True)[1], -1)
+        states = np.repeat(np.arange(len(approximation.num_states)), approximation.num_states)
         try:
-            layout = lay_out(responds, probes.inner * site_sizes[site], count - model.dim)
+            layout = lay_out(responds, np.append(sites, model.dim + states), model.dim)
         except NotSparse:
             return None
         blank = cls(
