@@ -185,12 +185,19 @@ class ILA(MCMCKernel):
         )
         return state
 
-    def fitter(self, args: Args, kwargs: Kwargs, like: Any = None) -> Fitter:
+    def fitter(
+        self, args: Args, kwargs: Kwargs, like: Any = None, needs_checks: bool = True
+    ) -> Fitter:
         """Check the model on these arguments, and return it ready for set-up. Internal.
 
         :param like: the shapes of a position, for a ``potential_fn``.
+        :param needs_checks: False for a model that this package wrote, which saves compiling them.
         """
-        return self._fitter(self._checked(args, kwargs, anew=True).given(args, kwargs, like))
+        if not needs_checks:
+            self._posterior = self._posterior._replace(fixed={})
+        return self._fitter(
+            self._checked(args, kwargs, anew=needs_checks).given(args, kwargs, like)
+        )
 
     def sample(self, state: ILAState, model_args: Args, model_kwargs: Kwargs) -> ILAState:
         """Make one draw from ``state``, and return the next state."""

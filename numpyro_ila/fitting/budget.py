@@ -29,8 +29,8 @@ _FEWEST_STEPS, _FEWEST_STEPS_IN_A_FUNNEL = 3, 100
 #: Expensive draws get this share of the moves that would make them independent. About half of them
 #: are then effective, and ``diagnose`` asks for a quarter.
 _ECONOMY_SHARE = 0.75
-#: The fewest warm-up draws that tune the exact step, and the unadjusted step.
-_LEAST_EXACT_TUNING, _LEAST_UNADJUSTED_TUNING = 150, 300
+#: The warm-up draws that tune the exact step, and the unadjusted step. The others are skipped.
+_EXACT_TUNING, _UNADJUSTED_TUNING = 150, 300
 
 
 def step_cost(fit: Fit, gradient_cost: float) -> float:
@@ -108,15 +108,13 @@ class Budget:
     def with_lengths(self, fit: Fit, gradient_cost: float) -> Fit:
         """Set the moves per draw and the length of step size tuning.
 
-        Draws are made nearly independent as long as they cost less than compiling does. Tuning
-        lasts as long as it costs under a quarter of that.
+        Draws are made nearly independent as long as they cost less than compiling does.
         """
         move_cost = move_length(fit) * step_cost(fit, gradient_cost)
         cheap = _COMPILING / move_cost
         needed = fit.decorrelation_moves
         moves = np.clip(cheap / self._num_draws, _ECONOMY_SHARE * needed, needed)
-        least = _LEAST_EXACT_TUNING if fit.adjusted else _LEAST_UNADJUSTED_TUNING
-        num_tuning = max(cheap / 4 / _NUM_CHAINS, least)
+        num_tuning = _EXACT_TUNING if fit.adjusted else _UNADJUSTED_TUNING
         return fit._replace(
             moves_per_draw=max(min(moves, MAX_STEPS_PER_DRAW / move_length(fit)), 1),
             num_tuning=int(min(num_tuning, self.num_warmup)),

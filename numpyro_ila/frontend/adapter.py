@@ -48,7 +48,7 @@ class Adapter:
 
     def fitter(self, kernel: ILA) -> Fitter:
         """Check the model, and return it ready for set-up. The methods below need this first."""
-        return kernel.fitter((), {})
+        return kernel.fitter((), {}, needs_checks=False)
 
     def check_density(self, positions: Values, log_densities: np.ndarray) -> Check | None:
         """Return a failed check, if the model's own library finds other log densities there."""

@@ -19,6 +19,7 @@ from numpyro_ila.frontend.pymc_graphs import normalisation, reference
 from numpyro_ila.frontend.pymc_graphs.to_jax import NotConvertible, faults, to_jax
 from numpyro_ila.jax_tools.arrays import take
 from numpyro_ila.jax_tools.compilation import for_each_draw
+from numpyro_ila.jax_tools.staging import stage
 from numpyro_ila.model.normalisation import PartOfPrior
 from numpyro_ila.model.sites import Model, Unconstrained
 from numpyro_ila.model.starts import init_near_median
@@ -42,11 +43,14 @@ class PyMCAdapter(Adapter):
             variable.name: term.sum()
             for variable, term in zip(variables, model.logp(variables, sum=False), strict=True)
         }
-        self._log_densities = self._in_jax(self._terms)
+        log_densities = self._in_jax(self._terms)
         names = [rv.name for rv in model.free_RVs]
         self._start = dict(zip(names, reference.initial_point(model), strict=True))
         self._reference = reference.Reference(model, self._terms)
         self._reference.log_densities(self._start)
+        with self.precision():
+            # The model is traced several times, and a staged function replays fastest.
+            self._log_densities = stage(log_densities, self._start)
         self.model = self._as_numpyro(model.free_RVs, self._log_densities)
 
     def _as_numpyro(self, free: list[Any], log_densities: Callable[[Values], Values]) -> Model:

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import jax
@@ -56,6 +56,8 @@ class Searcher:
     #: Whether there are priors to draw from, and how far each coordinate may be from its median.
     has_prior: bool
     prior_reach: np.ndarray
+    #: In place of priors, a point that the model names as typical.
+    typical: np.ndarray | None
 
     def guesses(self, evaluator: Evaluator, given: Any, rng: Generator) -> Guesses:
         """Make guesses with this generator. ``given`` are the user's flat ``init_params``."""
@@ -69,12 +71,19 @@ class Searcher:
                 return from_prior(False) + rng.uniform(-1, 1, self.dim)
             return rng.uniform(-self.radius, self.radius, self.dim)
 
+        prior = cache(partial(evaluator.query, "prior", ()))
+
+        @cache
+        def median() -> np.ndarray:
+            return prior()(np.zeros(self.dim))
+
         def from_prior(is_random: bool) -> np.ndarray:
             noise = is_random * rng.standard_normal(self.dim)
             if not self.has_prior:
-                return noise + (0 if given is None else given)
-            median, drawn = evaluator.query("prior", ())(np.stack([0 * noise, noise]))
-            return np.clip(drawn, median - self.prior_reach, median + self.prior_reach)
+                return noise + next(x for x in (self.typical, given, 0) if x is not None)
+            if not is_random:
+                return median()
+            return np.clip(prior()(noise), median() - self.prior_reach, median() + self.prior_reach)
 
         return Guesses(
             draw=draw,
@@ -129,13 +138,15 @@ class Fitter:
         if self.bound.evaluate.computation.has_while_loop:
             # It may never return from an absurd value, as with a stiff differential equation.
             reach = np.minimum(reach, _RADIUS)
+        typical = None if self.bound.sites is None else self.bound.sites.typical
         return Searcher(
             dim=self.bound.flat.size,
             radius=radius,
             starts_near_median=self.strategy is starts.init_near_median,
             rough_stride=self.bound.rough_stride,
             is_block=self.is_block,
-            has_prior=self.bound.sites is not None and not self.is_block,
+            has_prior=self.bound.sites is not None and not self.is_block and typical is None,
+            typical=typical,
             prior_reach=reach,
         )
 

@@ -76,6 +76,8 @@ class Sites(NamedTuple):
     angles: frozenset[str]
     simplices: frozenset[str]
     improper: frozenset[str]
+    #: The flat typical values, if all sites are ``Unconstrained`` and so have no priors to read.
+    typical: np.ndarray | None = None
 
     @property
     def sizes(self) -> list[int]:
@@ -205,6 +207,8 @@ def read_sites(model: Model) -> Sites:
             improper=those(lambda site: internals.is_improper(site["fn"])),
             simplices=those(lambda site: _is_simplex(site["fn"].support)),
         )
+        if z and all(isinstance(trace[name]["fn"], Unconstrained) for name in z):
+            facts["typical"] = np.concatenate([np.ravel(trace[k]["fn"].loc) for k in sorted(z)])
         return z, {k: site["value"] for k, site in trace.items() if is_latent(site) and k not in z}
 
     shapes, discrete = jax.eval_shape(inspect)

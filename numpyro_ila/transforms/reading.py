@@ -73,7 +73,7 @@ class Reading:
     @cached_property
     def has_parents(self) -> np.ndarray:
         """Which coordinates have a prior whose location or scale depends on other latent sites."""
-        if self.bound.sites is None:
+        if self.bound.sites is None or self.bound.sites.typical is not None:
             return np.zeros(self.dim, bool)
         return self.bound.sites.mask(self.bound.non_centring.names)
 
