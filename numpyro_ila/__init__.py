@@ -3,6 +3,8 @@
 from numpyro_ila.diagnostics import diagnose
 from numpyro_ila.frontend import SamplingWarning
 from numpyro_ila.frontend import sample as sample
+from numpyro_ila.frontend.cross_validation import cross_validate
+from numpyro_ila.frontend.pymc_sampler import as_pymc_sampler
 from numpyro_ila.initialization.analysis import RecentringWarning
 from numpyro_ila.kernel import ILA
 from numpyro_ila.marginal import log_marginal_likelihood
@@ -15,7 +17,9 @@ __all__ = [
     "ILA",
     "RecentringWarning",
     "SamplingWarning",
+    "as_pymc_sampler",
     "bayes_factors",
+    "cross_validate",
     "diagnose",
     "heuristic_step_size",
     "log_marginal_likelihood",

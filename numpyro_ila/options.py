@@ -12,7 +12,7 @@ import numpy as np
 from numpyro_ila.geometry import choice
 
 #: What to tell a user who left one of NUTS's arguments in the call.
-_INSTEAD = {
+NUTS_ARGUMENTS = {
     "target_accept_prob": "Leave it out: warm-up sets the step. "
     "For more care pass adjusted=True, or a smaller step_size.",
     "dense_mass": "Leave it out, or pass preconditioner='dense'. The default is dense wherever "
@@ -69,10 +69,10 @@ class Options(NamedTuple):
 
 def refuse_unknown(arguments: dict[str, Any]) -> None:
     for name in arguments:
-        if name not in _INSTEAD:
+        if name not in NUTS_ARGUMENTS:
             raise TypeError(f"ILA() got an unexpected keyword argument {name!r}. See help(ILA).")
     if arguments:
-        advice = (f"{name} belongs to NUTS, not ILA. {_INSTEAD[name]}" for name in arguments)
+        advice = (f"{name} belongs to NUTS, not ILA. {NUTS_ARGUMENTS[name]}" for name in arguments)
         raise TypeError("\n".join(advice))
 
 

@@ -10,6 +10,8 @@ import numpy as np
 from numpyro_ila.diagnostics.report import Check, Report
 
 _TEXT, _CHECKS, _CHECKSUMS = "diagnosis", "diagnosis_checks", "diagnosis_checksums"
+#: Where a package names itself, and what stood there when the draws were diagnosed.
+_INTERFACE, _INTERFACE_THEN = "modeling_interface", "diagnosis_interface"
 
 
 def attribute(result: Any, name: str) -> Any:
@@ -33,6 +35,7 @@ def as_attributes(report: Report, posterior: Any) -> dict[str, str]:
         _TEXT: str(report),
         _CHECKS: json.dumps([report.summary, report.checks]),
         _CHECKSUMS: json.dumps(checksums),
+        _INTERFACE_THEN: posterior.attrs.get(_INTERFACE, ""),
     }
 
 
@@ -50,6 +53,9 @@ def _change(result: Any, summary: str) -> str | None:
         return None
     stored = json.loads(attribute(result, _CHECKSUMS))
     known = [name for name in stored if name in posterior.data_vars]
+    if posterior.attrs.get(_INTERFACE) == "bambi" and attribute(result, _INTERFACE_THEN) == "":
+        # Bambi's own fit has since shifted its intercepts back from centred predictors.
+        known = [name for name in known if not name.endswith("Intercept")]
     for name in known:
         if _checksum(posterior[name]) != stored[name]:
             return f"{name} has other values"

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from numpyro_ila.fitting.task import Task
+from numpyro_ila.fitting.task import Fit, Task
 from numpyro_ila.geometry import choice
 from numpyro_ila.geometry.curvature import conditional_sds
 from numpyro_ila.geometry.interface import Preconditioner
@@ -96,6 +96,27 @@ def _laplace_by_columns(
     )
     preconditioner = choice.converted(whitening, identity)
     return Laplace(mode, preconditioner, converged=converged, at_rest=converged)
+
+
+def with_map_refitted(task: Task, target: HostTarget, fit: Fit, rng: Generator) -> Fit:
+    """Adjust a fit's map to data that differ a little from its own, and keep all else.
+
+    :param target: the model's own, with the new data.
+    """
+    stage = fit.transforms.recentring
+    if stage is None or stage.effects is None:
+        return fit
+    proposal = task.analysis.propose(type(stage), None)
+    assert proposal is not None
+    centre = fit.transforms.forward(fit.centre)[0]
+    for _ in range(1 if stage.is_gaussian else 2):
+        mapped = task.sharing_code(target.under(stage), fit.preconditioner)
+        count = 1 if stage.is_gaussian else _MANY_DRAWS
+        draws = mapped.to_model(
+            centre + smoothed(mapped, centre, stage.effects, count, rng).offsets
+        )
+        stage = proposal.fit(target, draws, rng) or stage
+    return fit._replace(transforms=fit.transforms._replace(stages=(*fit.transforms.learnt, stage)))
 
 
 def fit_map(

@@ -64,7 +64,7 @@ class Task(NamedTuple):
     def shapes_for(self, transforms: Transforms) -> Transforms:
         """Return the identity in shapes that hold these transforms, and most of a refit's."""
         rooms = self.room_to_learn(transforms.recentring is not None)
-        if all(stage.is_usual for stage in transforms.learnt):
+        if self.template is None and all(stage.is_usual for stage in transforms.learnt):
             rooms = tuple(room for room in rooms if room.is_usual)
         return transforms.blank().with_learnt(rooms)
 

@@ -1,10 +1,11 @@
 """What :func:`numpyro_ila.sample` needs to know of a model, whichever library it is written in."""
 
 import contextlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from numpyro_ila.diagnostics.report import Check
 from numpyro_ila.initialization.fitter import Fitter
@@ -14,6 +15,8 @@ from numpyro_ila.model.sites import Model
 
 #: Arrays by name. Draws have leading axes of chains and draws.
 Values = dict[str, np.ndarray]
+#: The keyword by which a model that can leave rows out gets the mask of the others.
+IS_KEPT = "$is_kept"
 
 
 class Labels(NamedTuple):
@@ -36,6 +39,9 @@ class Adapter:
     def __init__(self) -> None:
         #: What the result will lack, as sentences for a warning.
         self.notes: list[str] = []
+        #: The names of the deterministic variables to compute. None stands for all.
+        self.wanted: tuple[str, ...] | None = None
+        self.arguments: tuple[tuple[Any, ...], dict[str, Any]] = (), {}
 
     @property
     def kernel_options(self) -> dict[str, Any]:
@@ -46,9 +52,18 @@ class Adapter:
         """Set the precision that the model computes in, for this thread alone."""
         return contextlib.nullcontext()
 
+    @contextlib.contextmanager
+    def settings(self) -> Iterator[None]:
+        """Set the precision, and one thread for BLAS.
+
+        More would compete with the chains for cores, and their number changes the rounding.
+        """
+        with self.precision(), threadpool_limits(1, "blas"):
+            yield
+
     def fitter(self, kernel: ILA) -> Fitter:
         """Check the model, and return it ready for set-up. The methods below need this first."""
-        return kernel.fitter((), {}, needs_checks=False)
+        return kernel.fitter(*self.arguments, needs_checks=False)
 
     def check_density(self, positions: Values, log_densities: np.ndarray) -> Check | None:
         """Return a failed check, if the model's own library finds other log densities there."""
@@ -56,6 +71,21 @@ class Adapter:
 
     def prior_in_doubt(self, unused: np.ndarray) -> PartOfPrior | None:
         """As :func:`numpyro_ila.model.normalisation.prior_in_doubt`."""
+        raise NotImplementedError
+
+    def unconstrained(self, values: Mapping[Any, Any]) -> Values:
+        """Complete some constrained values to an unconstrained position."""
+        raise NotImplementedError
+
+    def allow_leaving_out(self, name: str, shape: tuple[int, ...]) -> None:
+        """Make ``model`` count only those rows of an observed variable that ``IS_KEPT`` marks.
+
+        :param shape: that of the variable's pointwise log likelihood.
+        """
+        self.model = self._leaving_out(name)
+        self.arguments = self.arguments[0], self.arguments[1] | {IS_KEPT: np.ones(shape, bool)}
+
+    def _leaving_out(self, name: str) -> Model:
         raise NotImplementedError
 
     def labels(self) -> Labels:

@@ -6,10 +6,10 @@ from numpyro_ila.frontend.from_pymc import PyMCAdapter
 
 
 class BambiAdapter(PyMCAdapter):
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Any, options: dict[str, bool]) -> None:
         if not model.built:
             model.build()
-        self.bambi_model = model
+        self.bambi_model, self._options = model, options
         # Bambi has no public way to finish the draws of another sampler.
         self._clean_results = getattr(model.backend, "_clean_results", None)
         if self._clean_results is None:
@@ -23,9 +23,13 @@ class BambiAdapter(PyMCAdapter):
         """Leave out the likelihood's parameters for each row, which ``predict`` computes."""
         by_row = {variable.name for variable in self.pymc_model.deterministics}
         by_row &= set(self.bambi_model.family.likelihood.params)
-        return {k: x for k, x in super().posterior_variables().items() if k not in by_row}
+        return {
+            k: x
+            for k, x in super().posterior_variables().items()
+            if k not in by_row or k in (self.wanted or ())
+        }
 
     def finished(self, result: Any) -> Any:
-        """Shift the intercept back from centred predictors, and drop the standardised effects."""
+        """Shift the intercept back from centred predictors, and keep what the options ask for."""
         assert self._clean_results is not None
-        return self._clean_results(result, omit_offsets=True, include_response_params=False)
+        return self._clean_results(result, **self._options)

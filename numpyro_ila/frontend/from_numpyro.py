@@ -1,21 +1,23 @@
 """A NumPyro model for :func:`numpyro_ila.sample`."""
 
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
 from typing import Any
 
 import jax
 import numpy as np
 from numpyro import handlers
+from numpyro.primitives import Messenger
 
-from numpyro_ila.frontend.adapter import Adapter, Labels, Values
+from numpyro_ila.frontend.adapter import IS_KEPT, Adapter, Labels, Values
+from numpyro_ila.frontend.habits import nearest
 from numpyro_ila.initialization.fitter import Fitter
 from numpyro_ila.jax_tools.compilation import for_each_draw, run_compiled
 from numpyro_ila.jax_tools.control_flow import is_traced
 from numpyro_ila.jax_tools.staging import stage
 from numpyro_ila.kernel import ILA
 from numpyro_ila.model import containers, normalisation, potential
-from numpyro_ila.model.sites import Site, with_placeholders
+from numpyro_ila.model.sites import Model, Site, with_placeholders
 from numpyro_ila.target import named_leaves
 
 
@@ -44,12 +46,22 @@ def _dimensions(site: Site) -> list[str | None]:
     return names
 
 
+class _masked_site(Messenger):
+    def __init__(self, fn: Model, name: str, mask: np.ndarray) -> None:
+        super().__init__(fn)
+        self.name, self.mask = name, mask
+
+    def process_message(self, msg: Site) -> None:
+        if msg["type"] == "sample" and msg["name"] == self.name:
+            msg["fn"] = msg["fn"].mask(self.mask)
+
+
 class NumPyroAdapter(Adapter):
     def __init__(
         self, model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
     ) -> None:
         super().__init__()
-        self.model, self._arguments = model, (args, kwargs)
+        self.model, self.arguments = model, (args, kwargs)
 
     def fitter(self, kernel: ILA) -> Fitter:
         """Pass the arguments as they are, or as arrays if JAX cannot compute with them.
@@ -57,17 +69,42 @@ class NumPyroAdapter(Adapter):
         They are not always converted, because a model may call the methods of a pandas object.
         """
         errors = []
-        for arguments in containers.versions_of(self._arguments):
+        for arguments in containers.versions_of(self.arguments):
             try:
                 fitter = kernel.fitter(*arguments)
             except (TypeError, ValueError, AttributeError, IndexError) as error:
                 errors.append(error)
                 continue
-            self._bound = fitter.bound
+            self._bound, self.arguments = fitter.bound, arguments
             return fitter
         for later in errors[1:]:
             errors[0].add_note(f"With its pandas objects and lists as arrays: {later!r:.300}")
         raise errors[0]
+
+    def unconstrained(self, values: Mapping[Any, Any]) -> Values:
+        bound = self._bound
+        assert bound.sites is not None
+        for name in values.keys() - bound.like.keys():
+            raise ValueError(
+                f"initvals names {name!r}, which is no continuous latent site."
+                + nearest(str(name), bound.like)
+            )
+        shapes = jax.eval_shape(partial(potential.constrain, bound.model), bound.like)
+        given = {
+            k: np.broadcast_to(x, shapes[k].shape).astype(shapes[k].dtype)
+            for k, x in values.items()
+        }
+        program = stage(partial(potential.unconstrain, bound.model, bound.sites), given)
+        return jax.device_get(run_compiled(program, given))
+
+    def _leaving_out(self, name: str) -> Model:
+        whole = self.model
+
+        def model(*args: Any, **kwargs: Any) -> Any:
+            mask = kwargs.pop(IS_KEPT)
+            return _masked_site(whole, name, mask)(*args, **kwargs)
+
+        return model
 
     def prior_in_doubt(self, unused: np.ndarray) -> normalisation.PartOfPrior | None:
         return normalisation.prior_in_doubt(self._bound, unused)
@@ -104,7 +141,10 @@ class NumPyroAdapter(Adapter):
         constrain = self._bound.constrainer()
 
         def arrays(z: Values) -> Values:
-            found = named_leaves(constrain(z))
+            found = constrain(z)
+            if self.wanted is not None:
+                found = {k: x for k, x in found.items() if k in z or k in self.wanted}
+            found = named_leaves(found)
             for name in [name for name, value in found.items() if not _is_numeric(value)]:
                 self.notes.append(f"'{name}' is left out of the result, since it is no number.")
                 del found[name]

@@ -1,11 +1,12 @@
 """A PyMC model for :func:`numpyro_ila.sample`, through PyTensor's JAX backend."""
 
 import contextlib
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import pymc
@@ -14,7 +15,8 @@ from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constant
 from pymc.util import get_default_varnames
 
 from numpyro_ila.diagnostics.report import Check
-from numpyro_ila.frontend.adapter import Adapter, Labels, Values
+from numpyro_ila.frontend.adapter import IS_KEPT, Adapter, Labels, Values
+from numpyro_ila.frontend.habits import nearest
 from numpyro_ila.frontend.pymc_graphs import normalisation, reference
 from numpyro_ila.frontend.pymc_graphs.to_jax import NotConvertible, faults, to_jax
 from numpyro_ila.jax_tools.arrays import take
@@ -39,19 +41,41 @@ class PyMCAdapter(Adapter):
         if not model.free_RVs:
             raise ValueError("The model has no free variable, so nothing to sample.")
         variables = [*model.basic_RVs, *model.potentials]
-        self._terms = {
-            variable.name: term.sum()
+        self._rows = {
+            variable.name: term
             for variable, term in zip(variables, model.logp(variables, sum=False), strict=True)
         }
-        log_densities = self._in_jax(self._terms)
-        names = [rv.name for rv in model.free_RVs]
-        self._start = dict(zip(names, reference.initial_point(model), strict=True))
+        self._terms = {name: term.sum() for name, term in self._rows.items()}
+        self._start = self.unconstrained({})
         self._reference = reference.Reference(model, self._terms)
         self._reference.log_densities(self._start)
-        with self.precision():
-            # The model is traced several times, and a staged function replays fastest.
-            self._log_densities = stage(log_densities, self._start)
+        self._log_densities = self._staged(self._terms)
         self.model = self._as_numpyro(model.free_RVs, self._log_densities)
+
+    def _staged(self, outputs: dict[str, Any]) -> Callable[[Values], Values]:
+        """Convert graphs that will be traced several times. A staged function replays fastest."""
+        with self.precision():
+            return stage(self._in_jax(outputs), self._start)
+
+    def unconstrained(self, values: Mapping[Any, Any]) -> Values:
+        free = self.pymc_model.free_RVs
+        known = [name for rv in free for name in (rv.name, self.pymc_model.rvs_to_values[rv].name)]
+        for name in {getattr(key, "name", key) for key in values} - set(known):
+            raise ValueError(
+                f"initvals names {name!r}, which is no free variable.{nearest(str(name), known)}"
+            )
+        found = reference.initial_point(self.pymc_model, values)
+        return {rv.name: x for rv, x in zip(free, found, strict=True)}
+
+    def _leaving_out(self, name: str) -> Model:
+        terms = self._staged(self._terms | {name: self._rows[name]})
+
+        def kept_terms(is_kept: np.ndarray, z: Values) -> dict[str, Any]:
+            found = terms(z)
+            return found | {name: jnp.where(is_kept, found[name], 0).sum()}
+
+        free = self.pymc_model.free_RVs
+        return lambda **kwargs: self._as_numpyro(free, partial(kept_terms, kwargs[IS_KEPT]))()
 
     def _as_numpyro(self, free: list[Any], log_densities: Callable[[Values], Values]) -> Model:
         """Make a NumPyro model of some free variables, with a factor for each log density."""
@@ -115,6 +139,8 @@ class PyMCAdapter(Adapter):
     @cached_property
     def _constrain(self) -> tuple[list[str], Callable[[Values], Values]]:
         variables = self.posterior_variables()
+        if self.wanted is not None:
+            variables = {k: x for k, x in variables.items() if k in self._start or k in self.wanted}
         try:
             return list(variables), to_jax(self.pymc_model, variables)
         except NotConvertible:
@@ -133,9 +159,7 @@ class PyMCAdapter(Adapter):
 
     @cached_property
     def _pointwise(self) -> Callable[[Values], Values]:
-        observed = self.pymc_model.observed_RVs
-        terms = self.pymc_model.logp(observed, sum=False)
-        return self._in_jax({rv.name: term for rv, term in zip(observed, terms, strict=True)})
+        return self._staged({rv.name: self._rows[rv.name] for rv in self.pymc_model.observed_RVs})
 
     def log_likelihood(self, positions: Values) -> Values:
         return for_each_draw(self._pointwise, positions)

@@ -111,3 +111,12 @@ def add_attributes(result: Any, attrs: dict[str, Any]) -> None:
     """Store attributes at the top level, and with the posterior, where other packages keep them."""
     result.attrs = dict(result.attrs) | attrs
     result.posterior.attrs.update(attrs)
+
+
+def keep_only(result: Any, names: Container[str], values: Values) -> None:
+    """Drop those of the posterior's ``values`` that are not among ``names``, nor part of one."""
+    for name in values:
+        stored = _storable(name, values, [])
+        is_wanted = name in names or name.partition(".")[0] in names
+        if not is_wanted and stored in result.posterior.data_vars:
+            del result.posterior[stored]

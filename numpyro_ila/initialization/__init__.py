@@ -152,18 +152,25 @@ def _report_start(fitter: Fitter, state: ILAState) -> None:
 
 
 def seeded_states(
-    fitter: Fitter, seeds: np.ndarray, starts: list[Any], num_warmup: int, progress_bar: bool | None
-) -> list[ILAState]:
-    """Build the states of all chains in NumPy, which compiles nothing for their keys.
+    fitter: Fitter,
+    seeds: np.ndarray,
+    starts: list[Any],
+    num_warmup: int,
+    progress_bar: bool | None,
+    last: SharedFit | None = None,
+) -> tuple[list[ILAState], SharedFit]:
+    """Build the states of all chains in NumPy, and return them with the fit that they share.
 
     :param seeds: three 32-bit words for each chain. The first two become its key.
     :param starts: each chain's unconstrained ``init_params``, or None.
+    :param last: a fit to use, if it is for this model and its data.
     :raises ValueError: if no start is valid.
     """
     splits = [(words[:2], words[1], words[2]) for words in seeds]
-    states, _ = _chain_states(fitter, splits, starts, num_warmup, None, progress_bar, True)
+    states, shared = _chain_states(fitter, splits, starts, num_warmup, last, progress_bar, True)
     _report_start(fitter, stack(states))
-    return states
+    assert shared is not None
+    return states, shared
 
 
 def first_states(

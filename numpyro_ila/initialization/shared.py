@@ -12,6 +12,7 @@ from numpy.random import Generator
 
 from numpyro_ila.fitting.analysis import FixedAnalysis
 from numpyro_ila.fitting.budget import Budget, for_modes
+from numpyro_ila.fitting.recentred import with_map_refitted
 from numpyro_ila.fitting.task import Fit, Task
 from numpyro_ila.geometry.choice import identity_like
 from numpyro_ila.initialization.fitter import Fitter
@@ -69,6 +70,10 @@ def _source_key(source: Staged) -> Hashable:
     return outline_key(computation.jaxpr), content_key(source.data)
 
 
+def _key(fitter: Fitter, given: Any, num_warmup: int) -> Hashable:
+    return *map(_source_key, fitter.sources), given is None, num_warmup
+
+
 def _fingerprint(fitter: Fitter, fit: Fit) -> Hashable:
     assert fit.search is not None
     if fitter.bound.evaluate.computation.is_pure:
@@ -102,7 +107,7 @@ def shared_fit(
 
     :param hints: modes that the last fit missed.
     """
-    key = *map(_source_key, fitter.sources), given is None, num_warmup
+    key = _key(fitter, given, num_warmup)
     is_same = last is not None and last.key == key and last.is_valid
     if last is not None and is_same and last.fingerprint == _fingerprint(fitter, last.fit):
         return last, 0
@@ -131,6 +136,25 @@ def shared_fit(
         given=given,
     )
     return shared, num_grads + expanded.evaluator.meter.num_grads
+
+
+def carried_over(fitter: Fitter, shared: SharedFit, is_thorough: bool) -> SharedFit:
+    """Fit the same model on slightly different data, within the old fit's compiled shapes.
+
+    :param is_thorough: whether to repeat the search and the pilot. If not, only a map is adjusted.
+    """
+    task, fit, evaluator = shared.task, shared.fit, fitter.evaluator
+    assert fit.search is not None
+    with np.errstate(all="ignore"):
+        if is_thorough:
+            budget = Budget(evaluator.meter, task.num_warmup)
+            fit = fitter.searcher.fit(task, evaluator, fit.search.mode, budget)
+        else:
+            plain = HostTarget(evaluator, fit.transforms).without_maps
+            fit = with_map_refitted(task, plain, fit, np.random.default_rng(0))
+            fit = fit._replace(known_modes=())
+    key = _key(fitter, None, task.num_warmup)
+    return shared._replace(key=key, fingerprint=_fingerprint(fitter, fit), fit=fit, given=None)
 
 
 def _resumed_search(

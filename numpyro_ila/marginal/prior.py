@@ -37,7 +37,7 @@ def log_prior_constant(prior: PartOfPrior | None, effort: Effort) -> MarginalLik
     if not bound.flat.size:
         return _exactly(-float(run_compiled(bound.potential, np.zeros(0, bound.flat.dtype))))
     seeds = np.random.SeedSequence(0).generate_state(3 * _CHAINS).reshape(_CHAINS, 3)
-    states = seeded_states(fitter, seeds, [None] * _CHAINS, _DRAWS, False)
+    states, _ = seeded_states(fitter, seeds, [None] * _CHAINS, _DRAWS, False)
     sampler = Sampler(kernel, fitter, states, cores=1)
     sampler.run_until(_DRAWS)
     positions = sampler.positions()

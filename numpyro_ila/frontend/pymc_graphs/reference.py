@@ -4,14 +4,14 @@ It checks what JAX does not, such as an index that is out of range.
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pymc
 import pytensor
-from pymc.initial_point import make_initial_point_expression
+from pymc.initial_point import convert_str_to_rv_dict, make_initial_point_expression
 from pytensor.compile import Mode
 
 from numpyro_ila.frontend.pymc_graphs.to_jax import rewrite_of_checks
@@ -23,12 +23,12 @@ _ULPS = 1000
 Position = dict[str, np.ndarray]
 
 
-def initial_point(model: pymc.Model) -> list[np.ndarray]:
-    """Return PyMC's unconstrained starting values."""
+def initial_point(model: pymc.Model, initvals: Mapping[Any, Any]) -> list[np.ndarray]:
+    """Return PyMC's unconstrained starting values, with these in place of the model's own."""
     expressions = make_initial_point_expression(
         free_rvs=model.free_RVs,
         rvs_to_transforms=model.rvs_to_transforms,
-        initval_strategies=model.rvs_to_initial_values,
+        initval_strategies=model.rvs_to_initial_values | convert_str_to_rv_dict(model, initvals),
         return_transformed=True,
     )
     mode = Mode(linker="py", optimizer="fast_compile")
