@@ -2,6 +2,7 @@
 
 import inspect
 import numbers
+import time
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -235,7 +236,8 @@ def cross_validate(
     :param max_refits: the most refits for ``"loo"``.
     :param options: any other arguments of :func:`~numpyro_ila.sample`.
     :return: ArviZ's pointwise ELPD result, for ``arviz.compare``. It also has ``problems``, the
-        ``diagnoses`` of the folds, and ``mcse``, the Monte Carlo error of the refitted rows' sum.
+        ``diagnoses`` and ``seconds`` of the folds, and ``mcse``, the Monte Carlo error of the
+        refitted rows' sum.
     """
     import arviz
 
@@ -273,7 +275,7 @@ def cross_validate(
             bar.total = check_count("the number of folds", split["folds"].max() + 1, least=2)
         adapter.allow_leaving_out(name, shape)
         fits = _Folds(adapter, request._replace(progress_bar=False), name, shape)
-        fits.progress = bar
+        fits.progress, began = bar, time.perf_counter()
         wrapper = _wrapper(fits, fits.whole_result())
         if is_loo:
             found, problems = _loo(wrapper, bar, max_refits)
@@ -287,7 +289,7 @@ def cross_validate(
     found.mcse = float(
         np.sqrt(np.sum(np.maximum(1 / fits.effective_draws - 1 / found.n_samples, 0)))
     )
-    found.warning = bool(found.problems)
+    found.warning, found.seconds = bool(found.problems), time.perf_counter() - began
     if found.problems and (request.warns or fits.is_interrupted):
         warnings.warn("\n".join(found.problems), SamplingWarning, stacklevel=2)
     return found

@@ -1,8 +1,8 @@
 """What people and packages pass to ``pymc.sample`` and to Bambi's ``fit``."""
 
 import inspect
-import warnings
 
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -14,15 +14,8 @@ from tests.frontend.helpers import Y, assert_location, location, pooled, short_r
 
 
 def two_modes():
-    scale = numpyro.sample("scale", dist.LogNormal(0, 5))
-    logs = dist.Normal(np.array([-6.0, 6.0]), 0.1).log_prob(
-        numpyro.deterministic("log", _log(scale))
-    )
-    numpyro.factor("modes", logs.max())
-
-
-def _log(x):
-    return dist.transforms.ExpTransform().inv(x)
+    log = numpyro.deterministic("log", jnp.log(numpyro.sample("scale", dist.LogNormal(0, 5))))
+    numpyro.factor("modes", dist.Normal(np.array([-6.0, 6.0]), 0.1).log_prob(log).max())
 
 
 @pytest.fixture
@@ -80,7 +73,7 @@ def test_idata_kwargs_ask_for_the_log_likelihood():
 @pytest.mark.parametrize("log", [-6.0, 6.0])
 def test_initvals_are_on_the_constrained_scale(log):
     options = {"initvals": {"scale": np.exp(log)}, "compute_convergence_checks": False}
-    result = short_run(two_modes, mode_jumps=False, **options)
+    result = short_run(two_modes, adjusted=False, **options)
     np.testing.assert_allclose(pooled(result, "log"), log, atol=0.6)
     assert not numpyro_ila.diagnose(result).ok
 
@@ -91,7 +84,7 @@ def test_the_diagnosis_covers_what_var_names_leaves_out():
         two_modes()
 
     with pytest.warns(numpyro_ila.SamplingWarning, match="scale"):
-        result = short_run(model, var_names=["kept"], mode_jumps=False)
+        result = short_run(model, var_names=["kept"], adjusted=False)
     assert list(result.posterior.data_vars) == ["kept"]
     assert not numpyro_ila.diagnose(result).ok
 
@@ -142,20 +135,22 @@ def test_bambi_keeps_offsets_and_response_parameters_on_request():
 
 
 @pytest.mark.slow
-def test_causalpy_fits_by_ila():
-    causalpy, pandas = pytest.importorskip("causalpy"), pytest.importorskip("pandas")
+@pytest.mark.filterwarnings("ignore", "error::numpyro_ila.SamplingWarning")
+def test_pymc_marketing_fits_predicts_saves_and_loads(tmp_path):
+    clv, pandas = pytest.importorskip("pymc_marketing.clv"), pytest.importorskip("pandas")
     rng = np.random.default_rng(0)
-    x = rng.uniform(-1, 1, 200)
-    y = x + 2.0 * (x >= 0) + 0.3 * rng.normal(size=200)
-    data = pandas.DataFrame({"x": x, "treated": x >= 0, "y": y})
-    model = causalpy.pymc_models.LinearRegression(sample_kwargs={"random_seed": 0, "chains": 2})
-    with warnings.catch_warnings(), numpyro_ila.as_pymc_sampler():
-        warnings.simplefilter("ignore")
-        found = causalpy.RegressionDiscontinuity(
-            data, formula="y ~ 1 + x + treated", model=model, treatment_threshold=0.0
-        )
-    assert numpyro_ila.diagnose(found.idata).ok
-    design = np.column_stack([np.ones(200), x >= 0, x])
-    drawn = pooled(found.idata, "beta").reshape(-1, 3)
-    errors = drawn.mean(0) - np.linalg.lstsq(design, y)[0]
-    assert np.all(np.abs(errors) < 5 * drawn.std(0) / np.sqrt(len(drawn) / 2))
+    rates, visits = rng.gamma(6, 1 / 15, 1000), rng.integers(1, 9, 1000)
+    spend = rng.gamma(3 * visits, 1 / (rates * visits))
+    data = pandas.DataFrame(
+        {"customer_id": range(1000), "monetary_value": spend, "frequency": visits}
+    )
+    model = clv.GammaGammaModel()
+    with numpyro_ila.as_pymc_sampler(progress_bar=False):
+        model.fit(data=data, random_seed=0)
+    for name, truth in {"p": 3, "q": 6, "v": 15}.items():
+        drawn = np.log(pooled(model.idata, name))
+        assert abs(drawn.mean() - np.log(truth)) < 4 * drawn.std()
+    model.save(str(tmp_path / "model.nc"))
+    loaded = clv.GammaGammaModel.load(str(tmp_path / "model.nc"))
+    assert numpyro_ila.diagnose(loaded.idata).ok
+    assert float(loaded.expected_new_customer_spend().mean()) == pytest.approx(9, rel=0.1)

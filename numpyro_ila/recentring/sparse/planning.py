@@ -39,14 +39,16 @@ class Layout(NamedTuple):
 
 
 def _with_dense_rows(pattern: Pattern, arrays: np.ndarray) -> Pattern:
-    """Also count as dense a variable of a short array whose neighbours span much of a long one.
+    """Also count as dense some variables of short arrays, which is then the cheaper treatment.
 
-    A month's effect has few entries, but they are spread over the whole series.
+    An intervention's coefficient has more neighbours than its array has entries. A month's effect
+    may have fewer, but they are spread over the whole series.
     """
     sizes, dense = np.bincount(arrays), pattern.dense.copy()
     is_long = sizes >= _LONG * sizes[arrays].max()
     for variable in np.flatnonzero(~is_long[arrays]):
         others = pattern.matrix.indices[slice(*pattern.matrix.indptr[variable : variable + 2])]
+        dense[variable] |= others.size > sizes[arrays[variable]]
         for array in np.unique(arrays[others][is_long[arrays[others]]]):
             dense[variable] |= np.ptp(others[arrays[others] == array]) > sizes[array] / 2
     others = sparse.diags_array(1.0 * ~dense)

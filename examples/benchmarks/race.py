@@ -1,0 +1,179 @@
+"""Time ``numpyro_ila.sample`` and nutpie on the PyMC models of posteriordb, and plot the times.
+
+The models are read from a checkout of the fork twiecki/posteriordb, at 8ba99c7. Each fit has a new
+process with empty caches. Its time is the CPU time from the built model to the result, which
+includes any compiler that it starts. An interrupted run resumes.
+"""
+
+import argparse
+import json
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+import zipfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from statistics import geometric_mean
+from typing import Any
+
+import numpy as np
+
+from examples.benchmarks.metrics import figure, table
+
+SAMPLERS = ("ILA", "nutpie", "low_rank")
+#: The ESS and the means are of at most about so many entries of each variable.
+_MAX_ENTRIES = 300
+
+Row = dict[str, Any]
+
+
+def posteriors(clone: Path) -> dict[str, Row]:
+    """Return the first posterior of each model that has a PyMC version, by its name."""
+    folder, found = clone / "posterior_database", dict[str, Row]()
+    for file in sorted(folder.glob("posteriors/*.json")):
+        posterior = json.loads(file.read_text())
+        if (folder / f"models/pymc/{posterior['model_name']}.py").exists():
+            found.setdefault(posterior["model_name"], posterior)
+    return found
+
+
+def build(clone: Path, name: str) -> Any:
+    import pymc
+    import pytensor
+
+    folder = clone / "posterior_database"
+    data_name = posteriors(clone)[name]["data_name"]
+    with zipfile.ZipFile(folder / f"data/data/{data_name}.json.zip") as archive:
+        data = json.loads(archive.read(archive.namelist()[0]))
+    names = {"np": np, "pm": pymc, "pt": pytensor.tensor, "pytensor": pytensor}
+    exec((folder / f"models/pymc/{name}.py").read_text(), names)
+    return names["make_model"]({k: np.array(x) if type(x) is list else x for k, x in data.items()})
+
+
+def _cpu_seconds() -> float:
+    children = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return time.process_time() + children.ru_utime + children.ru_stime
+
+
+def _fit(model: Any, sampler: str, seed: int) -> Row:
+    import arviz
+    import nutpie
+
+    import numpyro_ila
+
+    began = _cpu_seconds()
+    if sampler == "ILA":
+        result = numpyro_ila.sample(model, random_seed=seed, cores=1)
+    else:
+        options = {"adaptation": "low_rank"} if sampler == "low_rank" else {}
+        compiled = nutpie.compile_pymc_model(model)
+        result = nutpie.sample(
+            compiled, chains=4, tune=1000, draws=1000, seed=seed, progress_bar=False, **options
+        )
+    seconds = _cpu_seconds() - began
+    parts = [result.posterior[each.name].values.reshape(4, 1000, -1) for each in model.free_RVs]
+    draws = np.concatenate([x[..., :: 1 + x.shape[-1] // _MAX_ENTRIES] for x in parts], axis=-1)
+    moving = arviz.convert_to_dataset({"x": draws[..., draws.std((0, 1)) > 1e-10]})
+    problems = numpyro_ila.diagnose(result).problems if sampler == "ILA" else []
+    gradients = result.sample_stats["n_gradients" if sampler == "ILA" else "n_steps"]
+    return {
+        "seconds": seconds,
+        "ess": float(arviz.ess(moving)["x"].min()),
+        "r_hat": float(arviz.rhat(moving)["x"].max()),
+        "gradients": int(gradients.sum()),
+        "problems": [problem.kind for problem in problems],
+        "quartiles": np.quantile(draws, [0.25, 0.5, 0.75], axis=(0, 1)).tolist(),
+    }
+
+
+def _measure(args: argparse.Namespace, name: str, sampler: str) -> Row:
+    file = args.store / f"{name}-{sampler}-{args.seed}.json"
+    if not file.exists():
+        command = [sys.executable, "-m", __spec__.name, str(args.clone), f"--seed={args.seed}"]
+        command += ["--only", name, "--here", sampler]
+        with tempfile.TemporaryDirectory() as cache:
+            cold = {"NUMBA_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
+            try:
+                done = subprocess.run(
+                    command, env=os.environ | cold, capture_output=True, timeout=args.timeout
+                )
+                failure = done.stderr.decode()[-500:] if done.returncode else None
+            except subprocess.TimeoutExpired:
+                failure = f"It took over {args.timeout} s."
+        file.write_text(
+            json.dumps({"failure": failure}) if failure else done.stdout.decode().splitlines()[-1]
+        )
+        print(name, sampler, failure or "done", file=sys.stderr, flush=True)
+    return json.loads(file.read_text())
+
+
+def _cell(row: Row) -> str:
+    if "failure" in row:
+        return "no result"
+    notes = [*row["problems"], *([f"R-hat {row['r_hat']:.2f}"] if row["r_hat"] > 1.05 else [])]
+    return ", ".join([f"{figure(row['seconds'])} / {figure(row['ess'])}", *notes])
+
+
+def _gap(ours: Row, theirs: Row) -> str:
+    """Return the largest difference of medians in interquartile ranges, if nutpie converged."""
+    if "failure" in ours or "failure" in theirs or theirs["r_hat"] > 1.05:
+        return ""
+    low, median, high = np.array(ours["quartiles"])
+    return f"{np.max(np.abs(median - theirs['quartiles'][1]) / np.maximum(high - low, 1e-9)):.2f}"
+
+
+def _plot(pairs: dict[str, tuple[Row, Row]], file: Path) -> None:
+    import matplotlib.pyplot as plt
+
+    _, ax = plt.subplots(figsize=(5.5, 4.5), layout="constrained")
+    times = np.array([[row["seconds"] for row in pair] for pair in pairs.values()])
+    gains = [ours["ess"] / theirs["ess"] for ours, theirs in pairs.values()]
+    points = ax.scatter(times[:, 1], times[:, 0], c=gains, norm="log", edgecolors="grey")
+    ends = [0.7 * times.min(), 1.4 * times.max()]
+    ax.plot(ends, ends, color="grey", linewidth=1)
+    ax.text(0.03, 0.95, "nutpie finishes first", transform=ax.transAxes)
+    ax.text(0.97, 0.03, "ILA finishes first", transform=ax.transAxes, horizontalalignment="right")
+    ax.set(xscale="log", yscale="log", xlim=ends, ylim=ends)
+    ax.set(xlabel="nutpie, CPU seconds", ylabel="ILA, CPU seconds")
+    plt.colorbar(points, label="ILA's effective draws / nutpie's")
+    plt.savefig(file, dpi=110)
+
+
+def main() -> None:
+    options = argparse.ArgumentParser(description=__doc__)
+    options.add_argument("clone", type=Path, help="the checkout of twiecki/posteriordb")
+    options.add_argument("--only", nargs="+", help="names of models. The default is all")
+    options.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=list(SAMPLERS))
+    options.add_argument("--seed", type=int, default=0)
+    options.add_argument("--jobs", type=int, default=1, help="fits to run at once")
+    options.add_argument("--timeout", type=int, default=900, help="seconds for each fit")
+    options.add_argument("--store", type=Path, default=Path("output/race"))
+    options.add_argument("--here", choices=SAMPLERS, help="make one fit in this process")
+    args = options.parse_args()
+    if args.here:
+        print(json.dumps(_fit(build(args.clone, args.only[0]), args.here, args.seed)))
+        return
+    args.store.mkdir(parents=True, exist_ok=True)
+    names = args.only or list(posteriors(args.clone))
+    calls = [(name, sampler) for name in names for sampler in args.samplers]
+    with ThreadPoolExecutor(args.jobs) as pool:
+        rows = dict(zip(calls, pool.map(lambda call: _measure(args, *call), calls), strict=True))
+    pairs = {name: (rows[name, "ILA"], rows[name, "nutpie"]) for name in names}
+    cells = [
+        [f"`{k}`", *(_cell(rows[k, x]) for x in args.samplers), _gap(*pairs[k])] for k in names
+    ]
+    print(table(["Model", *args.samplers, "Gap of medians"], cells))
+    pairs = {k: pair for k, pair in pairs.items() if not any("failure" in row for row in pair)}
+    ratios = [ours["seconds"] / theirs["seconds"] for ours, theirs in pairs.values()]
+    print(
+        f"\nILA is first on {sum(x < 1 for x in ratios)} of {len(ratios)}, in "
+        f"{geometric_mean(ratios):.2f} of nutpie's time by the geometric mean."
+    )
+    _plot(pairs, args.store / "race.png")
+
+
+if __name__ == "__main__":
+    main()
