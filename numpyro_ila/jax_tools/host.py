@@ -216,7 +216,8 @@ def run_through_callbacks(
             program,
             question.settings[place],
             points,
-            question.count,
+            # Under ``vmap`` every branch runs, and another's request could be an endless move.
+            jnp.where(question.program == place, question.count, 0),
             no_result(name, program, dtype),
         )
         return jnp.pad(found, ((0, 0), (0, answer_width - found.shape[1])))

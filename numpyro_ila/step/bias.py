@@ -8,6 +8,7 @@ most of e. Second, what remains is multiplied by the worst coordinate's share of
 
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 
 from numpyro_ila.geometry.interface import Preconditioner
@@ -71,7 +72,8 @@ def measure(
 def worst_error(squared_error: Array, average: Roughness) -> Array:
     """Return the worst coordinate's part of the squared error: 1/d of it if all are alike."""
     xp = namespace(average.by_coordinate)
-    shares = xp.divide(average.by_coordinate, average.total)
-    # A self-weighted mean: it follows a coordinate that stands out, but not the noise of a maximum.
-    share = xp.nan_to_num(shares @ shares / xp.sum(shares), nan=1)
+    with np.errstate(all="ignore"):
+        shares = xp.divide(average.by_coordinate, average.total)
+        # A self-weighted mean follows a coordinate that stands out, but not the noise of a maximum.
+        share = xp.nan_to_num(shares @ shares / xp.sum(shares), nan=1)
     return squared_error * xp.clip(share, 1 / shares.size, 1)

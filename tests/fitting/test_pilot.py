@@ -10,6 +10,7 @@ from scipy import special
 from numpyro_ila import ILA, diagnose
 from numpyro_ila.geometry.dense import Dense
 from numpyro_ila.geometry.interface import Moves
+from numpyro_ila.sampling.state import StepKind
 from tests.helpers import (
     AS_FOUND,
     BIAS,
@@ -126,12 +127,17 @@ def test_auto_corrects_a_skewed_target_and_makes_draws_nearly_independent(precis
 
 
 def test_warm_up_lowers_an_unadjusted_step_if_set_up_missed_the_skew():
-    kernel = ILA(potential_fn=log_gamma_potential)
+    kernel = ILA(potential_fn=log_gamma_potential, adapt_preconditioner=False)
     state = kernel.init(jax.random.key(0), 500, jnp.zeros(3))
     mcmc = sampler(kernel)
-    unadjusted = state.adapt_state._replace(adjusted=jnp.asarray(False))
+    # As a fit that took the target for a Gaussian would leave it.
+    tuning = state.fitted.tuning._replace(tolerable_step=np.float32(4), max_step=np.float32(4))
+    state = state.with_fitted(state.fitted._replace(kind=StepKind(adjusted=False), tuning=tuning))
+    unadjusted = state.adapt_state._replace(adjusted=jnp.asarray(False), step_size=np.float32(4))
     mcmc.post_warmup_state = state._replace(adapt_state=unadjusted)
     mcmc.run(state.rng_key)
+    assert not mcmc.last_state.adapt_state.adjusted
+    assert mcmc.last_state.adapt_state.step_size < 1
     assert_moments(mcmc.get_samples()[500:], *LOG_GAMMA, bias=BIAS)
 
 

@@ -51,14 +51,14 @@ def test_the_bend_is_the_variance_that_no_linear_map_explains():
 def test_any_gaussian_scores_zero_and_a_funnel_does_not():
     chol = np.array([[1, 0, 0], [2, 0.5, 0], [0, 1, 3]])
     gaussian = Point(DRAWS @ chol.T, None, DRAWS @ np.linalg.inv(chol))
-    assert score.held_out_score(gaussian, Dense.identity(3)) < 1e-3
+    assert score.held_out_score(gaussian, Dense.identity(3), np.arange(3)) < 1e-3
     a, u = DRAWS[:, :1] / 2, DRAWS[:, 1:]
     funnel = Point(
         np.c_[a, u * np.exp(a)],
         None,
         np.c_[4 * a + 2 - np.sum(u**2, 1, keepdims=True), u / np.exp(a)],
     )
-    assert score.held_out_score(funnel, Dense.identity(3)) > 1
+    assert score.held_out_score(funnel, Dense.identity(3), np.arange(3)) > 1
 
 
 @pytest.mark.parametrize("correlation", [0.5, 0.9])

@@ -86,7 +86,7 @@ def test_ordered_cutpoints_are_normalised():
     cuts = np.pad(cuts[(np.diff(cuts) > 0).all(1)], [(0, 0), (1, 1)], constant_values=(-99, 99))
     eta = rng.normal(size=(len(cuts), 1)) * x
     likelihood = (special.expit(cuts[:, 1:] - eta) - special.expit(cuts[:, :-1] - eta)).prod(1)
-    model = bambi.Model("y ~ x", data, family="cumulative", priors=priors)
+    model = bambi.Model("y ~ 0 + x", data, family="cumulative", priors=priors)
     assert_evidence(model, np.log(likelihood.mean()), slack=0.01)
 
 

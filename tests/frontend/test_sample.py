@@ -6,6 +6,7 @@ import pickle
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import arviz
 import jax
@@ -95,7 +96,7 @@ def test_a_problem_is_a_warning_and_stays_with_the_result():
 
 
 def test_advice_names_the_arguments_of_sample():
-    with pytest.warns(SamplingWarning, match=r"more draws:\s+draws=\d+"):
+    with pytest.warns(SamplingWarning, match=r"more\s+draws:\s+draws=\d+"):
         numpyro_ila.sample(regression, DATA, tune=50, draws=30, random_seed=0)
 
 
@@ -241,3 +242,20 @@ def test_import_star_leaves_numpyros_sample_alone_and_imports_no_optional_packag
         "assert sample is own and not {'pymc', 'bambi', 'arviz'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", program], check=True, cwd=Path(__file__).parents[2])
+
+
+def test_a_subsampled_chain_renews_its_batch():
+    y = np.random.default_rng(0).standard_t(4, 20_000)
+
+    def tall():
+        mu = numpyro.sample("mu", dist.Normal())
+        with numpyro.plate("rows", y.size, subsample_size=100):
+            numpyro.sample("y", dist.StudentT(4, mu), obs=numpyro.subsample(y, 0))
+
+    with mock.patch.object(
+        loop.Sampler, "last_state", autospec=True, side_effect=loop.Sampler.last_state
+    ) as spy:
+        numpyro_ila.sample(tall, chains=1, draws=600, random_seed=0)
+    # The noise is measured only when one batch gives way to another.
+    state = loop.Sampler.last_state(spy.call_args.args[0])
+    assert any(np.any(leaf > 0) for leaf in jax.tree.leaves(state.monitor.batch_noise))
