@@ -16,6 +16,7 @@ _REASONS = {
     Reason.TRACED: "the data are traced, as under jax.jit, so that their groups cannot be read",
     Reason.NO_REVERSE_DERIVATIVE: "a while_loop on the way to them has no reverse derivative",
     Reason.NO_MODE: "their conditional posterior has no clear mode",
+    Reason.PRODUCT_OF_EFFECTS: "they multiply each other",
     Reason.SLOWER: "another parameterisation sampled faster in the pilot run",
     Reason.NOT_NEEDED: "the non-centred form is already fast",
     Reason.INTERNAL_ERROR: "of an internal error, which a warning described. Please report it",

@@ -26,9 +26,6 @@ _MODES_COST, _MODES_GRADIENTS = 5e8, 800
 #: The fewest steps per draw to expect of any parameterisation, and of one that leaves a hierarchy's
 #: funnel in place.
 _FEWEST_STEPS, _FEWEST_STEPS_IN_A_FUNNEL = 3, 100
-#: Expensive draws get this share of the moves that would make them independent. About half of them
-#: are then effective, and ``diagnose`` asks for a quarter.
-_ECONOMY_SHARE = 0.75
 #: The warm-up draws that tune the exact step, and the unadjusted step. The others are skipped.
 _EXACT_TUNING, _UNADJUSTED_TUNING = 150, 300
 
@@ -105,15 +102,9 @@ class Budget:
         is_cheap = num_grads * step_cost(fit, gradient_cost) < _COMPILING / 10
         return is_cheap and self.meter.num_grads + num_grads < self.sampling_gradients(fit)
 
-    def with_lengths(self, fit: Fit, gradient_cost: float) -> Fit:
-        """Set the moves per draw and the length of step size tuning.
-
-        Draws are made nearly independent as long as they cost less than compiling does.
-        """
-        move_cost = move_length(fit) * step_cost(fit, gradient_cost)
-        cheap = _COMPILING / move_cost
-        needed = fit.decorrelation_moves
-        moves = np.clip(cheap / self._num_draws, _ECONOMY_SHARE * needed, needed)
+    def with_lengths(self, fit: Fit) -> Fit:
+        """Set the moves per draw, which make draws nearly independent, and the length of tuning."""
+        moves = fit.decorrelation_moves
         num_tuning = _EXACT_TUNING if fit.adjusted else _UNADJUSTED_TUNING
         return fit._replace(
             moves_per_draw=max(min(moves, MAX_STEPS_PER_DRAW / move_length(fit)), 1),

@@ -31,6 +31,8 @@ class _Phase(NamedTuple):
     is_burn_in: bool = False
     #: Whether the pilot may stop after this window, if more would not repay their cost.
     may_end: bool = False
+    #: Whether it then goes on only for a gain that it has seen.
+    is_late: bool = False
 
 
 _SCHEDULE = (
@@ -40,7 +42,7 @@ _SCHEDULE = (
     _Phase(share=0.12, max_steps=32, may_end=True),
     _Phase(share=0.20, max_steps=64, may_end=True),
     _Phase(share=0.25, max_steps=64, may_end=True),
-    _Phase(share=0.32, max_steps=128, may_end=True),
+    *[_Phase(share=0.32, max_steps=128, may_end=True, is_late=True)] * 3,
 )
 #: The pilot's moves for each draw of warm-up lie in this range, as its allowance permits.
 _MOVES = (0.5, 6)
@@ -57,6 +59,8 @@ _FAR_BEHIND = 3
 _TINY_STEP, _OFTEN_UNSTABLE = 1e-3, 0.1
 #: The next window is assumed to gain at least this share, since a smaller gain may be bad luck.
 _LEAST_GAIN = 0.1
+#: A pilot may exceed its allowance while it has cost under this share of the draws.
+_SHARE_OF_DRAWS = 0.5
 #: A draw gets this many times the moves that the pilot needed, for tails that it did not visit.
 _MARGIN = 1.3
 #: The moves per draw are capped at a window's total moves divided by this, since a short window
@@ -88,13 +92,13 @@ def run_pilot(
     :param limits: limits on the step size, the cost and the region to stay in.
     """
     allowance = limits.share * budget.for_pilot(target.cost)
-    limit = target.meter.spent + allowance
+    began = target.meter.spent
     fit = fit._replace(step_size=min(limits.max_step, 1 / fit.curvature.min()))
     point = _first_points(target, fit, _num_chains(task, target), rng)
     watched = mixing.to_watch(point.x[:, None], task.coordinates.sizes)
     previous = None
     best_score = np.inf
-    for phase in _SCHEDULE:
+    for number, phase in enumerate(_SCHEDULE, start=1):
         length = _length(task, target, fit, phase, len(point.x), allowance)
         grads_before = target.meter.num_grads
         window = run_window(task, target, fit, point, length, watched, limits, rng)
@@ -102,9 +106,11 @@ def run_pilot(
 
         fit = _measured(fit, window, length, averages=previous is not None)
         review = _reviewed(fit, window, best_score, num_grads=target.meter.num_grads - grads_before)
-        is_last = phase is _SCHEDULE[-1]
+        is_last = number == len(_SCHEDULE)
         if phase.may_end and not is_last:
-            is_last = target.meter.spent > limit or _is_enough(fit, review, target, budget, limits)
+            share = limits.share * _SHARE_OF_DRAWS * budget.sampling_cost(fit, target.cost)
+            is_spent = target.meter.spent - began > max(allowance, share)
+            is_last = is_spent or _is_enough(phase, fit, review, target, budget, limits)
 
         stored = _stored(window, previous, review.is_drifting)
         if task.options.refits and not review.has_nothing_to_learn:
@@ -144,7 +150,7 @@ def _reviewed(fit: Fit, window: Window, best_score: float, num_grads: int) -> _R
 
 
 def _is_enough(
-    fit: Fit, review: _Review, target: HostTarget, budget: Budget, limits: Limits
+    phase: _Phase, fit: Fit, review: _Review, target: HostTarget, budget: Budget, limits: Limits
 ) -> bool:
     """Return whether another window would cost more than it is likely to save."""
     cost = budget.sampling_cost(fit, target.cost)
@@ -155,8 +161,10 @@ def _is_enough(
     if review.has_nothing_to_learn:
         return True
     # The next window is about half as long again, and is expected to repeat this one's gain.
-    saving = max(review.gain, _LEAST_GAIN) * budget.sampling_gradients(fit)
     next_window = 1.5 * review.num_grads
+    if phase.is_late:
+        return review.gain * budget.sampling_gradients(fit) < next_window
+    saving = max(review.gain, _LEAST_GAIN) * budget.sampling_gradients(fit)
     return saving < next_window and not budget.can_spare(next_window, fit, target.cost)
 
 

@@ -223,7 +223,7 @@ def _run_trial(context: Context, candidate: Candidate, best: Trial | None) -> Tr
         fit = fit._replace(known_modes=choice.known, search_offsets=candidate.objective.offsets)
     gradient_cost = candidate.target.cost + fit.transforms.learnt_cost
     return Trial(
-        fit=budget.with_lengths(fit, gradient_cost)._replace(search=search),
+        fit=budget.with_lengths(fit)._replace(search=search),
         cost=budget.sampling_cost(fit, gradient_cost),
         has_mode=search.outcome != Outcome.NO_MODE,
         is_unbiased=fit.adjusted or fit.is_nearly_gaussian,

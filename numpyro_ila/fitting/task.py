@@ -62,10 +62,8 @@ class Task(NamedTuple):
         return tuple(room for room in rooms if type(room) in map(type, self.template.stages))
 
     def shapes_for(self, transforms: Transforms) -> Transforms:
-        """Return the identity in shapes that hold these transforms, and most of a refit's."""
+        """Return the identity in shapes that hold these transforms, and any that a pilot adds."""
         rooms = self.room_to_learn(transforms.recentring is not None)
-        if self.template is None and all(stage.is_usual for stage in transforms.learnt):
-            rooms = tuple(room for room in rooms if room.is_usual)
         return transforms.blank().with_learnt(rooms)
 
     def sharing_code(self, target: HostTarget, like: Preconditioner) -> HostTarget:

@@ -181,7 +181,8 @@ class Job:
     def diagnose(self, is_whole: bool = True, **options: int) -> None:
         """Check the draws. ``is_whole`` is False if the chains left some of the data out."""
         report = diagnose_run(self._run, **options)
-        checks = [*report.checks, *filter(None, [is_whole and self._density_check()])]
+        mismatch = self._density_check() if is_whole else None
+        checks = [*report.checks, *filter(None, [mismatch])]
         names = {"num_samples": "draws", "num_warmup": "tune"}
         self.report = Report.of(report.summary, checks).renaming(names)
 

@@ -29,7 +29,8 @@ def as_pymc_sampler(**options: Any) -> Iterator[None]:
     habits.translate({name: x for name, x in options.items() if name not in own}, own)
 
     def run(draws: int | None = None, **arguments: Any) -> Any:
-        given = {name: x for name, x in (arguments | {"draws": draws}).items() if x is not None}
+        arguments["draws"] = draws
+        given = {name: x for name, x in arguments.items() if x is not None}
         return sample(**options | given)
 
     with contextlib.ExitStack() as patches:

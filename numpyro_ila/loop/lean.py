@@ -7,7 +7,7 @@ from numpy.random import Generator
 
 from numpyro_ila.geometry.choice import on_host
 from numpyro_ila.initialization.fitter import Fitter
-from numpyro_ila.jax_tools.arrays import take, with_precision
+from numpyro_ila.jax_tools.arrays import AnyArray, take, with_precision
 from numpyro_ila.loop.chain import STATISTICS
 from numpyro_ila.options import Options
 from numpyro_ila.sampling.chain import CENTRE_RATE, draw_settings
@@ -47,7 +47,7 @@ def _with_totals(moves: Move, firsts: np.ndarray) -> Move:
     """Reduce the moves of each draw, which begin at the rows ``firsts``, to one."""
     counts, rows = np.diff(firsts, append=len(moves.num_grads)), np.arange(len(moves.num_grads))
 
-    def total(values: np.ndarray) -> np.ndarray:
+    def total(values: AnyArray) -> np.ndarray:
         return np.add.reduceat(values, firsts, dtype=float)
 
     edge = take(moves.edge, np.maximum.reduceat(moves.edge.is_met * rows, firsts))

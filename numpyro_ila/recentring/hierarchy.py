@@ -23,6 +23,7 @@ class Reason(enum.IntEnum):
     SLOWER = 5
     INTERNAL_ERROR = 6
     NOT_NEEDED = 7
+    PRODUCT_OF_EFFECTS = 8
 
 
 class NotRecentred(Exception):
@@ -48,6 +49,8 @@ class Hierarchy(NamedTuple):
     #: y: the effects, and whatever else shares a term with them and is no hyperparameter.
     inner: int
     scalings: list[Scaling]
+    #: Whether crossed effects multiply each other, as an item's slope and a person's ability do.
+    has_product: bool = False
 
     @property
     def has_effects(self) -> bool:
@@ -80,8 +83,7 @@ def _scaling(product: Product) -> Scaling | None:
 
 
 def _is_among_effects(scaling: Scaling, governed: int) -> bool:
-    """Return whether the multiplier in a scaling is itself a group effect, and so no
-    hyperparameter.
+    """Return whether the multiplier in a scaling is a group effect, and so no hyperparameter.
 
     An item's discrimination multiplies abilities, but has hyperparameters of its own and stays an
     effect. The exception is a multiplier that scales a larger site before that is indexed by
@@ -107,7 +109,8 @@ def find_hierarchy(graph: Graph) -> Hierarchy | None:
     for scaling in scalings:
         if not scaling.is_noise:
             governed |= scaling.effects
-    scalings = [scaling for scaling in scalings if not _is_among_effects(scaling, governed)]
+    products = [scaling for scaling in scalings if _is_among_effects(scaling, governed)]
+    scalings = [scaling for scaling in scalings if scaling not in products]
 
     effects = hyperparameters = inner = 0
     for scaling in scalings:
@@ -119,4 +122,8 @@ def find_hierarchy(graph: Graph) -> Hierarchy | None:
     if not inner:
         return None
     scalings = [s._replace(effects=s.effects & inner) for s in scalings if s.effects & inner]
-    return Hierarchy(inner=inner, scalings=list(dict.fromkeys(scalings)))
+    return Hierarchy(
+        inner=inner,
+        scalings=list(dict.fromkeys(scalings)),
+        has_product=any(each.on_rows and not each.is_noise for each in products),
+    )

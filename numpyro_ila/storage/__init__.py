@@ -58,7 +58,8 @@ _MIGRATIONS = {2: format_2, 3: format_3, 4: format_4, 5: format_5}
 def _classes() -> dict[str, Any]:
     """Return each class by its tag, with those that the stages name."""
     found = dict(_CLASSES)
-    for kind in [*kinds.KINDS, Rescaling]:
+    stages: list[Any] = [*kinds.KINDS, Rescaling]
+    for kind in stages:
         found |= {kind.tag: kind, **kind.records}
     return found
 

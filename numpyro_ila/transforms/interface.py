@@ -89,8 +89,7 @@ class LearntStage(Stage):
     compare many fits without compiling any.
     """
 
-    #: Whether most pilots keep it. Such a kind always has room in a state, so that a refit compiles
-    #: nothing. The others are tried only if the posterior is far from Gaussian.
+    #: Whether most pilots keep it. Other kinds are tried only on a posterior far from Gaussian.
     is_usual: ClassVar[bool] = False
 
     @classmethod
@@ -157,7 +156,10 @@ class ModelStage(Stage):
 
     @classmethod
     def turn(cls, model: "Reading") -> Turn | None:
-        """Say when to try this kind on a model, or return None if it does not apply."""
+        """Say when to try this kind on a model, or return None if it does not apply.
+
+        :raises NotRecentred: as in :meth:`propose`.
+        """
         raise NotImplementedError
 
     @classmethod

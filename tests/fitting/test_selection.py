@@ -20,6 +20,7 @@ from numpyro_ila.geometry.dense import Dense
 from numpyro_ila.geometry.low_rank import LowRank
 from numpyro_ila.initialization import fitter
 from numpyro_ila.jax_tools.evaluator import CostMeter
+from numpyro_ila.step.lengths import MAX_STEPS_PER_DRAW
 from tests.helpers import assert_moments, fit, quadrature_moments
 from tests.recentring import generated
 
@@ -28,18 +29,14 @@ def fit_with(**fields):
     return Fit.invalid(Dense.identity(3), np.zeros(3))._replace(adjusted=True, **fields)
 
 
-@given(st.floats(-6, 0), st.floats(1, 300), st.floats(2, 8))
-def test_a_costlier_gradient_never_gets_more_moves_and_no_draw_is_over_the_cap(
-    log_h, moves, log_cost
-):
-    budget, slow = (
-        Budget(CostMeter(), 1000),
-        fit_with(step_size=10**log_h, decorrelation_moves=moves),
-    )
-    cheap, costly = (budget.with_lengths(slow, 10**log_cost * factor) for factor in (1, 10))
-    assert 1 <= costly.moves_per_draw <= cheap.moves_per_draw <= moves
-    assert cheap.moves_per_draw * move_length(cheap) <= 1023
-    assert costly.num_tuning <= cheap.num_tuning <= 1000
+@given(st.floats(-6, 0), st.floats(1, 300))
+def test_a_draw_gets_the_moves_that_it_needs_up_to_the_cap(log_h, moves):
+    slow = fit_with(step_size=10**log_h, decorrelation_moves=moves)
+    found = Budget(CostMeter(), 100).with_lengths(slow)
+    steps = found.moves_per_draw * move_length(found)
+    assert steps == pytest.approx(min(moves * move_length(slow), MAX_STEPS_PER_DRAW))
+    assert steps <= 1023
+    assert found.num_tuning == 100
 
 
 def test_no_cost_lets_a_form_with_no_mode_win():

@@ -25,7 +25,7 @@ def _candidates(terms: Terms) -> dict[int, int]:
         for view, indices in terms.views.items()
         if indices.size > SMALL and not dependence[view].reads & ~terms.inner
     }
-    found = {}
+    found: dict[int, int] = {}
     for node in graph.nodes:
         result = node.outputs[0]
         if result in terms.views or not dependence[result].reads:

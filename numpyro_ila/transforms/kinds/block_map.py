@@ -17,6 +17,7 @@ from numpyro_ila.jax_tools.staging import Staged, stage_over
 from numpyro_ila.model.posterior import BoundPosterior
 from numpyro_ila.recentring import map as conditional
 from numpyro_ila.recentring.cholesky import Block
+from numpyro_ila.recentring.hierarchy import NotRecentred, Reason
 from numpyro_ila.recentring.layout import Plan
 from numpyro_ila.recentring.parts import Parts, evaluate_parts, input_size
 from numpyro_ila.recentring.planning import plan_dense_map, plan_map
@@ -92,6 +93,9 @@ class BlockMap(ModelStage):
         if not model.can_be_recentred:
             return None
         assert model.hierarchy is not None
+        if model.hierarchy.has_product:
+            # No quadratic follows the ridge along which one factor grows as the other shrinks.
+            raise NotRecentred(Reason.PRODUCT_OF_EFFECTS)
         # Without group effects, all it can remove is the mild funnel of a regression's noise.
         return Turn.FIRST if model.hierarchy.has_effects else Turn.LAST
 
