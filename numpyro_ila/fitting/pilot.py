@@ -31,7 +31,7 @@ class _Phase(NamedTuple):
     is_burn_in: bool = False
     #: Whether the pilot may stop after this window, if more would not repay their cost.
     may_end: bool = False
-    #: Whether it then goes on only for a gain that it has seen.
+    #: Whether it then goes on only for a gain that it has seen, or to settle the autocorrelation.
     is_late: bool = False
 
 
@@ -42,7 +42,7 @@ _SCHEDULE = (
     _Phase(share=0.12, max_steps=32, may_end=True),
     _Phase(share=0.20, max_steps=64, may_end=True),
     _Phase(share=0.25, max_steps=64, may_end=True),
-    *[_Phase(share=0.32, max_steps=128, may_end=True, is_late=True)] * 3,
+    *[_Phase(share=0.32, max_steps=128, may_end=True, is_late=True)] * 4,
 )
 #: The pilot's moves for each draw of warm-up lie in this range, as its allowance permits.
 _MOVES = (0.5, 6)
@@ -74,6 +74,8 @@ class _Review(NamedTuple):
     score: float
     #: The share that it took off the cost of a draw, against the best window before it.
     gain: float
+    #: The share by which it changed the moves per draw. One excursion of one chain can do that.
+    swing: float
     is_drifting: bool
     #: The gradients that the window took.
     num_grads: int
@@ -104,8 +106,8 @@ def run_pilot(
         window = run_window(task, target, fit, point, length, watched, limits, rng)
         window, point = _without_stuck_chains(target, window, rng)
 
-        fit = _measured(fit, window, length, averages=previous is not None)
-        review = _reviewed(fit, window, best_score, num_grads=target.meter.num_grads - grads_before)
+        before, fit = fit, _measured(fit, window, length, averages=previous is not None)
+        review = _reviewed(before, fit, window, best_score, target.meter.num_grads - grads_before)
         is_last = number == len(_SCHEDULE)
         if phase.may_end and not is_last:
             share = limits.share * _SHARE_OF_DRAWS * budget.sampling_cost(fit, target.cost)
@@ -139,11 +141,13 @@ def run_pilot(
     return _with_starts(task, target, fit._replace(transforms=target.transforms), window, rng)
 
 
-def _reviewed(fit: Fit, window: Window, best_score: float, num_grads: int) -> _Review:
+def _reviewed(before: Fit, fit: Fit, window: Window, best_score: float, num_grads: int) -> _Review:
     found = score.score_under(_pooled([window.points]), fit.preconditioner)
+    fewer, more = sorted([before.decorrelation_moves, fit.decorrelation_moves])
     return _Review(
         score=found,
         gain=1 - score.draw_cost(found, 0) / score.draw_cost(best_score, 0),
+        swing=1 - fewer / more,
         is_drifting=_is_drifting(window.points.energy),
         num_grads=num_grads,
     )
@@ -163,7 +167,7 @@ def _is_enough(
     # The next window is about half as long again, and is expected to repeat this one's gain.
     next_window = 1.5 * review.num_grads
     if phase.is_late:
-        return review.gain * budget.sampling_gradients(fit) < next_window
+        return max(review.gain, review.swing) * budget.sampling_gradients(fit) < next_window
     saving = max(review.gain, _LEAST_GAIN) * budget.sampling_gradients(fit)
     return saving < next_window and not budget.can_spare(next_window, fit, target.cost)
 
