@@ -113,6 +113,7 @@ def test_a_potential_on_any_pytree_with_init_params(method):
     assert diagnose(mcmc).ok
 
 
+@pytest.mark.slow
 def test_warmup_then_run_equals_one_run_and_searches_once(monkeypatch):
     whole = fit(ILA(regression), *DATA, warmup=100, draws=100).get_samples()["beta"]
     mcmc = sampler(ILA(regression), 100, 100)

@@ -28,7 +28,7 @@ def blocks(count: int, dim: int) -> list[slice]:
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
 
-def least_width(target: Density) -> float:
+def least_spacing(target: Density) -> float:
     """Return the shortest finite difference, in sds, that rounding allows."""
     return 0.01 if target.dtype == np.float64 else 0.05
 
@@ -42,15 +42,15 @@ def hessian_product(
     x: np.ndarray,
     push: LinearMap,
     pull: LinearMap,
-    width: float,
+    spacing: float,
 ) -> LinearMap:
     """Return the function v → Lᵀ H(x) L v, given ``push`` for L and ``pull`` for Lᵀ.
 
-    It takes central differences of the gradient, ``width`` to each side.
+    It takes central differences of the gradient, ``spacing`` to each side.
     """
 
     def product(v: np.ndarray) -> np.ndarray:
-        step = width / np.abs(v).max(-1, keepdims=True)
+        step = spacing / np.abs(v).max(-1, keepdims=True)
         offset = push(step * v)
         ends = target(np.stack([x + offset, x - offset])).grad
         result = pull(ends[0] - ends[1]) / (2 * step)

@@ -50,8 +50,8 @@ class Dense(NamedTuple):
     def widened(self, factors: Any) -> "Dense":
         return Dense(self.factor * factors)
 
-    def whiten(self, target: Density, x: np.ndarray, width: float, rng: Generator) -> Whitening:
-        product = curvature.hessian_product(target, x, self.push, self.pull, width)
+    def whiten(self, target: Density, x: np.ndarray, spacing: float, rng: Generator) -> Whitening:
+        product = curvature.hessian_product(target, x, self.push, self.pull, spacing)
         hessian = curvature.dense_matrix(product, x.size)
         diagonal = np.maximum(np.abs(np.diagonal(hessian)), FLATTEST)
         scale = diagonal**-0.5

@@ -72,19 +72,19 @@ class LowRank(NamedTuple):
         stretch = self.stretch * np.abs(np.diagonal(triangle)) ** -powers
         return LowRank(self.scale * factors, basis.T, stretch)
 
-    def whiten(self, target: Density, x: np.ndarray, width: float, rng: Generator) -> Whitening:
+    def whiten(self, target: Density, x: np.ndarray, spacing: float, rng: Generator) -> Whitening:
         """Even out the rows of Lᵀ H(x) L, then renew the directions.
 
         The rows are measured with the old directions taken out, so that over a few rounds the
         diagonal comes to fit only what the directions cannot.
         """
-        product = curvature.hessian_product(target, x, self.push, self.pull, width)
+        product = curvature.hessian_product(target, x, self.push, self.pull, spacing)
         norms = curvature.row_norms(product, x.size, rng, curvature.NUM_PROBES).clip(FLATTEST)
         # A direction that lies along a few axes hands its stretch over to them.
         logs = np.log(self.stretch) @ self.directions**2 - np.log(norms) / 2
         fitted, positive = self._replace(scale=self.scale * np.exp(logs)), True
         if self.stretch.size:
-            fitted, positive = fitted.renew_directions(target, x, rng, FLATTEST, width)
+            fitted, positive = fitted.renew_directions(target, x, rng, FLATTEST, spacing)
         # Unlike a dense round, this one removes only part of the misfit, so it is held to less.
         return Whitening(fitted, 4 * np.abs(logs).max(), positive)
 
@@ -94,22 +94,22 @@ class LowRank(NamedTuple):
         x: np.ndarray,
         rng: Generator,
         flattest: float,
-        width: float,
+        spacing: float,
     ) -> tuple["LowRank", bool]:
         """Find the directions in which the diagonal fits H(x) worst.
 
         Also say if H(x) is positive.
         """
         scaled = self.scale.__mul__
-        product = curvature.hessian_product(target, x, scaled, scaled, width)
+        product = curvature.hessian_product(target, x, scaled, scaled, spacing)
         values, vectors = curvature.lanczos(product, x.size, rng, self.lanczos_steps)
         stretch = np.maximum(np.abs(values), flattest) ** -0.5
         worst = np.argsort(-np.abs(np.log(stretch)))[: self.stretch.size]
         return LowRank(self.scale, vectors[worst], stretch[worst]), is_positive(values)
 
     def _extremes(self, target: Density, x: np.ndarray, rng: Generator) -> np.ndarray:
-        width = curvature.least_width(target)
-        product = curvature.hessian_product(target, x, self.push, self.pull, width)
+        spacing = curvature.least_spacing(target)
+        product = curvature.hessian_product(target, x, self.push, self.pull, spacing)
         sizes = np.abs(curvature.lanczos(product, x.size, rng, self.lanczos_steps)[0])
         return np.maximum([sizes.min(), sizes.max()], FLATTEST)
 
@@ -146,7 +146,7 @@ class LowRank(NamedTuple):
         # known.
         flattest = min(0.1, self.stretch.max() ** -2)
         return new.renew_directions(
-            averaged, 0 * xs[0], rng, flattest, curvature.least_width(target)
+            averaged, 0 * xs[0], rng, flattest, curvature.least_spacing(target)
         )[0]
 
     @property

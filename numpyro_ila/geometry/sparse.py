@@ -158,12 +158,12 @@ class Sparse(NamedTuple):
     def has_low_rank_terms(self) -> bool:
         return self.stretches.stretch.shape[-1] > 0
 
-    def _entries(self, target: Density, x: np.ndarray, width: float) -> np.ndarray:
+    def _entries(self, target: Density, x: np.ndarray, spacing: float) -> np.ndarray:
         """Measure the entries of the sparse part of H(x)."""
         (rows, columns), part = self.layout.measured, target
         if self.has_low_rank_terms:
             part = target.decoupled(x)  # type: ignore[assignment]
-        offsets = width * self.conditional
+        offsets = spacing * self.conditional
         entries = curvature.entries(
             part, x, offsets, self.layout.colours, rows, columns, target.dtype
         )
@@ -187,12 +187,12 @@ class Sparse(NamedTuple):
             y = x + rows * self._push_factor(u)
             return Point(u, None, u + self._pull_factor(rows * (target(y).grad - part(y).grad)))
 
-        width = curvature.least_width(target)
-        found = self.stretches.renew_directions(whitened, np.zeros_like(x), rng, 0.01, width)[0]
+        spacing = curvature.least_spacing(target)
+        found = self.stretches.renew_directions(whitened, np.zeros_like(x), rng, 0.01, spacing)[0]
         return self._replace(stretches=found)
 
-    def whiten(self, target: Density, x: np.ndarray, width: float, rng: Generator) -> Whitening:
-        new, positive = self._factorised(self._entries(target, x, width))
+    def whiten(self, target: Density, x: np.ndarray, spacing: float, rng: Generator) -> Whitening:
+        new, positive = self._factorised(self._entries(target, x, spacing))
         change = 2 * np.abs(np.log(new.scale / self.scale)).max()
         return Whitening(new._stretched(target, x, rng), change, positive)
 

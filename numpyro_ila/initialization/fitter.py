@@ -174,7 +174,9 @@ class Fitter:
             return with_precision(setting, self.dtype).program(bound)
         if name == CHAINED:
             setting = with_precision(setting, self.dtype)
-            request, result = (jax.ShapeDtypeStruct((n,), self.dtype) for n in setting.widths())
+            request, result = (
+                jax.ShapeDtypeStruct((n,), self.dtype) for n in setting.vector_sizes()
+            )
             model = ModelFunctions.of(bound, setting.transforms)
             return stage_over(move, model, setting, result, request).without_debug_calls()
         function = inverse_in_model if name == "inverse" else evaluate_in_model

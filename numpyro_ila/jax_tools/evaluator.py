@@ -37,11 +37,11 @@ _LARGE_DATA, _TOGETHER = 10**6, 8
 CALL_COST, NUMBER_COST = 2e5, 30
 
 
-def batch_size(width: int) -> int:
-    return int(np.clip(_BATCH_NUMBERS // width, 2, _BATCH))
+def batch_size(vector_size: int) -> int:
+    return int(np.clip(_BATCH_NUMBERS // vector_size, 2, _BATCH))
 
 
-def widths(program: Staged) -> tuple[int, int]:
+def vector_sizes(program: Staged) -> tuple[int, int]:
     """Return the lengths of the vectors that a program takes and returns."""
     jaxpr = program.computation.jaxpr
     return jaxpr.invars[-1].aval.size, jaxpr.outvars[0].aval.size
@@ -49,7 +49,7 @@ def widths(program: Staged) -> tuple[int, int]:
 
 def no_result(name: str, program: Staged, dtype: Any) -> np.ndarray:
     """Return what stands for a program's last result, before its first call."""
-    return np.zeros(widths(program)[1] if name == CHAINED else 0, dtype)
+    return np.zeros(vector_sizes(program)[1] if name == CHAINED else 0, dtype)
 
 
 def evaluate_rows(program: Staged, setting: Any, xs: Array, count: Array, last: Array) -> Array:
@@ -61,7 +61,7 @@ def evaluate_rows(program: Staged, setting: Any, xs: Array, count: Array, last: 
         return result if last.size else last, found.at[row].set(result)
 
     return jax.lax.fori_loop(
-        0, count, one, (last, jnp.zeros((len(xs), widths(program)[1]), xs.dtype))
+        0, count, one, (last, jnp.zeros((len(xs), vector_sizes(program)[1]), xs.dtype))
     )[1]
 
 
@@ -114,7 +114,7 @@ class Query:
         """Evaluate the rows in turn. ``last`` is a chained program's result before the first."""
         program, ask, size, slowness = self.connection
         rows = x.reshape(-1, x.shape[-1])
-        found = np.empty((len(rows), widths(program)[1]))
+        found = np.empty((len(rows), vector_sizes(program)[1]))
         if last is None:
             last = no_result(self.name, program, self.dtype)
         for start in range(0, len(rows), size):
@@ -166,13 +166,13 @@ def direct_evaluator(programs: Programs, dtype: Any) -> Evaluator:
         computation = program.computation
         optimise = _CALLS.get(name, _FEW_CALLS) * computation.cost > computation.compile_cost
         is_large = any(leaf.size >= _LARGE_DATA for leaf in program.data)
-        size = batch_size(max(widths(program)))
+        size = batch_size(max(vector_sizes(program)))
         in_groups = (
             is_large and name != CHAINED and computation.can_be_batched and size >= _TOGETHER
         )
         if in_groups:
             size -= size % _TOGETHER
-        example = np.zeros((size, widths(program)[0]), dtype)
+        example = np.zeros((size, vector_sizes(program)[0]), dtype)
         with eval_context():
             each = _EACH[optimise].bound(
                 program, setting, example, np.int32(0), no_result(name, program, dtype)

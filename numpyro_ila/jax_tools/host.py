@@ -28,7 +28,7 @@ from numpyro_ila.jax_tools.evaluator import (
     batch_size,
     evaluate_rows,
     no_result,
-    widths,
+    vector_sizes,
 )
 from numpyro_ila.jax_tools.internals import buffer_callback
 from numpyro_ila.jax_tools.staging import Staged
@@ -149,17 +149,17 @@ def _evaluator(session: _Session, programs: dict[str, Staged], nothing: _Questio
         place = list(programs).index(name)
         settings = list(nothing.settings)
         settings[place] = _with_shapes_of(settings[place], setting)
-        width, answer_width = widths(programs[name])
+        vector_size, answer_size = vector_sizes(programs[name])
 
         def ask(xs: np.ndarray, count: int, last: np.ndarray) -> np.ndarray:
             """Ask for rows that do not depend on the ``last`` result, which set-up never needs."""
             question = nothing._replace(
                 program=np.int32(place),
                 settings=settings,
-                points=np.pad(xs, ((0, 0), (0, nothing.points.shape[1] - width))),
+                points=np.pad(xs, ((0, 0), (0, nothing.points.shape[1] - vector_size))),
                 count=np.int32(count),
             )
-            return session.ask(question)[:, :answer_width]
+            return session.ask(question)[:, :answer_size]
 
         return Connection(program=programs[name], ask=ask, batch_size=len(nothing.points))
 
@@ -183,13 +183,15 @@ def run_through_callbacks(
     staged = {name: programs(name, setting) for name, setting in settings.items()}
     # A callback outlives the trace, so it may hold the programs' costs but not their data.
     bare = {name: Staged([], program.computation) for name, program in staged.items()}
-    width, answer_width = np.max([widths(program) for program in staged.values()], axis=0)
+    vector_size, answer_size = np.max(
+        [vector_sizes(program) for program in staged.values()], axis=0
+    )
     zero = np.zeros((), np.int32)
     nothing = _Question(
         session=zero,
         program=zero,
         settings=list(settings.values()),
-        points=np.zeros((batch_size(width), width), dtype),
+        points=np.zeros((batch_size(vector_size), vector_size), dtype),
         count=zero,
     )
 
@@ -209,7 +211,7 @@ def run_through_callbacks(
 
     def answer_by(place: int, name: str, question: _Question) -> Array:
         program = staged[name]
-        points = question.points[:, : widths(program)[0]]
+        points = question.points[:, : vector_sizes(program)[0]]
         # Batched calls of LAPACK can deadlock, so mapped fits take turns.
         evaluate = sequential_vmap(evaluate_rows)
         found = evaluate(
@@ -220,7 +222,7 @@ def run_through_callbacks(
             jnp.where(question.program == place, question.count, 0),
             no_result(name, program, dtype),
         )
-        return jnp.pad(found, ((0, 0), (0, answer_width - found.shape[1])))
+        return jnp.pad(found, ((0, 0), (0, answer_size - found.shape[1])))
 
     def exchange(question: _Question) -> _Question:
         branches = [partial(answer_by, *each) for each in enumerate(staged)]

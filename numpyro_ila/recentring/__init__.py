@@ -19,33 +19,27 @@ With the Cholesky factor H = Rᵀ R, the chain runs in (a, x), where y = y₀ - 
 That is a bijection with a known Jacobian whatever C and G are, so a poor approximation costs speed
 and never accuracy.
 
-The modules use these words:
+That is the block map, for effects that come in groups. A *factor* is a grouping factor, as in lme4,
+and each *level* of the elimination removes one whole factor. What is left, the fixed effects and
+the small factors, forms one dense *root*. ``sparse`` has the map of latent series.
 
-inner      The coordinates of y, as a set or a mask.
-rows       Of the data, these are the observations.
-factor     A grouping factor, as in lme4, with one *group* of coordinates for each subject or item.
-           In a product or a Cholesky factorisation, the word keeps its usual meaning.
-meet       Two groups meet if the Hessian has a non-zero entry between them.
-loose      The coordinates of y that belong to no factor, such as the fixed effects.
-level      One stage of the factorisation, which eliminates a whole factor. It is not R's "level".
-root       The last level: one dense block, of the loose coordinates and the small factors.
-tree       The levels, in their order of elimination and with their nesting.
-responds   A function that says which outputs change when some coordinates are moved.
-kinked     Piecewise linear, as the log density of a Laplace distribution is.
-front      A level's rows of H, with the gradient g as a last column called the *slope*.
-nuisance   The hyperparameters that F reads directly and not through e, such as the noise's sd.
-fixed      Of c, which no hyperparameter changes. It does not refer to fixed effects.
-
-In the order in which they run:
+Both maps begin with these modules:
 
 ``dependence``   How each value of the graph depends on the coordinates.
-``hierarchy``    Which coordinates are hyperparameters.
-``coupling``     Which groups of effects meet in the Hessian.
+``hierarchy``    Which coordinates are hyperparameters. The others are called ``inner``.
+``terms``        The summands of the potential, and which of them are Gaussian.
+``probes``       Which entries of the gradient respond when some coordinates move.
+``selection``    Indexing whose derivative needs no scatter.
+
+The block map goes on with these, in the order in which they run:
+
+``coupling``     Which groups of effects are coupled in the Hessian.
 ``levels``       The order in which the groups are eliminated.
 ``split``        c, p, e and F as JAX functions. ``parts`` evaluates them for NumPy.
 ``effects``      Which entries of e belong to which group.
 ``layout``       Index arrays from those functions to the blocks of H.
 ``planning``     Runs the steps above. Its ``Plan`` fixes all shapes.
 ``quadratic``    Estimates C and G. ``rotation`` first diagonalises a dense block, where it can.
-``map``          The map itself. ``cholesky`` factorises H, and ``series`` does so for a ``scan``.
+``map``          The map itself. ``cholesky`` factorises H, each level by ``independent`` or
+                 ``banded``.
 """

@@ -19,8 +19,8 @@ class Band(NamedTuple):
 
     @classmethod
     def of(cls, front: Array, reach: int) -> tuple["Band", Array]:
-        width, _, count = front.shape
-        rows = [jnp.pad(front[i, i:reach], ((0, i), (0, 0))) for i in range(width)]
+        group_size, _, count = front.shape
+        rows = [jnp.pad(front[i, i:reach], ((0, i), (0, 0))) for i in range(group_size)]
         band = jnp.stack(rows).transpose(2, 0, 1).reshape(-1, reach)
         right = front[:, reach:].transpose(2, 0, 1).reshape(len(band), -1)
 
@@ -39,7 +39,7 @@ class Band(NamedTuple):
         factor = cls(diagonal=jnp.sqrt(pivots), ratios=left[:, 1:] / pivots)
         zeros = jnp.zeros((reach - 1, right.shape[1]), band.dtype)
         solved = jax.lax.scan(forwards, zeros, (factor.ratios, right))[1] / factor.diagonal
-        return factor, solved.reshape(count, width, -1).transpose(1, 2, 0)
+        return factor, solved.reshape(count, group_size, -1).transpose(1, 2, 0)
 
     def solve(self, right: Array) -> Array:
         def backwards(later: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:

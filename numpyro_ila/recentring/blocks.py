@@ -12,8 +12,8 @@ from jax.scipy.linalg import solve_triangular
 #: Sums of up to so many products are written out. A call to BLAS or LAPACK would take longer.
 WRITTEN_OUT = 6
 #: Up to so many rows are handled one by one, which runs fastest. More are handled together, so that
-#: the compile time does not grow with the width.
-_UNROLLED_WIDTH = 2
+#: the compile time does not grow with their number.
+_UNROLLED_ROWS = 2
 _LEAST_PIVOT = 1e-30
 
 
@@ -23,7 +23,7 @@ def _product(a: Array, b: Array) -> Array:
     if terms <= WRITTEN_OUT * (2 if is_small else 1):
         products = (a[:, k, None] * b[k] for k in range(terms))
         return sum(products, jnp.zeros((rows, b.shape[1], count), a.dtype))
-    if b.shape[-1] == 1 and rows <= _UNROLLED_WIDTH:
+    if b.shape[-1] == 1 and rows <= _UNROLLED_ROWS:
         return jnp.stack([b[..., 0].T @ row for row in a])
     if b.shape[-1] == 1:
         return (b[..., 0].T @ _side_by_side(a)).reshape(b.shape[1], rows, count).swapaxes(0, 1)
@@ -36,7 +36,7 @@ def _side_by_side(a: Array) -> Array:
 
 
 def _summed_product(a: Array, b: Array) -> Array:
-    if len(a) <= _UNROLLED_WIDTH:
+    if len(a) <= _UNROLLED_ROWS:
         return jnp.asarray(sum(x @ y.T for x, y in zip(a, b, strict=True)))[..., None]
     return (_side_by_side(a) @ _side_by_side(b).T)[..., None]
 
@@ -79,8 +79,8 @@ def positive_pivot(pivot: Array, diagonal: Array) -> Array:
     return jnp.maximum(jnp.abs(pivot), jax.lax.stop_gradient(least))
 
 
-def uses_lapack(width: int, count: int) -> bool:
-    return count == 1 and width > WRITTEN_OUT
+def uses_lapack(group_size: int, count: int) -> bool:
+    return count == 1 and group_size > WRITTEN_OUT
 
 
 def _by_lapack(matrix: Array, diagonal: Array) -> tuple[Array, Array]:
@@ -94,21 +94,21 @@ def _by_lapack(matrix: Array, diagonal: Array) -> tuple[Array, Array]:
 
 def _by_elimination(matrices: Array, diagonals: Array) -> tuple[Array, Array]:
     """The row operations that turn H into R turn the identity beside it into R⁻ᵀ."""
-    width = len(matrices)
-    identity = np.eye(width, dtype=matrices.dtype)[..., None]
-    row_numbers = np.arange(width)[:, None, None]
+    group_size = len(matrices)
+    identity = np.eye(group_size, dtype=matrices.dtype)[..., None]
+    row_numbers = np.arange(group_size)[:, None, None]
 
     def eliminate(i: Array | int, both: Array) -> Array:
         row = both[i] * jax.lax.rsqrt(positive_pivot(both[i, i], diagonals[i]))
-        reduced = both - (row_numbers > i) * row[:width, None] * row
+        reduced = both - (row_numbers > i) * row[:group_size, None] * row
         return jnp.where(row_numbers == i, row, reduced)
 
     both = jnp.hstack([matrices, jnp.broadcast_to(identity, matrices.shape)])
-    if width <= _UNROLLED_WIDTH:
-        for i in range(width):
+    if group_size <= _UNROLLED_ROWS:
+        for i in range(group_size):
             both = eliminate(i, both)
     else:
-        both = jax.lax.fori_loop(0, width, eliminate, both)
+        both = jax.lax.fori_loop(0, group_size, eliminate, both)
     upper, inverse = jnp.split(both, 2, axis=1)
     # A pivot that was raised is right only in the inverse.
     above = np.triu(np.ones_like(identity[..., 0]), 1)[..., None]
@@ -139,8 +139,8 @@ def _inverse_factor_backwards(
     inverse: Array, cotangents: tuple[Array, Array]
 ) -> tuple[Array, None]:
     """With W = R⁻ᵀ, dW = -Φ(W dH Wᵀ) W, where Φ keeps the lower triangle and half the diagonal."""
-    width = len(inverse)
-    halved = (np.tri(width) - np.eye(width) / 2).astype(inverse.dtype)[..., None]
+    group_size = len(inverse)
+    halved = (np.tri(group_size) - np.eye(group_size) / 2).astype(inverse.dtype)[..., None]
     transposed = inverse.swapaxes(0, 1)
     middle = halved * _product(cotangents[0], transposed)
     return _product(_product(transposed, middle + middle.swapaxes(0, 1)), inverse) / -2, None

@@ -2,7 +2,7 @@
 
 As in multifrontal methods, a level's *front* holds its rows of H. The groups lie along its last
 axis. Its columns are the group's own, those of the next groups if the level is banded, those of
-the groups that it is nested in, and last the slope g.
+the groups that it is nested in, and last the gradient g, called its *slope*.
 """
 
 from collections.abc import Sequence
@@ -23,7 +23,7 @@ class Block(NamedTuple):
 
     num_groups: int
     #: The coordinates in a group, and its effects.
-    width: int
+    group_size: int
     num_effects: int
     #: How many of the next groups each group meets.
     lag: int
@@ -34,7 +34,7 @@ class Block(NamedTuple):
 
     @property
     def uses_lapack(self) -> bool:
-        return blocks.uses_lapack(self.width, self.num_groups)
+        return blocks.uses_lapack(self.group_size, self.num_groups)
 
 
 def of_ancestor(values: Array, groups: Array | None) -> Array:
@@ -100,18 +100,20 @@ def factorise(shapes: Sequence[Block], lineage: Lineage, fronts: Sequence[Array]
     for level, (block, front) in enumerate(zip(shapes, fronts, strict=True)):
         own: Independent | Band
         if block.lag:
-            own, right = Band.of(remaining[level], block.width * (block.lag + 1))
+            own, right = Band.of(remaining[level], block.group_size * (block.lag + 1))
         else:
             own, right = Independent.of(remaining[level], jnp.diagonal(front).T)
         found.own.append(own)
         found.right.append(right)
         for ancestor, groups in zip(block.ancestors, lineage[level], strict=True):
-            width, lag = shapes[ancestor].width, shapes[ancestor].lag
-            first, rest = jnp.split(right, [width], axis=1)
+            group_size, lag = shapes[ancestor].group_size, shapes[ancestor].lag
+            first, rest = jnp.split(right, [group_size], axis=1)
             update = _schur_complement(first, right, groups, shapes[ancestor].num_groups)
             if lag:
-                later = jnp.zeros((width, width * lag, update.shape[2]), update.dtype)
-                update = jnp.concatenate([update[:, :width], later, update[:, width:]], axis=1)
+                later = jnp.zeros((group_size, group_size * lag, update.shape[2]), update.dtype)
+                update = jnp.concatenate(
+                    [update[:, :group_size], later, update[:, group_size:]], axis=1
+                )
             remaining[ancestor] -= update
             right = rest
     return found

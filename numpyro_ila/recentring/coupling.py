@@ -1,4 +1,4 @@
-"""Find which groups of effects meet in the Hessian, from the gradient alone.
+"""Find which groups of effects meet, or share an entry of the Hessian, from the gradient alone.
 
 It moves the groups whose number has a certain bit, and then the others, and sees which entries of
 the gradient change. That spells out the number of the one group that an entry reads, or shows that
@@ -127,8 +127,8 @@ def _side_by_side(responds: Responds, arrays: list[np.ndarray], dim: int) -> lis
     factors: list[np.ndarray] = []
     for indices in arrays:
         for number, other in enumerate(factors):
-            width = len(indices) + len(other)
-            if other.shape[1] != indices.shape[1] or width > MAX_GROUP_SIZE:
+            group_size = len(indices) + len(other)
+            if other.shape[1] != indices.shape[1] or group_size > MAX_GROUP_SIZE:
                 continue
             distance = reach(responds, indices, other, dim)
             if distance is not None and distance <= 1:

@@ -34,12 +34,12 @@ class Effects(NamedTuple):
     expansion: Any
 
     @classmethod
-    def all_in_root(cls, width: int, size: int) -> "Effects":
+    def all_in_root(cls, group_size: int, size: int) -> "Effects":
         """Keep all of e, for a tree that has only a root."""
         return cls(
             entries=[np.arange(size)[:, None]],
             is_scaled_only=[False],
-            affected=[np.ones((width, size), bool)],
+            affected=[np.ones((group_size, size), bool)],
             expansion=sparse.eye_array(size, format="csr"),
         )
 
@@ -138,9 +138,9 @@ def _level_effects(
 
     :param is_spread: which entries of e have been expanded to one for each observation.
     """
-    dim, (width, count) = probe.inner.size, level.indices.shape
-    moved = np.zeros((width, dim + 1), bool)
-    moved[np.arange(width)[:, None], level.indices] = True
+    dim, (group_size, count) = probe.inner.size, level.indices.shape
+    moved = np.zeros((group_size, dim + 1), bool)
+    moved[np.arange(group_size)[:, None], level.indices] = True
     affected = probe.responds(moved[:, :dim])
     groups = (
         group_read(probe.responds, level.indices, dim) if count > 1 else np.max(affected, 0) - 1
@@ -148,7 +148,7 @@ def _level_effects(
     members = np.flatnonzero(groups >= 0)
     expansion = sparse.eye_array(members.size, format="coo")
     if is_spread[members].any():
-        values = np.asarray(probe.at_random(level, 4 * width + 8))[members]
+        values = np.asarray(probe.at_random(level, 4 * group_size + 8))[members]
         expansion = _spanning_subset(values, groups[members], count)
     rows, columns = members[expansion.row], members[expansion.col]
     is_kept = np.isin(np.arange(groups.size), columns)
@@ -179,10 +179,10 @@ def assign_effects(
     found = Effects(entries=[], is_scaled_only=[], affected=[], expansion=None)
     columns = [sparse.csc_array((size, 0))]
     for level in tree.levels:
-        width, count = level.indices.shape
-        entries, affected = np.zeros((0, count), int), np.zeros((width, size), bool)
+        group_size, count = level.indices.shape
+        entries, affected = np.zeros((0, count), int), np.zeros((group_size, size), bool)
         expansion = sparse.eye_array(size, format="csc")
-        if size and width:
+        if size and group_size:
             entries, affected, expansion = _level_effects(level, probe, is_spread)
         diagonal = _on_the_diagonal(entries, affected)
         entries = entries if diagonal is None else diagonal

@@ -122,14 +122,14 @@ def _blocks(tree: Tree, effects: Effects, in_prior: np.ndarray) -> tuple[Block, 
             ancestors.append(root)
         block = Block(
             num_groups=level.indices.shape[1],
-            width=len(level.indices),
+            group_size=len(level.indices),
             num_effects=len(effects.entries[number]),
             lag=level.lag or 0,
             ancestors=tuple(ancestors),
             is_scaled_only=effects.is_scaled_only[number],
         )
         blocks.append(block)
-    return tuple(block for block in blocks if block.width)
+    return tuple(block for block in blocks if block.group_size)
 
 
 def _merged_colours(affected: np.ndarray) -> np.ndarray:

@@ -52,13 +52,13 @@ class Tree(NamedTuple):
         root = self.levels[-1].indices.size
         total = _LEVEL + _CUBIC * root**3 + _SQUARE * root**2
         for level in self.levels[:-1]:
-            width, count = level.indices.shape
-            columns = width * (1 + (level.lag or 0)) + 1
+            group_size, count = level.indices.shape
+            columns = group_size * (1 + (level.lag or 0)) + 1
             columns += sum(len(self.levels[k].indices) for k in level.ancestors)
             shared = root * level.is_rooted
-            total += _LEVEL + count * width * (_ENTRY * (columns + shared) + shared**2 / 8)
+            total += _LEVEL + count * group_size * (_ENTRY * (columns + shared) + shared**2 / 8)
             if level.lag:
-                total += _BAND_ENTRY * count * width * columns
+                total += _BAND_ENTRY * count * group_size * columns
         return total
 
     def with_rotation(self, number: int) -> "Tree":

@@ -66,11 +66,11 @@ class Structure:
 
     def _num_columns(self, block: Block, of_effects: bool) -> int:
         parts = [block] * (block.lag + 1) + [self.blocks[k] for k in block.ancestors]
-        return 1 + sum(part.num_effects if of_effects else part.width for part in parts)
+        return 1 + sum(part.num_effects if of_effects else part.group_size for part in parts)
 
     @property
     def front_shapes(self) -> list[tuple[int, ...]]:
-        return [(b.width, self._num_columns(b, False), b.num_groups) for b in self.blocks]
+        return [(b.group_size, self._num_columns(b, False), b.num_groups) for b in self.blocks]
 
     @property
     def effect_front_shapes(self) -> list[tuple[int, ...]]:
@@ -84,7 +84,8 @@ class Structure:
     def jacobian_shapes(self) -> list[tuple[int, ...]]:
         """The shapes of A's blocks."""
         return [
-            (b.num_effects, 1 if b.is_scaled_only else b.width, b.num_groups) for b in self.blocks
+            (b.num_effects, 1 if b.is_scaled_only else b.group_size, b.num_groups)
+            for b in self.blocks
         ]
 
 
@@ -99,8 +100,9 @@ class ConditionalMap(NamedTuple):
     fixed: AnyArray
     likelihood: AnyArray
     #: F is taken to be ½ (D e)ᵀ G (D e) + w bᵀ D e, where b is its gradient at e = 0 for a₀. The
-    #: diagonal D and the number w model a changing noise: their logs are linear in the nuisance.
-    #: These are the coefficients, with a column for each entry of e and a last one for w.
+    #: diagonal D and the number w model a changing noise: their logs are linear in the nuisance
+    #: parameters, which F reads directly. These are the coefficients, with a column for each entry
+    #: of e and a last one for w.
     rates: AnyArray
     #: 1, or 0 to leave P out, as the identity must.
     prior_weight: AnyArray
@@ -147,7 +149,7 @@ def _unflattened(vector: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array
 
 
 def _to_blocks(fitted: ConditionalMap, vector: Array) -> list[Array]:
-    shapes = [(block.width, block.num_groups) for block in fitted.structure.blocks]
+    shapes = [(block.group_size, block.num_groups) for block in fitted.structure.blocks]
     return _unflattened(select(fitted.indices.coordinates, vector), shapes)
 
 

@@ -74,8 +74,8 @@ def _can_be_rotated(probes: Probes, level: Level) -> bool:
         return False
     (coordinates,), z = level.indices, probes.z
     moved = np.where(probes.inner, z, z + probes.rng.uniform(0, SHIFT, z.size))
-    width = np.median(probes.steps[coordinates])
-    return has_fixed_eigenvectors(probes.target, z, moved, coordinates, width, probes.rng)
+    spacing = np.median(probes.steps[coordinates])
+    return has_fixed_eigenvectors(probes.target, z, moved, coordinates, spacing, probes.rng)
 
 
 def _is_scaled_alike(probes: Probes, split: Split, parts: Parts, level: Level) -> bool:

@@ -22,14 +22,14 @@ _COMMUTING = 0.1
 
 
 def _block_product(
-    target: Density, z: np.ndarray, coordinates: np.ndarray, width: float
+    target: Density, z: np.ndarray, coordinates: np.ndarray, spacing: float
 ) -> curvature.LinearMap:
     """Return the product with the Hessian's block for these coordinates."""
 
     def push(v: np.ndarray) -> np.ndarray:
         return put(np.zeros((*v.shape[:-1], z.size)), coordinates, v)
 
-    return curvature.hessian_product(target, z, push, lambda grad: grad[..., coordinates], width)
+    return curvature.hessian_product(target, z, push, lambda grad: grad[..., coordinates], spacing)
 
 
 def has_fixed_eigenvectors(
@@ -37,18 +37,18 @@ def has_fixed_eigenvectors(
     z: np.ndarray,
     moved: np.ndarray,
     coordinates: np.ndarray,
-    width: float,
+    spacing: float,
     rng: Generator,
 ) -> bool:
     """Test whether a block of the Hessian at z commutes with the same block at ``moved``.
 
     :param moved: z with other hyperparameters.
-    :param width: about a conditional sd of these coordinates.
+    :param spacing: about a conditional sd of these coordinates.
     """
     # All coordinates move at once, and may all pull the rows the same way.
-    width /= np.sqrt(coordinates.size)
+    spacing /= np.sqrt(coordinates.size)
     here, there = (
-        _block_product(target, put(point, coordinates, 0), coordinates, width)
+        _block_product(target, put(point, coordinates, 0), coordinates, spacing)
         for point in (z, moved)
     )
 
@@ -91,6 +91,6 @@ def eigenvectors(
     target: Density, z: np.ndarray, coordinates: np.ndarray, rng: Generator
 ) -> np.ndarray:
     """Return the eigenvectors of the Hessian's block for these coordinates, as columns."""
-    width = 0.25 * np.median(curvature.conditional_sds(target, z, rng)[coordinates])
-    product = _block_product(target, z, coordinates, width)
+    spacing = 0.25 * np.median(curvature.conditional_sds(target, z, rng)[coordinates])
+    product = _block_product(target, z, coordinates, spacing)
     return np.linalg.eigh(curvature.dense_matrix(product, coordinates.size))[1]

@@ -65,7 +65,7 @@ def fit_laplace(
     """
     # A search shorter than a Hessian would spend most gradients on curvature far from the mode.
     length = max(LEAST_DESCENT, preconditioner.whitening_gradients)
-    width = curvature.least_width(target)
+    spacing = curvature.least_spacing(target)
     limit = target.meter.spent + allowance
     num_stalled = 0
     for number in range(_MAX_ROUNDS):
@@ -73,7 +73,7 @@ def fit_laplace(
         if not is_finite(mode):
             return Laplace(mode, preconditioner, converged=False, at_rest=False)
         x = mode.x
-        preconditioner, change, is_positive = preconditioner.whiten(target, x, width, rng)
+        preconditioner, change, is_positive = preconditioner.whiten(target, x, spacing, rng)
         target.meter.add(0, preconditioner.fitting_cost)
         distance = np.sqrt(np.mean(preconditioner.pull(mode.grad) ** 2))
         converged = is_positive and change < _USABLE_CHANGE and distance < _NEAR
@@ -85,10 +85,10 @@ def fit_laplace(
         is_final = has_arrived and change < _FINAL_CHANGE
         if (
             (is_final or num_stalled > 1)
-            and width < 1
+            and spacing < 1
             and _has_kinks(target, x, preconditioner, rng)
         ):
-            width = 1
+            spacing = 1
             num_stalled = 0 if is_final else num_stalled
         elif is_final or num_stalled > _PATIENCE:
             break

@@ -110,5 +110,5 @@ BUILDERS: dict[str, Any] = {
     "transforms": transforms,
     "shear": _shear,
     "spec": _spec,
-    "block": lambda num_states=0, **kept: Block(**kept),
+    "block": lambda width, num_states=0, **kept: Block(group_size=width, **kept),
 }

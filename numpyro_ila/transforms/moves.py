@@ -49,7 +49,7 @@ class MoveSetting(NamedTuple):
         """Return the same setting with all the stages of ``template``."""
         return self._replace(transforms=self.transforms.padded(template.transforms))
 
-    def widths(self) -> tuple[int, int]:
+    def vector_sizes(self) -> tuple[int, int]:
         """Return the lengths of the vectors of a request and of a result."""
         dim = self.curvature.size
         in_model = dim + 1 if self.transforms.without_learnt.is_empty else 3 * dim + 2

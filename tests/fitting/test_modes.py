@@ -107,6 +107,7 @@ def test_flipped_signs_are_named_although_one_chain_sees_one_image():
     assert "missed_mode" in kinds(report)
 
 
+@pytest.mark.slow
 def test_signs_are_named_where_the_density_has_no_mode():
     rng = np.random.default_rng(0)
     y = np.outer(rng.normal(size=25), [1, -0.8, 0.7]) + rng.normal(0, 0.4, (25, 3))

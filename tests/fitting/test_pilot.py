@@ -37,6 +37,7 @@ def test_keeps_the_heuristic_step_on_a_gaussian(warmup):
     assert_regression(mcmc.get_samples()["beta"], *data)
 
 
+@pytest.mark.slow
 def test_lowers_the_step_alike_on_every_seed_and_then_stops():
     kernel = ILA(potential_fn=log_gamma_potential, adjusted=False, adapt_preconditioner=False)
     mcmc = sampler(kernel, 1000, 1000, num_chains=12, chain_method="vectorized")
@@ -71,6 +72,7 @@ def test_refit_is_exact_for_a_gaussian(float64):
     np.testing.assert_allclose(factor @ factor.T, cov, atol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preconditioner", ["dense", "low_rank"])
 def test_refits_where_the_mode_is_untypical(preconditioner):
     y = np.random.default_rng(0).normal(0, 1.5, 60)

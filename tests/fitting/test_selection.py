@@ -122,6 +122,7 @@ def test_a_gaussian_process_gets_its_length_scale(precision):
     assert mcmc.get_extra_fields()["num_grad_evals"].mean() < 8
 
 
+@pytest.mark.slow
 def test_effects_with_two_modes_of_their_own_end_in_the_heavier(monkeypatch):
     """A conditional map that is read in one holds the effects there."""
     y = np.random.default_rng(0).normal(4, 0.3, (12, 3))

@@ -244,6 +244,7 @@ def test_import_star_leaves_numpyros_sample_alone_and_imports_no_optional_packag
     subprocess.run([sys.executable, "-c", program], check=True, cwd=Path(__file__).parents[2])
 
 
+@pytest.mark.slow
 def test_a_subsampled_chain_renews_its_batch():
     y = np.random.default_rng(0).standard_t(4, 20_000)
 

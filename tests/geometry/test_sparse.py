@@ -119,6 +119,7 @@ def test_auto_takes_it_for_a_long_walk_which_pickles_and_resumes(method):
     assert diagnose(mcmc, num_searches=2).ok
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("centred", [False, True])
 def test_refits_and_exact_moves_on_a_hierarchy(centred):
     y = np.random.default_rng(0).normal(0, 1.5, 300)

@@ -173,7 +173,7 @@ def test_interactions_that_nest_in_one_factor_share_its_blocks(is_centred, float
     assert len(assert_white(interactions(is_centred), float64)) == 4
     target, names = recentred(interactions(is_centred))
     block = target.transforms.recentring.fitted.structure.blocks[0]
-    assert (block.num_groups, block.width) == (30, 8)
+    assert (block.num_groups, block.group_size) == (30, 8)
     assert_bijection(target, names.size)
 
 
@@ -191,7 +191,7 @@ def test_wide_groups(count, width, float64):
     assert assert_white(model, float64) == {"sd"}
     target, names = recentred(model)
     block = target.transforms.recentring.fitted.structure.blocks[0]
-    assert (block.num_groups, block.width) == (count, width)
+    assert (block.num_groups, block.group_size) == (count, width)
     assert_bijection(target, names.size)
 
 

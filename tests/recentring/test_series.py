@@ -133,11 +133,19 @@ MODELS = {
     "mixed": structural(walk_of_levels, season_by_scan, autoregression_by_scan),
     "loading": state_with_a_loading_and_gaps,
 }
+QUICK = ("sites in a scan", "innovations")
 
 
 @pytest.mark.parametrize(
     ("name", "precision"),
-    [*((name, "float64") for name in MODELS), ("mixed", "float32")],
+    [
+        *(
+            pytest.param(name, "float64", marks=[pytest.mark.slow] * (name not in QUICK))
+            for name in MODELS
+        ),
+        pytest.param("mixed", "float32", marks=pytest.mark.slow),
+        ("levels", "float32"),
+    ],
     indirect=["precision"],
 )
 def test_gaussian_series_become_standard_normal(name, precision):
@@ -195,6 +203,7 @@ def test_the_front_does_not_grow_with_the_length(length, lag, is_recursion):
     assert all(slots[i] != slots[j] for i, j in zip(*lower.nonzero(), strict=True) if i != j)
 
 
+@pytest.mark.slow
 def test_a_series_is_as_cheap_when_its_data_are_traced():
     def model(y):
         sd = sample("sd", dist.HalfNormal(y.std()))

@@ -23,12 +23,14 @@ def test_singular_hessian():
     assert_moments(x, 30, scale * stats.gennorm(4).std())
 
 
+@pytest.mark.slow
 def test_a_start_on_a_saddle_inside_a_ring():
     x = draw(lambda x: (x @ x - 1) ** 2, [0.0, 0.0])
     squared_radius = stats.truncnorm(-(2**0.5), np.inf, 1, 0.5**0.5)
     assert_moments(x, 0, np.sqrt(squared_radius.mean() / 2))
 
 
+@pytest.mark.slow
 def test_mode_on_a_kink(precision):
     centre, scale = np.array([5.0, -300]), np.array([0.01, 30])
     x = draw(lambda x: jnp.sum(jnp.abs(x - centre) / scale), [0.0, 0.0])
@@ -44,6 +46,7 @@ def test_a_start_from_which_the_search_overflows():
     assert_moments(200 * slope, special.digamma(30), special.polygamma(1, 30) ** 0.5, BIAS)
 
 
+@pytest.mark.slow
 def test_a_centred_hierarchy_left_as_it_is_has_no_mode_and_is_sampled_anyway():
     y = np.random.default_rng(0).normal(3, 1.9, 80)
 
@@ -124,6 +127,7 @@ def test_kinks_do_not_cost_the_whitening_of_the_rest():
     assert 0.01 < scale[:6].min() < scale[:6].max() < 0.5
 
 
+@pytest.mark.slow
 def test_a_pit_that_rounding_digs_at_a_huge_concentration_is_no_mode():
     y = np.random.default_rng(0).poisson(30, 80)
 

@@ -68,10 +68,10 @@ def find_pattern(responds: Responds, dim: int) -> Pattern:
     for shift in range(depth - 1, -1 - _CONFIRMATIONS, -1):
         if shift >= 0:
             rows, blocks = np.repeat(rows, 2), (2 * blocks[:, None] + [0, 1]).ravel()
-        width = max(shift, 0)
-        dealt = rng.permutation(1 << (depth - width)) % count
-        groups = np.where(dense, -1, dealt[np.arange(dim) >> width])
-        keep = _responses(responds, groups, count)[dealt[blocks], rows] & (blocks << width < dim)
+        low_bits = max(shift, 0)
+        dealt = rng.permutation(1 << (depth - low_bits)) % count
+        groups = np.where(dense, -1, dealt[np.arange(dim) >> low_bits])
+        keep = _responses(responds, groups, count)[dealt[blocks], rows] & (blocks << low_bits < dim)
         rows, blocks = rows[keep], blocks[keep]
         if rows.size > _GROUPS[1] * dim:
             raise NotSparse("its Hessian has hundreds of entries a row")

@@ -151,7 +151,7 @@ class BlockMap(ModelStage):
 
     def _level_of(self, is_in_site: np.ndarray) -> int:
         """Return the level that holds most of a site. A series' first step may be in another."""
-        sizes = [block.width * block.num_groups for block in self.fitted.structure.blocks]
+        sizes = [block.group_size * block.num_groups for block in self.fitted.structure.blocks]
         levels = np.full(is_in_site.size + 1, -1)
         levels[self.fitted.indices.coordinates.index] = np.repeat(np.arange(len(sizes)), sizes)
         return int(np.median(levels[:-1][is_in_site]))
