@@ -32,7 +32,7 @@ _COST = 3e8
 def _block_length(fitter: Fitter, state: ILAState) -> int:
     """Choose how many draws to make at a time. The draws depend on it, so no clock may."""
     fitted = state.fitted
-    cost = fitter.bound.evaluate.computation.cost * fitted.moves_per_draw * fitted.vector_size
+    cost = fitter.bound.evaluate.computation.cost * fitted.moves_per_draw * fitted.width
     cost *= 2 / np.sqrt(state.adapt_state.step_size)
     lengths = (n for n in range(BATCH_LENGTH, 1, -1) if BATCH_LENGTH % n == 0)
     return next((n for n in lengths if n * cost < _COST), 1)
