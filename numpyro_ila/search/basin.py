@@ -172,7 +172,10 @@ def around(target: Density, mode: Basin, rng: Generator) -> Basin | None:
         # The energy only rises from here on, so no volume can make up for it.
         if not dim * np.log(_WIDEST) - energy > bounds[0] - _ALIKE:
             break
-    dips = np.array(bounds) - np.minimum.accumulate(bounds)
+    # A wall may have narrowed the Gaussian. Growing back to Laplace's size crosses no valley.
+    narrowing = (mode.log_mass + mode.lowest.energy - mode.preconditioner.log_det()) / dim
+    is_wide = np.log(sizes) > narrowing - 0.1
+    dips = np.array(bounds) - np.minimum.accumulate(np.where(is_wide, bounds, np.inf))
     beyond = np.flatnonzero(dips > _VALLEY)
     if not beyond.size:
         return None
