@@ -16,7 +16,7 @@ from examples.benchmarks.metrics import figure, table
 def _effects(name: str, scale: float, group: np.ndarray) -> Any:
     import pymc
 
-    standardised = pymc.Normal(name, shape=group.max() + 1)
+    standardised = pymc.Normal(name, shape=int(group.max()) + 1)
     return (pymc.HalfNormal(f"{name}_sd", scale) * standardised)[group]
 
 
