@@ -21,6 +21,8 @@ _BLOCK = 2**19
 NUM_PROBES = 32
 #: The rounds that equilibrate a Hessian. More than the least are for predictors in large units.
 _EQUILIBRATIONS = 3, 10
+#: A difference that runs up an exponential overrates a curvature without bound, so it is capped.
+_STEEPEST = 1e8
 
 
 def blocks(count: int, dim: int) -> list[slice]:
@@ -106,7 +108,7 @@ def conditional_sds(
     least, most = _EQUILIBRATIONS
     for number in range(1, most + 1):
         product = hessian_product(target, x, sds.__mul__, sds.__mul__, 0.1)
-        change = np.maximum(row_norms(product, x.size, rng, 4), FLATTEST**0.5) ** -0.5
+        change = np.clip(row_norms(product, x.size, rng, 4), FLATTEST**0.5, _STEEPEST) ** -0.5
         sds = sds * change
         if number >= least and change.min() > 0.1:
             break

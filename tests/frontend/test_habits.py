@@ -123,6 +123,7 @@ def test_as_pymc_sampler_replaces_sample_and_restores_it(pm):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
 def test_bambi_keeps_offsets_and_response_parameters_on_request():
     bambi, pandas = pytest.importorskip("bambi"), pytest.importorskip("pandas")
     rng = np.random.default_rng(0)
