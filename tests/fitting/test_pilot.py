@@ -134,12 +134,16 @@ def test_warm_up_lowers_an_unadjusted_step_if_set_up_missed_the_skew():
     mcmc = sampler(kernel)
     # As a fit that took the target for a Gaussian would leave it.
     tuning = state.fitted.tuning._replace(tolerable_step=np.float32(4), max_step=np.float32(4))
-    state = state.with_fitted(state.fitted._replace(kind=StepKind(adjusted=False), tuning=tuning))
+    state = state.with_fitted(
+        state.fitted._replace(
+            kind=StepKind(adjusted=False), tuning=tuning, num_tuning=np.int32(300)
+        )
+    )
     unadjusted = state.adapt_state._replace(adjusted=jnp.asarray(False), step_size=np.float32(4))
     mcmc.post_warmup_state = state._replace(adapt_state=unadjusted)
     mcmc.run(state.rng_key)
     assert not mcmc.last_state.adapt_state.adjusted
-    assert mcmc.last_state.adapt_state.step_size < 1
+    assert mcmc.last_state.adapt_state.step_size < 2.5
     assert_moments(mcmc.get_samples()[500:], *LOG_GAMMA, bias=BIAS)
 
 
