@@ -88,7 +88,9 @@ TRAPS = {
     "garch_fixed_step": Trap("garch", FIXED_STEP),
     "eight_schools_step_1.2": Trap("eight_schools", {"step_size": 1.2, **FIXED_STEP}),
 }
-_PRIORS = {model.__name__: model for model in (funnel, two_modes, one_skewed)}
+_WITHOUT_DATA = {
+    model.__name__: model for model in (funnel, two_modes, one_skewed, heavy_tails, soft_wall)
+}
 
 
 def _sparse_regression() -> tuple[np.ndarray, np.ndarray]:
@@ -97,26 +99,35 @@ def _sparse_regression() -> tuple[np.ndarray, np.ndarray]:
     return X, X[:, 0] - X[:, 1] / 2 + rng.standard_normal(50)
 
 
+def trap_posterior(target: str, data: Path) -> Posterior:
+    if target in _WITHOUT_DATA:
+        return Posterior(_WITHOUT_DATA[target], ())
+    if target == "centred_schools":
+        return Posterior(centred_schools, load("eight_schools", data).args)
+    if target in ("lasso", "horseshoe"):
+        return Posterior(lasso if target == "lasso" else horseshoe, _sparse_regression())
+    return load(target, data)
+
+
 def load_trap(target: str, data: Path, cache: Path) -> tuple[Posterior, Draws]:
     """Sites whose sd is infinite or dominated by rare draws have no reference."""
-    if target in _PRIORS:
-        exact = Predictive(_PRIORS[target], num_samples=100_000)(jax.random.key(0))
-        if target == "funnel":
-            del exact["x"]
-        return Posterior(_PRIORS[target], ()), exact
+    posterior = trap_posterior(target, data)
     if target == "heavy_tails":
         # The sd of random draws converges too slowly, so these are evenly spaced quantiles.
         quantiles = stats.t.ppf(midpoints(0, 1, 10**6), 3)
-        return Posterior(heavy_tails, ()), {"x": np.tile(quantiles[:, None], 5)}
+        return posterior, {"x": np.tile(quantiles[:, None], 5)}
     if target == "soft_wall":
         rng = np.random.default_rng(0)
         signs = np.where(rng.uniform(size=10**6) < 2 / 3, 1, -1)
-        return Posterior(soft_wall, ()), {"x": signs * np.abs(rng.standard_normal(10**6))}
+        return posterior, {"x": signs * np.abs(rng.standard_normal(10**6))}
+    if target in _WITHOUT_DATA:
+        exact = Predictive(posterior.model, num_samples=100_000)(jax.random.key(0))
+        if target == "funnel":
+            del exact["x"]
+        return posterior, exact
     if target == "centred_schools":
-        posterior = Posterior(centred_schools, load("eight_schools", data).args)
         return posterior, reference_draws("eight_schools", data, cache)
     if target in ("lasso", "horseshoe"):
-        posterior = Posterior(lasso if target == "lasso" else horseshoe, _sparse_regression())
         easier = posterior._replace(model=non_centred(posterior.model))
         return posterior, {"beta": cached_nuts_run(easier, cache / f"{target}.npz")["beta"]}
-    return load(target, data), reference_draws(target, data, cache)
+    return posterior, reference_draws(target, data, cache)
