@@ -1,6 +1,6 @@
 """Turn off each stage and each heuristic of set-up in turn, and see which posteriors get worse.
 
-Each posterior has a process of its own, in float32. A fit is compared with three fits by the
+Each posterior has a process of its own, in float32. A fit is compared with a few fits by the
 defaults. It is worse if it is wrong or flagged, or takes half as many gradients again for an
 effective draw as the dearest of those, set-up included. An interrupted run resumes.
 """
@@ -8,24 +8,24 @@ effective draw as the dearest of those, set-up included. An interrupted run resu
 import argparse
 import json
 import warnings
-from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
 
+import jax
 import numpy as np
 
 import numpyro_ila
 from examples.benchmarks import traps
 from examples.benchmarks.isolation import in_new_processes
-from examples.benchmarks.metrics import least_ess, summarise, table, worst_errors
+from examples.benchmarks.metrics import Summary, least_ess, summarise, table, worst_errors
 from examples.benchmarks.posteriors import USUAL, Posterior, load
 from examples.benchmarks.runner import exit_on_bad_data, parser
 from numpyro_ila.jax_tools.evaluator import CostMeter
 
 POSTERIORS = (
     *("kidiq", "garch", "dugongs", "hidden_markov", "two_roots", "hsgp", "r2d2", "seeds"),
-    *("radon_slopes", "local_level", "bounded_effects", "rare_words"),
+    *("eight_schools", "local_level", "bounded_effects", "rats"),
 )
 TRAPS = ("funnel", "horseshoe", "soft_wall", "lasso", "heavy_tails", "two_modes", "one_skewed")
 _DEARER = 1.5
@@ -84,8 +84,6 @@ SWITCHES: dict[str, Any] = {
     "search.effects._SHRINKAGES": np.ones((1, 1)),
     "search.laplace._KINKED": 0,
     "search.modes.is_noisier": _nothing,
-    "step.lengths._JITTER": 0,
-    "step.tuning._MAX_ERROR_RATIO": np.inf,
 }
 
 
@@ -96,8 +94,12 @@ class Outcome(NamedTuple):
     is_ok: bool
 
 
-def _fit(posterior: Posterior, seed: int, switch: str | None = None) -> Outcome:
-    off = mock.patch(f"numpyro_ila.{switch}", SWITCHES[switch]) if switch else nullcontext()
+def _first_state(posterior: Posterior) -> list[bytes]:
+    state = numpyro_ila.ILA(posterior.model).init(jax.random.key(0), 1000, None, posterior.args, {})
+    return [np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(state.fitted)]
+
+
+def _fit(posterior: Posterior, seed: int) -> Outcome:
     counts: list[int] = []
     add = CostMeter.add
 
@@ -105,15 +107,24 @@ def _fit(posterior: Posterior, seed: int, switch: str | None = None) -> Outcome:
         counts.append(num_grads)
         add(meter, num_grads, cost)
 
-    with off, mock.patch.object(CostMeter, "add", counted):
+    with mock.patch.object(CostMeter, "add", counted):
         result = numpyro_ila.sample(posterior.model, posterior.args, random_seed=seed, cores=1)
     draws = {name: x.values for name, x in result.posterior.data_vars.items()}
     gradients = sum(counts) + float(result.sample_stats["n_gradients"].sum())
     return Outcome(draws, gradients / least_ess(draws), numpyro_ila.diagnose(result).ok)
 
 
+def _harm(fit: Outcome, usual: list[Outcome], reference: Summary) -> str | None:
+    if not fit.is_ok and all(each.is_ok for each in usual):
+        return "flagged"
+    if np.any(worst_errors(fit.draws, reference) > USUAL):
+        return "wrong"
+    ratio = fit.cost / max(each.cost for each in usual)
+    return f"{ratio:.1f} times" if ratio > _DEARER else None
+
+
 def _verdicts(name: str, args: argparse.Namespace) -> dict[str, str]:
-    """Return what each switch does to a posterior: "same" draws, "other" ones, or some harm."""
+    """Return what each switch does to a posterior: the "same" fit, some harm, or "other"."""
     warnings.simplefilter("ignore")
     file = args.store / f"{name}.json"
     found = json.loads(file.read_text()) if file.exists() else {}
@@ -129,17 +140,13 @@ def _verdicts(name: str, args: argparse.Namespace) -> dict[str, str]:
         for site, rows in reference.items()
         if all(np.all(worst_errors(fit.draws, {site: rows}) <= _AGREEING) for fit in usual)
     }
+    first_state = _first_state(posterior)
     for switch in [each for each in SWITCHES if each not in found]:
-        fit = _fit(posterior, 0, switch)
-        ratio = fit.cost / max(each.cost for each in usual)
-        if not fit.is_ok and all(each.is_ok for each in usual):
-            found[switch] = "flagged"
-        elif np.any(worst_errors(fit.draws, reference) > USUAL):
-            found[switch] = "wrong"
-        elif ratio > _DEARER:
-            found[switch] = f"{ratio:.1f} times"
-        else:
-            found[switch] = "same" if fit.cost == usual[0].cost else "other"
+        with mock.patch(f"numpyro_ila.{switch}", SWITCHES[switch]):
+            if _first_state(posterior) == first_state:
+                found[switch] = "same"
+            else:
+                found[switch] = _harm(_fit(posterior, 0), usual, reference) or "other"
         file.write_text(json.dumps(found))
     return found
 

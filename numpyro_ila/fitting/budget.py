@@ -86,12 +86,13 @@ class Budget:
         """Estimate the cost of those draws. Parameterisations are compared by it."""
         return self.sampling_gradients(fit) * step_cost(fit, gradient_cost)
 
-    def could_repay_a_trial(
-        self, sampling_cost: float, gradient_cost: float, is_recentred: bool
-    ) -> bool:
-        """Return whether another parameterisation could save more than it costs to try."""
-        steps = _FEWEST_STEPS_IN_A_FUNNEL if is_recentred else _FEWEST_STEPS
-        saving = sampling_cost - self._num_draws * steps * gradient_cost
+    def could_repay_a_trial(self, fit: Fit, sampling_cost: float, gradient_cost: float) -> bool:
+        """Return whether another parameterisation could save more than it costs to try.
+
+        :param gradient_cost: that of the model as written.
+        """
+        steps = _FEWEST_STEPS if fit.transforms.recentring is None else _FEWEST_STEPS_IN_A_FUNNEL
+        saving = sampling_cost - self._num_draws * steps * step_cost(fit, gradient_cost)
         return saving > self.for_trial(gradient_cost)
 
     def can_spare(self, num_grads: float, fit: Fit, gradient_cost: float) -> bool:

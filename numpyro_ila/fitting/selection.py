@@ -173,9 +173,7 @@ def _is_worth_going_on(context: Context, best: Trial) -> bool:
     stage = best.fit.transforms.recentring
     if stage is not None and (stage.is_gaussian or steps_a_draw(best.fit) < _FEW_STEPS):
         return False
-    could_repay = context.budget.could_repay_a_trial(
-        best.cost, context.target.cost, stage is not None
-    )
+    could_repay = context.budget.could_repay_a_trial(best.fit, best.cost, context.target.cost)
     return context.task.has_pilot and could_repay
 
 

@@ -60,12 +60,19 @@ class PyMCAdapter(Adapter):
     def unconstrained(self, values: Mapping[Any, Any]) -> Values:
         free = self.pymc_model.free_RVs
         known = [name for rv in free for name in (rv.name, self.pymc_model.rvs_to_values[rv].name)]
-        for name in {getattr(key, "name", key) for key in values} - set(known):
+        given = {getattr(key, "name", key) for key in values}
+        for name in given - set(known):
             raise ValueError(
                 f"initvals names {name!r}, which is no free variable.{nearest(str(name), known)}"
             )
-        found = reference.initial_point(self.pymc_model, values)
-        return {rv.name: x for rv, x in zip(free, found, strict=True)}
+        start = {}
+        for rv, x in zip(free, reference.initial_point(self.pymc_model, values), strict=True):
+            is_given = given & {rv.name, self.pymc_model.rvs_to_values[rv].name}
+            if not is_given and self.pymc_model.rvs_to_initial_values[rv] is None:
+                # PyMC's default may lie outside a transform's range, as ties do for an ordering.
+                x = np.where(np.isfinite(x), x, 0)
+            start[rv.name] = x
+        return start
 
     def _leaving_out(self, name: str) -> Model:
         terms = self._staged(self._terms | {name: self._rows[name]})

@@ -54,6 +54,22 @@ def test_an_interpolated_prior_and_a_random_deterministic():
         assert_moments(pooled(short_run(model), "mu"), Y.sum() / 5, 5**-0.5)
 
 
+def test_rows_whose_outcome_is_certain_add_nothing():
+    with pymc.Model() as model:
+        pymc.Bernoulli("y", pymc.Beta("p", 1, 1) ** np.array([0, 1, 2]), observed=[1, 1, 1])
+        pymc.Poisson("n", pymc.Exponential("rate", 1) * np.array([0, 2]), observed=[0, 3])
+    result = short_run(model)
+    assert_mean(pooled(result, "p"), stats.beta(4, 1).mean())
+    assert_mean(pooled(result, "rate"), stats.gamma(4, scale=1 / 3).mean())
+
+
+def test_an_ordered_variable_needs_no_initial_value():
+    with pymc.Model() as model:
+        pymc.Normal("x", shape=2, transform=pymc.distributions.transforms.ordered)
+    # The mean of the larger of two standard normals.
+    assert_mean(pooled(short_run(model), "x")[:, 1], np.pi**-0.5)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_an_angle_has_one_mode(seed):
     with pymc.Model() as model:

@@ -22,6 +22,7 @@ from numpyro_ila.frontend.pymc_graphs import incomplete_beta
 
 #: The least and greatest values of the usual inverse links.
 _RANGES = {ps.Exp: (0, np.inf), Softplus: (0, np.inf), Sigmoid: (0, 1)}
+_POLES = {ps.Log: 0, ps.Log1p: -1}
 
 
 class NotConvertible(ValueError):
@@ -66,6 +67,19 @@ def _drop_checks_that_hold(graph: FunctionGraph) -> None:
                 graph.replace(node.outputs[0], pt.ones_like(node.outputs[0]))
 
 
+def _guard_logarithms(graph: FunctionGraph) -> None:
+    """Give the log of an array a derivative of zero wherever it is infinite.
+
+    A probability or a rate may be exactly zero in a row whose density does not use its log. JAX's
+    gradient would still be 0 / 0 there.
+    """
+    for node in graph.toposort():
+        pole = _POLES.get(_scalar_op(node))
+        if pole is not None and not all(node.outputs[0].broadcastable):
+            (x,) = node.inputs
+            graph.replace(node.outputs[0], node.op(pt.switch(pt.eq(x, pole), pole, x)))
+
+
 def _with_present_data(outputs: list[Any]) -> list[Any]:
     shared = [x for x in graph_inputs(outputs) if isinstance(x, SharedVariable)]
     if not all(isinstance(x.type, pt.TensorType) or hasattr(x.type, "format") for x in shared):
@@ -81,6 +95,7 @@ def to_jax(model: pymc.Model, outputs: dict[str, Any]) -> Callable[[Any], dict[s
     incomplete_beta.add_derivatives(graph)
     _drop_checks_that_hold(graph)
     mode.JAX.including(rewrite_of_checks(model)).optimizer.rewrite(graph)
+    _guard_logarithms(graph)
     try:
         function = jax_funcify(graph)
     except NotImplementedError as error:
