@@ -13,6 +13,7 @@ from numpyro_ila.diagnostics import (
     failures,
     mixing,
     modes,
+    peaks,
     potential,
     saturation,
     saved,
@@ -113,7 +114,7 @@ def _with_causes(
             return checks
         if _failed(checks):
             checks.append(potential.stale_fit(chains, model))
-            causes = modes.improper(chains, fitter.coordinates, model)
+            causes = peaks.improper(chains, fitter.coordinates, model)
             causes = causes or [_failed_search(checks, chains, fitter)]
             if not causes[0].passed:
                 # A chain that runs off meets rounding errors, but those are not its trouble.
@@ -134,7 +135,7 @@ def _with_causes(
 
 def _failed_search(checks: list[Check], chains: Chains, fitter: Fitter) -> Check:
     is_troubled = any(check.severity > _TROUBLED for check in checks if check.kind in SYMPTOMS)
-    return modes.failed_search(chains, fitter.coordinates.is_log, is_troubled)
+    return peaks.failed_search(chains, fitter.coordinates.is_log, is_troubled)
 
 
 def fitter_for(run: Run, chains: Chains) -> Fitter:

@@ -1,4 +1,4 @@
-"""Checks for a failed search, an improper posterior, and modes that the draws leave out."""
+"""Checks for mirror images, and for modes that the draws leave out."""
 
 import itertools
 from dataclasses import replace
@@ -16,10 +16,9 @@ from numpyro_ila.initialization.fitter import Fitter
 from numpyro_ila.search.basin import Basin, Outcome, at_mode, weighed
 from numpyro_ila.search.descent import descend
 from numpyro_ila.search.laplace import LEAST_DESCENT, fit_laplace
-from numpyro_ila.search.mass import barrier, weigh_modes
+from numpyro_ila.search.mass import weigh_modes
 from numpyro_ila.search.modes import (
     APART,
-    LEAST_BARRIER,
     Coordinates,
     ModeSearch,
     mirrored_coordinates,
@@ -27,7 +26,9 @@ from numpyro_ila.search.modes import (
 )
 from numpyro_ila.search.rounding import last_digits
 from numpyro_ila.search.smoothing import Smoothed
+from numpyro_ila.step.lengths import MAX_RETRIES, jittered, steps_per_move
 from numpyro_ila.tolerances import NEGLIGIBLE_MASS, SAME_ENERGY
+from numpyro_ila.transforms.moves import Mover, MoveSetting, Request
 from numpyro_ila.transforms.reading import listed
 from numpyro_ila.transforms.target import HostTarget
 
@@ -36,57 +37,11 @@ _NEGLIGIBLE = 4 * NEGLIGIBLE_MASS
 #: A known mode is missed if jumps reach it less than this share as often as its Laplace mass says,
 #: which should be at least the second number of times.
 _SELDOM, _EXPECTED_VISITS = 0.02, 10
-#: A coordinate that set-up could not place, and that has gone this far, is running off.
-_ADRIFT = 30
+#: A mode is no separate one if so many trial chains each leave it within this many draws.
+_NUM_TRIALS, _SOON = 4, 50
 #: The usual number of searches, which get the allowance that the fit's own had.
 NUM_SEARCHES = 16
-#: Impropriety is tested out to these multiples of a coordinate's size.
-_FAR_OUT = np.c_[[1, 10, 100, 1000]]
 _IDENTIFY = "Identify the model, so that only one image is left."
-
-
-def failed_search(chains: Chains, is_log: np.ndarray, troubled: bool) -> Check:
-    """Report a failed search for the mode, if it explains a run's trouble.
-
-    Set-up recovers from most such failures. It does not if a chain runs off, or may not recentre.
-    """
-    found, sd = chains.state.search, chains.moments()[1]
-    # A log that falls without end comes to rest where its exponential underflows.
-    has_no_peak = (found.outcome == Outcome.NO_MODE)[:, None] | is_log
-    gone = np.maximum(sd, np.abs(chains.positions - found.guess) * has_no_peak)
-    adrift = troubled & (gone > _ADRIFT) & (found.outcome != Outcome.FOUND)[:, None]
-    as_written = (found.outcome > Outcome.UNFINISHED) & (not chains.options.recenter)
-    as_written &= troubled | ~chains.adjusted
-    # A collapsing scale squeezes other sds to nothing, but it alone goes far in absolute terms.
-    distance = np.abs(chains.difference(found.mode, chains.positions)) / np.maximum(sd, 1)
-    site = chains.worst(adrift * gone if adrift.any() else as_written[:, None] * distance)[0]
-    failed = adrift.any(1) | as_written
-    message = (
-        f"The density has no peak along {site}. It is a funnel there, or the posterior is "
-        f"improper. {chains.remedy()}"
-    )
-    return Check("map_search", site, np.inf if failed.any() else 0, message)
-
-
-def improper(chains: Chains, coordinates: Coordinates, model: HostTarget) -> list[Check]:
-    """Report a direction along which the density never falls, among those that the chains took."""
-    ends = chains.positions
-    travelled = np.nan_to_num(ends - chains.state.search.guess, posinf=0, neginf=0)
-    travelled *= ~(coordinates.is_periodic | coordinates.is_masked)
-    chain = np.abs(travelled).max(1).argmax()
-    z, moved = ends[chain], travelled[chain]
-    farthest = [k for k in np.argsort(-np.abs(moved))[:3] if moved[k]]
-    axes = [np.sign(moved) * (1 + np.abs(z)) * (np.arange(z.size) == k) for k in farthest]
-    level = model.in_model(z).energy
-    for direction in [*axes, moved] if farthest else []:
-        if np.all(model.in_model(z + _FAR_OUT * direction).energy < level + 1):
-            site = chains.worst(np.abs(direction))[0]
-            message = (
-                f"The posterior seems to be improper: its density does not fall off along {site}. "
-                "Give it a proper prior."
-            )
-            return [Check("map_search", site, np.inf, message)]
-    return []
 
 
 def _mirror_check(chains: Chains, differ: np.ndarray) -> Check:
@@ -235,13 +190,34 @@ def _distances(chains: Chains, basin: Basin, visited: list[Basin]) -> np.ndarray
     return each[each.max(axis=1).argmin()]
 
 
-def _is_a_small_scale(
-    chains: Chains, is_log: np.ndarray, target: Density, basin: Basin, visited: list[Basin]
+def _is_soon_left(
+    chains: Chains, target: HostTarget, basin: Basin, visited: list[Basin], rng: Generator
 ) -> bool:
-    """Return whether a mode is only a bump in a scale's tail towards zero, which steps reach."""
-    farthest = _distances(chains, basin, visited).argmax()
-    is_smaller = is_log[farthest] and basin.centre[farthest] < visited[0].centre[farthest]
-    return bool(is_smaller and barrier(target, basin.centre, visited[0].centre) < LEAST_BARRIER)
+    """Return whether ordinary moves from a mode soon arrive among the draws, in every trial.
+
+    Moves are reversible, so the chains then go there too, as often as its mass deserves. A bump on
+    a ridge is such a mode, and so is one in a scale's tail towards zero.
+    """
+    if basin.outcome == Outcome.UNTYPICAL or not chains.options.adapts:
+        return False
+    fitted, theta = chains.chain(0).fitted, chains.options.theta
+    setting = MoveSetting(fitted.transforms, fitted.preconditioner, fitted.curvature, theta)
+    mover, start = Mover(target.evaluator, setting, target.cost), target(basin.centre)
+    farthest, h = _distances(chains, basin, visited).argmax(), fitted.tuning.step_size
+    count = round(_SOON * float(fitted.moves_per_draw))
+    steps = steps_per_move(h, theta, fitted.width, fitted.curvature)
+
+    def arrives() -> bool:
+        point = start
+        for tests, for_step in rng.uniform(size=(count, 2)):
+            noise = rng.standard_normal(point.x.size)
+            request = Request(noise, jittered(h, for_step), np.ceil(steps), tests, MAX_RETRIES)
+            point = mover(request._replace(start=point)).end.point
+            if _distances(chains, basin._replace(centre=point.x), visited)[farthest] < 1:
+                return True
+        return False
+
+    return all(arrives() for _ in range(_NUM_TRIALS))
 
 
 def other_modes(
@@ -264,12 +240,7 @@ def other_modes(
 
     objective = search_objective(target, chains.moments()[0][0], rng)
     visited, others = _searched(chains, fitter, target, objective, num_searches, rng)
-    others = [
-        basin
-        for basin in others
-        if _distances(chains, basin, visited).max() > APART
-        and not _is_a_small_scale(chains, coordinates.is_log, objective, basin, visited)
-    ]
+    others = [basin for basin in others if _distances(chains, basin, visited).max() > APART]
     differ = np.zeros(moved.size, bool)
     if not others and (len(visited) == 1 or chains.state.fitted.modes is not None):
         return [_mirror_check(chains, differ), _missed_check("", 0, 0, "")]
@@ -289,11 +260,15 @@ def other_modes(
     visited = list(map(by_laplace, visited))
     if target.stride > 1:
         others = list(map(by_laplace, others))
+    # A visited mode is only now known exactly, and may be one of the others.
+    others = [basin for basin in others if _distances(chains, basin, visited).max() > APART]
     for basin in (*visited[1:], *others):
         differ |= mirrored_coordinates(visited[0], basin)
     if not others:
         return [_mirror_check(chains, differ), _missed_check("", 0, 0, "")]
     left_out = weigh_modes(exact, [*visited, *others], rng).upper_shares[len(visited) :]
+    if left_out.sum() > _NEGLIGIBLE:
+        left_out *= [not _is_soon_left(chains, exact, basin, visited, rng) for basin in others]
     site, distance = chains.worst(_distances(chains, others[left_out.argmax()], visited))
     remedy = _IDENTIFY if differ.any() else _way_to_jump(chains)
     missed = _missed_check(site, distance, left_out.sum() / _NEGLIGIBLE, remedy)

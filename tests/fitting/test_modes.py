@@ -13,6 +13,7 @@ from scipy import special
 from examples.benchmarks import traps
 from examples.benchmarks.models import flat
 from numpyro_ila import ILA, diagnose
+from numpyro_ila.diagnostics import modes
 from numpyro_ila.search.mirrors import images
 from tests.helpers import (
     assert_mean,
@@ -150,6 +151,22 @@ def test_near_modes_beside_a_centred_hierarchy_get_their_weights():
     assert_mean(mcmc.get_samples()["x"] > 0, 0.75, bias=0.001)
     shares = re.findall(r"([\d.]+)%", diagnose(mcmc, num_searches=0).summary)
     np.testing.assert_allclose(np.array(shares, float), [75, 25], atol=5)
+
+
+@pytest.mark.parametrize(("place", "is_missed"), [(5.8, False), (10, True)])
+def test_a_far_mode_is_missed_only_if_ordinary_moves_cannot_leave_it(place, is_missed, monkeypatch):
+    def model():
+        sample("x", gaussians([0.992, 0.008], np.array([0.0, place]), 1))
+
+    monkeypatch.setattr(modes, "_NEGLIGIBLE", 1e-4)
+    verdicts = []
+    is_soon_left = modes._is_soon_left
+    monkeypatch.setattr(
+        modes, "_is_soon_left", lambda *args: verdicts.append(is_soon_left(*args)) or verdicts[-1]
+    )
+    mcmc = fit(ILA(model, preconditioner="low_rank", adjusted=True, step_size=0.5), warmup=300)
+    assert ("missed_mode" in kinds(diagnose(mcmc))) == is_missed
+    assert verdicts == [not is_missed]
 
 
 def test_a_border_between_modes_is_no_wall_once_new_data_join_them():
