@@ -8,16 +8,25 @@ import numpy as np
 
 #: A NumPy or a JAX array. NumPy's may have leading axes, for many points at once.
 AnyArray = Any
+#: JAX would otherwise compile tests of each index.
+_IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 def namespace(array: AnyArray) -> Any:
     return np if isinstance(array, np.ndarray | np.generic | float) else jnp
 
 
+def get(array: AnyArray, indices: AnyArray) -> AnyArray:
+    """Return the values at these indices of the last axis."""
+    if isinstance(array, np.ndarray):
+        return array[..., indices]
+    return array.at[..., indices].get(**_IN_RANGE)
+
+
 def put(array: AnyArray, indices: AnyArray, values: AnyArray) -> AnyArray:
     """Return a copy with new values at these distinct indices of the last axis."""
     if not isinstance(array, np.ndarray):
-        return array.at[..., indices].set(values, unique_indices=True)
+        return array.at[..., indices].set(values, unique_indices=True, **_IN_RANGE)
     array = array.copy()
     array[..., indices] = values
     return array

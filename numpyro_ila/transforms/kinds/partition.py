@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from numpyro_ila.jax_tools.arrays import AnyArray, namespace, put
+from numpyro_ila.jax_tools.arrays import AnyArray, get, namespace, put
 from numpyro_ila.transforms.interface import LearntStage, PilotDraws
 
 #: Pairs are sought among so many log scales.
@@ -59,13 +59,13 @@ class Partition(LearntStage):
         return best
 
     def _half_log_odds(self, point: AnyArray) -> AnyArray:
-        logs = point[..., self.pair]
+        logs = get(point, self.pair)
         return logs[..., :1] - logs[..., 1:] + self.log_ratio / 2
 
     def _shifted(self, point: AnyArray, sign: int) -> AnyArray:
         half = self._half_log_odds(point)
         shift = self.strength * namespace(point).logaddexp(half, -half) / 2
-        return put(point, self.pair, point[..., self.pair] + sign * shift)
+        return put(point, self.pair, get(point, self.pair) + sign * shift)
 
     def forward(self, x: AnyArray, functions: Any = None) -> tuple[AnyArray, AnyArray]:
         return self._shifted(x, -1), 0 * x[..., 0]
@@ -74,7 +74,7 @@ class Partition(LearntStage):
         return self._shifted(y, 1)
 
     def pull_back(self, x: np.ndarray, grad: np.ndarray) -> np.ndarray:
-        own = grad[..., self.pair]
+        own = get(grad, self.pair)
         slope = self.strength * np.tanh(self._half_log_odds(x)) / 2 * own.sum(-1, keepdims=True)
         return put(grad, self.pair, own - slope * [1, -1])
 

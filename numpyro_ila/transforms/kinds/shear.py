@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from numpyro_ila.jax_tools.arrays import AnyArray, add_at, namespace, padded_like, put
+from numpyro_ila.jax_tools.arrays import AnyArray, add_at, get, namespace, padded_like, put
 from numpyro_ila.transforms.interface import LearntStage, PilotDraws, max_joint
 
 _MAX_ANCHORS = 3
@@ -76,7 +76,7 @@ class Shear(LearntStage):
 
     def levels(self, point: AnyArray) -> AnyArray:
         """Return the standardised anchors. They are the same in x and in y."""
-        offsets = (point[..., self.anchors] - self.standard[0]) * self.standard[1]
+        offsets = (get(point, self.anchors) - self.standard[0]) * self.standard[1]
         return _REACH * namespace(point).tanh(offsets / _REACH)
 
     def _curves(self, t: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
@@ -85,22 +85,22 @@ class Shear(LearntStage):
         return cubic, self.intercept + t @ self.slopes, t @ self.rates
 
     def forward(self, x: AnyArray, functions: Any = None) -> tuple[AnyArray, AnyArray]:
-        (cubic, line, logs), own = self._curves(self.levels(x)), x[..., self.indices]
+        (cubic, line, logs), own = self._curves(self.levels(x)), get(x, self.indices)
         own = own + cubic + namespace(x).expm1(logs) * (own - line)
         return put(x, self.indices, own), logs.sum(-1)
 
     def inverse(self, y: AnyArray, functions: Any = None) -> AnyArray:
         cubic, line, logs = self._curves(self.levels(y))
-        own = y[..., self.indices] - cubic
+        own = get(y, self.indices) - cubic
         return put(y, self.indices, own + namespace(y).expm1(-logs) * (own - line))
 
     def pull_back(self, x: np.ndarray, grad: np.ndarray) -> np.ndarray:
-        t, own = self.levels(x), grad[..., self.indices]
+        t, own = self.levels(x), get(grad, self.indices)
         _, line, logs = self._curves(t)
         by_term, scaled = np.tensordot(own, self.weights, (-1, -1)), own * np.exp(logs)
         pairs = by_term[..., 1:] + by_term[..., 1:].mT
         by_level = 3 * t**2 * by_term[..., 0] + (pairs @ t[..., None])[..., 0]
-        by_level += (scaled * (x[..., self.indices] - line) - 1) @ self.rates.T
+        by_level += (scaled * (get(x, self.indices) - line) - 1) @ self.rates.T
         by_level -= (scaled - own) @ self.slopes.T
         grad = put(grad, self.indices, scaled)
         add_at(grad, self.anchors, by_level * (1 - (t / _REACH) ** 2) * self.standard[1])

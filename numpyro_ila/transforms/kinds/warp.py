@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from numpyro_ila.jax_tools.arrays import AnyArray, namespace, put
+from numpyro_ila.jax_tools.arrays import AnyArray, get, namespace, put
 from numpyro_ila.transforms.interface import LearntStage, PilotDraws
 
 _MAX_WARPED = 128
@@ -58,25 +58,25 @@ class Warp(LearntStage):
         are.
         """
         idle = (self.shape[4] == 0) & (self.shape[5] == 1)
-        return put(x, self.indices, namespace(x).where(idle, x[..., self.indices], values))
+        return put(x, self.indices, namespace(x).where(idle, get(x, self.indices), values))
 
     def forward(self, x: AnyArray, functions: Any = None) -> tuple[AnyArray, AnyArray]:
         (gain, shift, centre, scale, skew, tail), xp = self.shape, namespace(x)
-        w = gain * x[..., self.indices] + shift
+        w = gain * get(x, self.indices) + shift
         bent = xp.sinh((xp.arcsinh(w) + skew) / tail)
         logs = xp.log(gain * scale / tail) + (xp.log1p(bent**2) - xp.log1p(w**2)) / 2
         return self._put(x, centre + scale * bent), logs.sum(-1)
 
     def inverse(self, y: AnyArray, functions: Any = None) -> AnyArray:
         (gain, shift, centre, scale, skew, tail), xp = self.shape, namespace(y)
-        w = xp.sinh(tail * xp.arcsinh((y[..., self.indices] - centre) / scale) - skew)
+        w = xp.sinh(tail * xp.arcsinh((get(y, self.indices) - centre) / scale) - skew)
         return self._put(y, (w - shift) / gain)
 
     def pull_back(self, x: np.ndarray, grad: np.ndarray) -> np.ndarray:
         gain, shift, _, scale, skew, tail = self.shape
-        w = gain * x[..., self.indices] + shift
+        w = gain * get(x, self.indices) + shift
         t, rate = (np.arcsinh(w) + skew) / tail, 1 / (tail * np.hypot(1, w))
-        outer = rate * (grad[..., self.indices] * scale * np.cosh(t) - np.tanh(t))
+        outer = rate * (get(grad, self.indices) * scale * np.cosh(t) - np.tanh(t))
         return self._put(grad, gain * (outer + w / (1 + w**2)))
 
     def padded(self, like: "Warp") -> "Warp":
