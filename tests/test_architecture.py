@@ -12,8 +12,9 @@ FILES = [file for file in sorted(PACKAGE.rglob("*.py")) if file != PACKAGE / "__
 
 
 def layers():
-    """Number the parts by their rows in the page's table, from the top."""
-    rows = re.findall(r"(?m)^\| (`.*?) \|", (ROOT / "docs" / "architecture.md").read_text("utf-8"))
+    """Number the parts by their rows in the page's first table, from the top."""
+    page = (ROOT / "docs" / "architecture.md").read_text("utf-8")
+    rows = re.findall(r"(?m)^\| (`.*?) \|", page.partition("\n## ")[0])
     return {part: k for k, row in enumerate(rows) for part in re.findall(r"`(\w+)/?`", row)}
 
 
