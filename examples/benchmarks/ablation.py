@@ -24,7 +24,7 @@ from examples.benchmarks.runner import exit_on_bad_data, parser
 from numpyro_ila.jax_tools.evaluator import CostMeter
 
 POSTERIORS = (
-    *("kidiq", "garch", "dugongs", "hidden_markov", "two_roots", "hsgp", "r2d2", "seeds"),
+    *("kidiq", "garch", "dugongs", "hidden_markov", "two_roots", "hsgp", "mesquite", "seeds"),
     *("eight_schools", "local_level", "bounded_effects", "rats"),
 )
 TRAPS = ("funnel", "horseshoe", "soft_wall", "lasso", "heavy_tails", "two_modes", "one_skewed")

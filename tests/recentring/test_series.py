@@ -23,6 +23,7 @@ def normal(*shape):
     return dist.Normal().expand(shape)
 
 
+#: Models copy these data, since JAX keeps an array in the precision that it was first used in.
 SERIES = np.random.default_rng(0).normal(size=200).cumsum() / 5
 
 
@@ -99,7 +100,7 @@ def autoregression_by_scan(sd):
 def structural(*parts, counts=False):
     def model():
         sds = sample("sd", dist.HalfNormal().expand([len(parts)]))
-        mean = REGRESSORS @ sample("beta", normal(2))
+        mean = REGRESSORS.copy() @ sample("beta", normal(2))
         mean += sample("month", normal(12))[np.arange(N) % 12]
         mean += sum(part(sd) for part, sd in zip(parts, sds, strict=True))
         if counts:
