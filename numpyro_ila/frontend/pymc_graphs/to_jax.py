@@ -94,7 +94,8 @@ def to_jax(model: pymc.Model, outputs: dict[str, Any]) -> Callable[[Any], dict[s
     graph = FunctionGraph(inputs, _with_present_data(list(outputs.values())), clone=True)
     incomplete_beta.add_derivatives(graph)
     _drop_checks_that_hold(graph)
-    mode.JAX.including(rewrite_of_checks(model)).optimizer.rewrite(graph)
+    # XLA fuses operations itself, and PyTensor 2's fusion would hide the logarithms.
+    mode.JAX.including(rewrite_of_checks(model)).excluding("fusion").optimizer.rewrite(graph)
     _guard_logarithms(graph)
     try:
         function = jax_funcify(graph)
