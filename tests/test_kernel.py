@@ -87,6 +87,7 @@ def concrete_strategy(site=None):
         infer.init_to_value(values={"beta": np.array([1.0, 2, 3])}),
     ],
 )
+@pytest.mark.slow
 def test_init_strategies(strategy):
     X, y = DATA
     state = ILA(regression, init_strategy=strategy).init(jax.random.key(0), 0, None, DATA)
@@ -137,6 +138,7 @@ def test_a_second_run_on_new_data(jit_model_args):
 
 
 @pytest.mark.parametrize("same_key", [False, True])
+@pytest.mark.slow
 def test_resuming_on_new_data_does_not_stick_on_the_old_energy(same_key):
     X, y = DATA
     # A residual that X cannot explain raises the energy and leaves the posterior as it was.

@@ -53,6 +53,7 @@ def test_following_the_first_advice_gives_a_right_run(model, options):
     assert_moments(np.log(draws) if model is skewed else draws, mean, sd, BIAS)
 
 
+@pytest.mark.slow
 def test_where_no_setting_is_left_the_advice_turns_to_the_model():
     def cauchy():
         sample("x", dist.Cauchy().expand([3]))

@@ -28,6 +28,7 @@ def test_a_jump_is_sampled_right_and_passed(log_weight):
 
 
 @pytest.mark.parametrize("log_weight", [-0.3, -np.inf])
+@pytest.mark.slow
 def test_an_unadjusted_chain_is_told_of_a_jump_and_its_site(log_weight):
     report = diagnose(fit(ILA(penalised, adjusted=False), log_weight, draws=1000))
     assert (report.problems[0].kind, report.problems[0].site) == ("jump", "x")
@@ -35,6 +36,7 @@ def test_an_unadjusted_chain_is_told_of_a_jump_and_its_site(log_weight):
     assert not any("float64" in problem or "forward" in problem for problem in report.problems)
 
 
+@pytest.mark.slow
 def test_a_coordinate_held_only_by_jumps_does_not_freeze_the_rest():
     def potential(z):
         steps = jnp.round(z["stairs"] * 100) ** 2 / 8
@@ -48,6 +50,7 @@ def test_a_coordinate_held_only_by_jumps_does_not_freeze_the_rest():
     assert_moments(draws["stairs"], 0, (4 + 1 / 12) ** 0.5 / 100)
 
 
+@pytest.mark.slow
 def test_a_wrong_gradient_is_corrected_or_named():
     def potential(x):
         return (x @ x + jax.lax.stop_gradient(x[1]) ** 2) / 2
@@ -58,6 +61,7 @@ def test_a_wrong_gradient_is_corrected_or_named():
     assert (report.problems[0].kind, report.problems[0].site) == ("wrong_gradient", "z[1]")
 
 
+@pytest.mark.slow
 def test_cancellation_in_float32_is_told_from_a_jump(precision):
     def model():
         numpyro.sample("y", dist.Binomial(4e7, numpyro.sample("p", dist.Beta(1, 1))), obs=1.5e7)
@@ -77,6 +81,7 @@ def test_cancellation_in_float32_is_told_from_a_jump(precision):
 @pytest.mark.parametrize(
     "prior", [lambda: dist.Beta(2.0, 0.15), lambda: dist.Dirichlet(np.array([3, 2, 0.015]))]
 )
+@pytest.mark.slow
 def test_a_tail_that_float32_clips_off_a_probability_is_named(prior, precision):
     report = diagnose(fit(ILA(lambda: numpyro.sample("p", prior())), draws=3000), num_searches=0)
     named = [(p.site, "float64" in p) for p in report.problems if p.kind == "rounding"]

@@ -75,6 +75,7 @@ def test_chains_in_different_modes():
     assert "disagreement" in kinds(diagnose(mcmc))
 
 
+@pytest.mark.slow
 def test_a_funnel_that_is_not_recentred_is_named_first_and_its_symptoms_are_folded():
     report = diagnose(fit(ILA(traps.funnel, recenter=False, adjusted=False), draws=500))
     assert (report.problems[0].kind, report.problems[0].site) == ("map_search", "log_variance")
@@ -82,11 +83,13 @@ def test_a_funnel_that_is_not_recentred_is_named_first_and_its_symptoms_are_fold
     assert "It also shows as" in str(report)
 
 
+@pytest.mark.slow
 def test_tails_too_heavy_for_an_sd_are_not_ok():
     kernel = ILA(potential_fn=lambda x: 1.5 * jnp.log1p(x**2).sum())
     assert "spread_mixing" in kinds(diagnose(fit(kernel, init_params=jnp.zeros(4)), num_searches=0))
 
 
+@pytest.mark.slow
 def test_the_advised_number_of_draws_is_enough():
     kernel = ILA(potential_fn=lambda x: x**2 / 2, step_size=0.5, adapt_step_size=False)
     report = diagnose(fit(kernel, draws=1000, init_params=0.0), num_searches=0)
@@ -156,6 +159,7 @@ def test_refuses_what_it_cannot_read():
         diagnose(fit(NUTS(potential_fn=jnp.square), warmup=1, draws=1, init_params=1.0))
 
 
+@pytest.mark.slow
 def test_a_site_is_no_angle_for_its_name_alone():
     def model():
         phase = numpyro.sample("phase_unwrapped", dist.Normal(0, 5))

@@ -28,6 +28,7 @@ def root_of_a_negative():
 @pytest.mark.parametrize(
     ("model", "cause"), [(overflowing_softplus, "overflow in exp"), (root_of_a_negative, "sqrt")]
 )
+@pytest.mark.slow
 def test_a_tail_that_nan_cuts_off_is_reported_with_its_site_and_cause(model, cause):
     mcmc = fit(ILA(model), draws=1000)
     problem = diagnose(mcmc).problems[0]
@@ -36,6 +37,7 @@ def test_a_tail_that_nan_cuts_off_is_reported_with_its_site_and_cause(model, cau
     assert mcmc.get_extra_fields()["diverging"].mean() > 0.02
 
 
+@pytest.mark.slow
 def test_nan_beyond_a_density_that_has_vanished_is_no_problem():
     def model():
         x = flat("x")
@@ -80,12 +82,14 @@ def no_events():
 
 
 @pytest.mark.parametrize("model", [separated, no_events])
+@pytest.mark.slow
 def test_an_improper_posterior_is_called_that(model):
     problem = diagnose(fit(ILA(model), warmup=200, draws=200)).problems[0]
     assert "improper" in problem
     assert problem.site == "x"
 
 
+@pytest.mark.slow
 def test_a_resume_on_other_groups_is_told_to_fit_anew():
     def model(group, y):
         effects = sample("sd", dist.HalfNormal()) * sample("z", dist.Normal().expand([12]))

@@ -55,6 +55,7 @@ def test_centred_schools_with_their_neck(precision):
     )
 
 
+@pytest.mark.slow
 def test_neals_funnel_becomes_a_standard_normal():
     mcmc = fit(ILA(traps.funnel))
     draws = mcmc.get_samples()
@@ -96,6 +97,7 @@ def scanned_walk(scale, length):
 
 
 @pytest.mark.parametrize("path", [walk, scanned_walk])
+@pytest.mark.slow
 def test_a_walk_of_unknown_step_size(path):
     rng = np.random.default_rng(0)
     y = np.cumsum(0.1 * rng.normal(size=80)) + rng.normal(size=80)

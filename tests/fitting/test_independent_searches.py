@@ -59,6 +59,7 @@ def test_chains_that_start_together_add_what_they_find_to_the_shared_fit(blind_f
     assert_mean(mcmc.get_samples()["x"] < 0, special.expit(1))
 
 
+@pytest.mark.slow
 def test_a_later_chain_that_finds_a_heavier_mode_goes_there_and_the_run_is_not_ok(blind_fit):
     kernel = ILA(halves)
     starts = [float(kernel.init(jax.random.key(seed), 100).z["x"]) for seed in range(12)]
@@ -115,6 +116,7 @@ def test_the_papers_step_runs_only_where_its_bias_is_small_on_the_users_scale(pr
     assert state.adapt_state.adjusted == is_exact
 
 
+@pytest.mark.slow
 def test_a_refused_start_leaves_the_kernel_as_new():
     def model():
         sample("x", dist.Normal(0, sample("sd", dist.HalfNormal())).expand([10]))

@@ -141,6 +141,7 @@ def gaussians(weights, means, sds):
     return dist.MixtureSameFamily(dist.Categorical(np.array(weights)), dist.Normal(means, sds))
 
 
+@pytest.mark.slow
 def test_near_modes_beside_a_centred_hierarchy_get_their_weights():
     def model():
         sample("x", gaussians([0.25, 0.75], np.array([-0.3, 0.3]), 0.1))

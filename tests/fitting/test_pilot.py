@@ -104,6 +104,7 @@ def test_lowers_the_step_for_the_bias_of_theta():
     assert_moments(fit(kernel, draws=10_000, init_params=jnp.ones(2)).get_samples(), 0, 1, 0.03)
 
 
+@pytest.mark.slow
 def test_adjusted_tunes_its_acceptance_from_a_far_start(precision):
     kernel = ILA(
         potential_fn=log_gamma_potential,

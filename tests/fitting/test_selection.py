@@ -70,6 +70,7 @@ def test_no_draw_takes_more_gradients_than_the_deepest_tree_of_nuts():
     assert 200 < mcmc.get_extra_fields()["num_grad_evals"].max() <= 1023
 
 
+@pytest.mark.slow
 def test_chains_of_a_potential_share_one_fit_and_start_where_they_were_put(monkeypatch):
     fits, fit_posterior = [], fitter.fit_posterior
     monkeypatch.setattr(fitter, "fit_posterior", lambda *x: fits.append(x) or fit_posterior(*x))

@@ -62,6 +62,7 @@ def test_dense_is_refused_beyond_its_limit():
 
 
 @pytest.mark.parametrize("method", ["vectorized", jax.vmap])
+@pytest.mark.slow
 def test_vectorized_chains_batch_no_lapack_call(method):
     """Two batched calls at once can deadlock XLA's thread pool."""
 

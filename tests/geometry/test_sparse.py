@@ -138,6 +138,7 @@ def test_refits_and_exact_moves_on_a_hierarchy(centred):
     )
 
 
+@pytest.mark.slow
 def test_a_dense_hessian_is_refused_by_name_and_falls_back_under_auto():
     def potential(x):
         return jnp.cumsum(x) @ jnp.cumsum(x) / 2

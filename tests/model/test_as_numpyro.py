@@ -77,6 +77,7 @@ def test_a_healthy_hierarchy_runs_under_jaxs_debugging_aids(aid):
 
 
 @pytest.mark.parametrize("reads", ["with a slope", "only by steps"])
+@pytest.mark.slow
 def test_a_resumed_run_follows_a_coordinate_that_new_data_read(reads):
     def model(seen):
         free = sample("free", dist.Normal().mask(False))

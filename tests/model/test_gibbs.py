@@ -33,6 +33,7 @@ def test_takes_constrained_starting_values():
 
 
 @pytest.mark.parametrize("adjusted", [False, True])
+@pytest.mark.slow
 def test_beside_a_discrete_block(adjusted):
     def mixture():
         which = numpyro.sample("which", dist.Bernoulli(0.3))

@@ -111,6 +111,7 @@ def test_forward_mode_through_a_while_loop():
     assert_moments(draw(model, forward_mode_differentiation=True)["x"], 8 / 17, 17**-0.5)
 
 
+@pytest.mark.slow
 def test_odeint():
     times, y = np.arange(4.0), np.array([1.0, 0.62, 0.35, 0.24])
 
@@ -142,6 +143,7 @@ def test_neither_set_up_nor_diagnosis_tries_a_rate_that_would_stall_a_solver():
     assert max(tried) < np.exp(8)
 
 
+@pytest.mark.slow
 def test_custom_vjp_around_a_numpy_callback():
     @jax.custom_vjp
     def host_exp(x):
@@ -156,6 +158,7 @@ def test_custom_vjp_around_a_numpy_callback():
     assert_follows(draw(model, draws=3000)["x"], stats.loggamma(8))
 
 
+@pytest.mark.slow
 def test_censored_gamma():
     seen = np.array([0.8, 1.5, 2.2, 2.9, 1.1])
 
@@ -172,6 +175,7 @@ def test_censored_gamma():
     assert_moments(draw(model)["shape"], *exact, bias=BIAS)
 
 
+@pytest.mark.slow
 def test_beta_binomial_at_equal_arguments():
     counts = np.array([2, 5, 8, 4, 6, 1, 9, 5, 3, 7])
 
@@ -187,6 +191,7 @@ def test_beta_binomial_at_equal_arguments():
     assert_moments(draw(model)["a"], *exact, bias=BIAS)
 
 
+@pytest.mark.slow
 def test_a_regression_on_raw_years_in_both_precisions(precision):
     year = np.arange(3952.0, 4014)
     X, y = np.c_[np.ones(62), year], 0.02 * year + np.random.default_rng(0).normal(size=62)

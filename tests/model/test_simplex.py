@@ -53,6 +53,7 @@ def test_the_potential_is_numpyros_where_nothing_is_clipped(model, precision):
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-4), ours, theirs(z))
 
 
+@pytest.mark.slow
 def test_a_sparse_dirichlet_keeps_its_tail(precision):
     alpha = np.array([3, 2, 0.1, 0.1])
     mcmc = fit(ILA(lambda: numpyro.sample("p", dist.Dirichlet(alpha))), warmup=1000, draws=4000)

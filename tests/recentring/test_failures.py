@@ -39,6 +39,7 @@ def assert_tau(mcmc):
 @pytest.mark.parametrize(
     ("module", "broken"), [(reading, "find_hierarchy"), (block_map, "plan_map")]
 )
+@pytest.mark.slow
 def test_an_internal_error_gives_one_warning_and_a_correct_fit(monkeypatch, module, broken):
     monkeypatch.setattr(module, broken, lambda *_: [][0])
     mcmc = sampler(ILA(centred), draws=1500, num_chains=2, chain_method="vectorized")
@@ -49,11 +50,13 @@ def test_an_internal_error_gives_one_warning_and_a_correct_fit(monkeypatch, modu
     assert "internal error" in diagnose(mcmc, num_searches=0).summary
 
 
+@pytest.mark.slow
 def test_the_diagnosis_names_the_sites_and_the_reason():
     mcmc = fit(ILA(centred, recenter=False), warmup=20, draws=20)
     assert "Not recentred: effect, because recenter=False" in diagnose(mcmc, num_searches=0).summary
 
 
+@pytest.mark.slow
 def test_a_while_loop_in_forward_mode_is_a_known_limit():
     def model():
         start = sample("tau", dist.HalfNormal(2)), 0
@@ -64,6 +67,7 @@ def test_a_while_loop_in_forward_mode_is_a_known_limit():
     assert "Not recentred: z, because a while_loop" in diagnose(mcmc, num_searches=0).summary
 
 
+@pytest.mark.slow
 def test_a_map_whose_pilot_collapses_is_replaced(monkeypatch):
     def spoilt(*args):
         candidate = under_stage(*args)

@@ -105,13 +105,15 @@ def mixed_model(spelling, likelihood, design):
 
 
 def grid(rows, columns, seed):
-    """Pair each row with one column for the plain run, and with another for the slow run."""
+    """Pair each row with two columns. The plain run takes one pair of every third row."""
     order = np.random.default_rng(seed).permutation(len(columns))
     return [
         pytest.param(
-            row, columns[order[(k + slow) % len(columns)]], marks=[pytest.mark.slow] * slow
+            row,
+            columns[order[(k + shift) % len(columns)]],
+            marks=[pytest.mark.slow] * bool(shift or k % 3),
         )
-        for (k, row), slow in itertools.product(enumerate(rows), (0, 1))
+        for (k, row), shift in itertools.product(enumerate(rows), (0, 1))
     ]
 
 
@@ -169,6 +171,7 @@ def interactions(is_centred):
 
 
 @pytest.mark.parametrize("is_centred", [False, True])
+@pytest.mark.slow
 def test_interactions_that_nest_in_one_factor_share_its_blocks(is_centred, float64):
     assert len(assert_white(interactions(is_centred), float64)) == 4
     target, names = recentred(interactions(is_centred))
@@ -178,6 +181,7 @@ def test_interactions_that_nest_in_one_factor_share_its_blocks(is_centred, float
 
 
 @pytest.mark.parametrize(("count", "width"), [(30, 5), (12, 20)])
+@pytest.mark.slow
 def test_wide_groups(count, width, float64):
     rng = np.random.default_rng(0)
     group, X, y = rng.integers(count, size=400), rng.normal(size=(400, width)), rng.normal(size=400)

@@ -81,6 +81,7 @@ def test_nested_gaussian_effects_become_standard_normal_at_any_correlation(effec
     ("form", "is_walk"),
     [("transform", False), ("factor", True), ("scan", True), ("non-centred", True)],
 )
+@pytest.mark.slow
 def test_so_do_a_walk_and_other_ways_of_writing(form, is_walk, float64):
     assert assert_white(Hierarchy(is_walk, 1.0, False).written(form), float64) == {"sd", "noise"}
 

@@ -177,6 +177,7 @@ def bounded_walk(prior):
     ],
     ids=["interval", "positive", "counts"],
 )
+@pytest.mark.slow
 def test_bounds_and_counts_leave_them_nearly_so(model, error, float64):
     candidate, names = fitted_candidate(model)
     effects = candidate.proposal.blank.effects

@@ -17,6 +17,7 @@ def draw(potential, start):
     return fit(kernel, warmup=1000, draws=4000, init_params=jnp.array(start)).get_samples()
 
 
+@pytest.mark.slow
 def test_singular_hessian():
     scale = np.array([0.1, 10])
     x = draw(lambda x: jnp.sum(((x - 30) / scale) ** 4), [0.0, 0.0])
