@@ -44,6 +44,13 @@ def test_the_pattern_colours_and_factor_reproduce_a_matrix(seed):
     np.testing.assert_allclose(factor / found.scale**2 @ factor.T, matrix, atol=1e-9)
 
 
+def test_a_long_band_gets_no_false_entry():
+    dim = 20_000
+    band = sparse.diags_array([1.0] * 5, offsets=range(-2, 3), shape=(dim, dim), format="csr")
+    found = find_pattern(lambda masks: (band @ masks.T).T != 0, dim)
+    assert ((found.matrix != 0) != (band != 0)).nnz == 0
+
+
 def test_a_factor_that_is_too_large_is_refused():
     matrix = random_precision(0)
     with pytest.raises(NotSparse, match="over 10 entries"):

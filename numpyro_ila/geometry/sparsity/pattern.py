@@ -21,7 +21,8 @@ _GROUPS = (16, 256)
 MAX_DENSE = 64
 #: A row is too full for a number of groups if it reads more than this share of them.
 _FULL = 0.35
-#: Rounds after the blocks are single columns, to clear those that are still there by chance.
+#: Once the blocks are single columns, some are still there by chance. The search ends after so
+#: many rounds in a row that drop none. One false entry would join distant parts of a series.
 _CONFIRMATIONS = 4
 
 
@@ -65,14 +66,16 @@ def find_pattern(responds: Responds, dim: int) -> Pattern:
     rows: np.ndarray = np.flatnonzero(~dense)
     blocks: np.ndarray = np.zeros_like(rows)
     depth = (dim - 1).bit_length()
-    for shift in range(depth - 1, -1 - _CONFIRMATIONS, -1):
-        if shift >= 0:
+    low_bits, confirmed = depth, 0
+    while low_bits or confirmed < _CONFIRMATIONS:
+        if low_bits:
             rows, blocks = np.repeat(rows, 2), (2 * blocks[:, None] + [0, 1]).ravel()
-        low_bits = max(shift, 0)
+            low_bits -= 1
         dealt = rng.permutation(1 << (depth - low_bits)) % count
         groups = np.where(dense, -1, dealt[np.arange(dim) >> low_bits])
         keep = _responses(responds, groups, count)[dealt[blocks], rows] & (blocks << low_bits < dim)
         rows, blocks = rows[keep], blocks[keep]
+        confirmed = confirmed + 1 if keep.all() and not low_bits else 0
         if rows.size > _GROUPS[1] * dim:
             raise NotSparse("its Hessian has hundreds of entries a row")
     found = sparse.csr_array((np.ones(rows.size), (rows, blocks)), (dim, dim))
