@@ -130,3 +130,23 @@ def test_a_hurdle_model_with_predictors_in_dollars():
     for name, truth in {"price": 1e-5, "psi_income": -8e-6, "alpha": 2}.items():
         draws = pooled(result, name)
         assert abs(draws.mean() - truth) < 3.5 * draws.std() < abs(truth)
+
+
+def test_the_comparison_with_pymc_compiles_no_loop(monkeypatch):
+    import pytensor
+    from pytensor.link.c.op import COp
+
+    from numpyro_ila.frontend.pymc_graphs.reference import Reference
+
+    compilers, make_c_thunk = [], COp.make_c_thunk
+
+    def recorded(*args, **kwargs):
+        compilers.append(pytensor.config.cxx)
+        return make_c_thunk(*args, **kwargs)
+
+    monkeypatch.setattr(COp, "make_c_thunk", recorded)
+    with pymc.Model() as model:
+        start = model.rvs_to_values[pymc.Normal("start")]
+    doubled = pytensor.scan(lambda x: 2 * x, outputs_info=start, n_steps=3, return_updates=False)
+    assert Reference(model, {"last": doubled[-1]}).log_densities({"start": 1.0}) == {"last": 8}
+    assert not any(compilers)

@@ -32,7 +32,7 @@ def initial_point(model: pymc.Model, initvals: Mapping[Any, Any]) -> list[np.nda
         return_transformed=True,
     )
     mode = Mode(linker="py", optimizer="fast_compile")
-    with pytensor.config.change_flags(mode=mode):
+    with pytensor.config.change_flags(mode=mode, cxx=""):
         return pymc.pytensorf.compile([], expressions, random_seed=0, mode=mode)()
 
 
@@ -45,12 +45,15 @@ class Reference:
     def _function(self, outputs: list[Any], mode: Mode) -> Callable[[Position], list[Any]]:
         free = self._model.free_RVs
         inputs = [self._model.rvs_to_values[rv] for rv in free]
-        # Loops and composite operations compile their bodies in the default mode, at first use.
-        with pytensor.config.change_flags(mode=mode):
+        # The body of a loop is linked at first use, in the default mode and by any C compiler.
+        with pytensor.config.change_flags(mode=mode, cxx=""):
             function = pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")
 
         def evaluate(z: Position) -> list[Any]:
-            with pytensor.config.change_flags(mode=mode), warnings.catch_warnings(action="ignore"):
+            with (
+                pytensor.config.change_flags(mode=mode, cxx=""),
+                warnings.catch_warnings(action="ignore"),
+            ):
                 return function(*(np.asarray(z[rv.name], rv.dtype) for rv in free))
 
         return evaluate
