@@ -5,9 +5,7 @@ import numpy as np
 from numpyro_ila.diagnostics.chains import Chains
 from numpyro_ila.diagnostics.report import Check
 from numpyro_ila.search.basin import Outcome
-from numpyro_ila.search.modes import (
-    Coordinates,
-)
+from numpyro_ila.search.modes import Coordinates
 from numpyro_ila.transforms.target import HostTarget
 
 #: A coordinate that set-up could not place, and that has gone this far, is running off.

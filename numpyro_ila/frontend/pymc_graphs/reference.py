@@ -5,6 +5,7 @@ It checks what JAX does not, such as an index that is out of range.
 
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
 from functools import cached_property
 from typing import Any
 
@@ -23,6 +24,11 @@ _ULPS = 1000
 Position = dict[str, np.ndarray]
 
 
+def _without_compilers(mode: Mode) -> AbstractContextManager[Any]:
+    """Keep PyTensor from compiling a loop's body, which it links at first use by its defaults."""
+    return pytensor.config.change_flags(mode=mode, cxx="")
+
+
 def initial_point(model: pymc.Model, initvals: Mapping[Any, Any]) -> list[np.ndarray]:
     """Return PyMC's unconstrained starting values, with these in place of the model's own."""
     expressions = make_initial_point_expression(
@@ -32,7 +38,7 @@ def initial_point(model: pymc.Model, initvals: Mapping[Any, Any]) -> list[np.nda
         return_transformed=True,
     )
     mode = Mode(linker="py", optimizer="fast_compile")
-    with pytensor.config.change_flags(mode=mode, cxx=""):
+    with _without_compilers(mode):
         return pymc.pytensorf.compile([], expressions, random_seed=0, mode=mode)()
 
 
@@ -45,15 +51,11 @@ class Reference:
     def _function(self, outputs: list[Any], mode: Mode) -> Callable[[Position], list[Any]]:
         free = self._model.free_RVs
         inputs = [self._model.rvs_to_values[rv] for rv in free]
-        # The body of a loop is linked at first use, in the default mode and by any C compiler.
-        with pytensor.config.change_flags(mode=mode, cxx=""):
+        with _without_compilers(mode):
             function = pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")
 
         def evaluate(z: Position) -> list[Any]:
-            with (
-                pytensor.config.change_flags(mode=mode, cxx=""),
-                warnings.catch_warnings(action="ignore"),
-            ):
+            with _without_compilers(mode), warnings.catch_warnings(action="ignore"):
                 return function(*(np.asarray(z[rv.name], rv.dtype) for rv in free))
 
         return evaluate
