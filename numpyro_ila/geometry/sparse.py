@@ -13,6 +13,7 @@ from scipy.linalg import solve_triangular
 from scipy.sparse.linalg import splu
 
 from numpyro_ila.geometry import curvature
+from numpyro_ila.geometry.dense import Dense
 from numpyro_ila.geometry.interface import FLATTEST, Density, Imposed, Moves, Whitening
 from numpyro_ila.geometry.low_rank import LowRank
 from numpyro_ila.geometry.sparsity.factor import SYMMETRIC, Layout, factorise
@@ -21,8 +22,7 @@ from numpyro_ila.target import Point
 
 #: The directions to keep if the target has low-rank terms.
 RANK = 8
-#: Without the Hessian's support, a dense row's scale is at most this many conditional sds. Nor
-#: does one window change the size of the differences by more than this factor.
+#: One window changes the size of the differences by at most this factor.
 _MAX_WIDENING = 20
 
 
@@ -177,24 +177,64 @@ class Sparse(NamedTuple):
         new = self._replace(**factor._asdict(), conditional=diagonal**-0.5)
         return new._replace(multipliers=Triangle(self.layout, factor.multipliers)), positive
 
-    def _stretched(self, target: Density, x: np.ndarray, rng: Generator) -> "Sparse":
-        """Find the directions from the low-rank terms alone, taking the rest as whitened."""
+    @property
+    def _dense_axes(self) -> np.ndarray:
+        return 1.0 * (np.arange(self.scale.size) == self.layout.border[:, None])
+
+    @property
+    def _marginal(self) -> np.ndarray:
+        """The factor of the covariance of the dense rows, as hyperparameters have."""
+        dense = self.layout.border
+        return (np.eye(dense.size) + self.border[:, dense]).T * self.scale[dense]
+
+    def _with_marginal(self, factor: np.ndarray) -> "Sparse":
+        """Replace that factor. The other coordinates follow the dense rows as they did."""
+        dense, columns = self.layout.border, self._dense_axes + self.border
+        upper = np.linalg.qr(factor.T, mode="r")
+        pivots = np.diagonal(upper)
+        columns = upper / pivots[:, None] @ np.linalg.solve(columns[:, dense], columns)
+        scale = put(self.scale, dense, np.abs(pivots))
+        return self._replace(border=columns - self._dense_axes, scale=scale)
+
+    def _with_low_rank_terms(self, target: Density, x: np.ndarray, rng: Generator) -> "Sparse":
+        """Correct the sparse rows for the terms that the factor leaves out."""
         if not self.has_low_rank_terms:
             return self
-        part, rows = target.decoupled(x), ~self.layout.dense
+        part, is_sparse = target.decoupled(x), ~self.layout.dense
+
+        def left_out(u: np.ndarray) -> np.ndarray:
+            y = x + self._push_factor(u)
+            return is_sparse * self._pull_factor(target(y).grad - part(y).grad)
 
         def whitened(u: np.ndarray) -> Point:
-            y = x + rows * self._push_factor(u)
-            return Point(u, None, u + self._pull_factor(rows * (target(y).grad - part(y).grad)))
+            return Point(u, None, u + left_out(is_sparse * u))
 
         spacing = curvature.least_spacing(target)
         found = self.stretches.renew_directions(whitened, np.zeros_like(x), rng, 0.01, spacing)[0]
-        return self._replace(stretches=found)
+        if not self.border.size:
+            return self._replace(stretches=found)
+        # A Newton step restores the balance that a move of a dense row upsets.
+        above, below = left_out(spacing * np.stack([self._dense_axes, -self._dense_axes]))
+        steps = self.scale * found.push(found.pull(below - above)) / (2 * spacing)
+        steps = np.where(np.isfinite(steps) & is_sparse, steps, 0)
+        border = self.border + steps / self.scale[self.layout.border, None]
+        return self._replace(stretches=found, border=border)
 
     def whiten(self, target: Density, x: np.ndarray, spacing: float, rng: Generator) -> Whitening:
         new, positive = self._factorised(self._entries(target, x, spacing))
-        change = 2 * np.abs(np.log(new.scale / self.scale)).max()
-        return Whitening(new._stretched(target, x, rng), change, positive)
+        if self.has_low_rank_terms and self.border.size:
+            # Without those terms, the pivots of the dense rows mean nothing.
+            new = new._with_marginal(self._marginal)._with_low_rank_terms(target, x, rng)
+            columns = new.push(new._dense_axes)
+
+            def along(u: np.ndarray) -> Point:
+                return Point(u, None, target(x + u @ columns).grad @ columns.T)
+
+            found = Dense.identity(len(columns)).whiten(along, 0 * columns[:, 0], spacing, rng)
+            new = new._with_marginal(new._marginal @ found.preconditioner.factor)
+        else:
+            new = new._with_low_rank_terms(target, x, rng)
+        return Whitening(new, 2 * np.abs(np.log(new.scale / self.scale)).max(), positive)
 
     def spectrum(self, target: Density, x: np.ndarray, rng: Generator) -> np.ndarray:
         return np.ones(1)
@@ -203,31 +243,34 @@ class Sparse(NamedTuple):
         return LowRank.diagonal(self.conditional).under(factor, target, x, rng)
 
     def refit(self, moves: Moves, target: Density, xs: np.ndarray, rng: Generator) -> "Sparse":
-        """Factorise the mean Hessian, from differences of a whole sd, which also see kinks. A
-        dense row's pivot is a small difference of large and noisy sums, so its scale comes from
-        the draws."""
+        """Factorise the mean Hessian, from differences of a whole sd, which also see kinks.
+
+        The pivots of the dense rows are small differences of large and noisy sums, so their
+        covariance comes from the draws.
+        """
         (rows, columns), mean = self.layout.measured, np.zeros(self.layout.measured.shape[1])
         # A difference that ran up an exponential must not outweigh the others.
         limit = _MAX_WIDENING**2 / (self.conditional[rows] * self.conditional[columns])
         for x in xs:
             entries = self._entries(target, x, 1)
             mean += np.where(np.abs(entries) > limit, (rows == columns) * limit, entries) / len(xs)
-        new, positive = self._factorised(mean)
-        # In an exponential tail the gradient hardly varies, and the spread is the better guide.
-        drawn = self.scale * np.minimum(np.exp(moves.log_scales()), 2 * moves.u.std(0))
-        # A marginal sd is at least the conditional one, and a drifting chain overrates it.
-        widest = np.maximum(_MAX_WIDENING * new.conditional, positive * new.scale)
-        drawn = np.clip(drawn, np.minimum(new.conditional, self.scale), widest)
-        scale = np.where(self.layout.dense, drawn, new.scale)
-        conditional = np.minimum(
-            new.conditional, _MAX_WIDENING * np.minimum(self.conditional, scale)
-        )
-        return new._replace(scale=scale, conditional=conditional)._stretched(target, xs[0], rng)
+        new = self._factorised(mean)[0]._with_marginal(self._marginal)
+        new = new._with_low_rank_terms(target, xs[0], rng)
+        if (dense := self.layout.border).size:
+            marginal = Dense(new._marginal)
+            of_dense_rows = Moves(
+                u=marginal.solve(moves.u[:, dense] @ self._marginal.T),
+                grad=moves.grad @ self.solve(new.push(new._dense_axes)).T,
+                unseen=np.broadcast_to(moves.unseen, self.scale.shape)[dense],
+            )
+            new = new._with_marginal(marginal.refit(of_dense_rows).factor)
+        widest = _MAX_WIDENING * np.minimum(self.conditional, new.scale)
+        return new._replace(conditional=np.minimum(new.conditional, widest))
 
     @property
     def whitening_gradients(self) -> int:
-        stretching = 2 * self.stretches.lanczos_steps * self.has_low_rank_terms
-        return 2 * (self.layout.palette.shape[-1] + stretching)
+        correcting = 2 * self.stretches.lanczos_steps + 3 * self.layout.border.shape[-1]
+        return 2 * (self.layout.palette.shape[-1] + correcting * self.has_low_rank_terms)
 
     @property
     def fitting_cost(self) -> float:
