@@ -114,11 +114,13 @@ def as_asked(
         ) from None
 
 
-def _sparse_if_cheap(target: Density | None, dim: int) -> Sparse | None:
+def _sparse_if_cheap(target: Density | None, dim: int, gradient_cost: float = 0) -> Sparse | None:
     # On an accelerator, each entry of a sparse solve would launch a kernel of its own.
     if jax.default_backend() != "cpu":
         return None
-    limit = dim**2 / _SPARSE_ENTRY if dim <= AUTO_DENSE_DIM else min(_MAX_FILL, _AUTO_FILL * dim)
+    limit: float = min(_MAX_FILL, _AUTO_FILL * dim)
+    if dim <= AUTO_DENSE_DIM:
+        limit = max(dim**2, gradient_cost) / _SPARSE_ENTRY
     try:
         return _sparse(target, dim, limit)
     except NotSparse:
@@ -139,10 +141,12 @@ def for_mapped(target: Density | None, dim: int, rank: int | None) -> Preconditi
 
 
 def by_cost(target: Density | None, dim: int, gradient_cost: float) -> Preconditioner:
-    """Return L = I, of the cheapest kind that can whiten the target."""
-    may_be_dense = dim <= AUTO_DENSE_DIM
-    if may_be_dense and dim**2 <= gradient_cost + _NEGLIGIBLE_COST:
+    """Return L = I, of the cheapest kind that can whiten the target.
+
+    Sparse comes before a large dense matrix, whose entries a pilot has too few draws to estimate.
+    """
+    if dim**2 <= _NEGLIGIBLE_COST:
         return Dense.identity(dim)
-    if (found := _sparse_if_cheap(target, dim)) is not None:
+    if (found := _sparse_if_cheap(target, dim, gradient_cost)) is not None:
         return found
-    return Dense.identity(dim) if may_be_dense else LowRank.identity(dim)
+    return Dense.identity(dim) if dim <= AUTO_DENSE_DIM else LowRank.identity(dim)

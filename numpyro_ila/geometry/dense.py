@@ -52,7 +52,10 @@ class Dense(NamedTuple):
 
     def whiten(self, target: Density, x: np.ndarray, spacing: float, rng: Generator) -> Whitening:
         product = curvature.hessian_product(target, x, self.push, self.pull, spacing)
-        hessian = curvature.dense_matrix(product, x.size)
+        return self.whitened(curvature.dense_matrix(product, x.size))
+
+    def whitened(self, hessian: np.ndarray) -> Whitening:
+        """Refit L to a Hessian in its own coordinates."""
         diagonal = np.maximum(np.abs(np.diagonal(hessian)), FLATTEST)
         scale = diagonal**-0.5
         values, vectors = np.linalg.eigh(scale[:, None] * hessian * scale)

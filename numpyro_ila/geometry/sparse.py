@@ -226,12 +226,11 @@ class Sparse(NamedTuple):
             # Without those terms, the pivots of the dense rows mean nothing.
             new = new._with_marginal(self._marginal)._with_low_rank_terms(target, x, rng)
             columns = new.push(new._dense_axes)
-
-            def along(u: np.ndarray) -> Point:
-                return Point(u, None, target(x + u @ columns).grad @ columns.T)
-
-            found = Dense.identity(len(columns)).whiten(along, 0 * columns[:, 0], spacing, rng)
-            new = new._with_marginal(new._marginal @ found.preconditioner.factor)
+            product = curvature.hessian_product(
+                target, x, lambda u: u @ columns, lambda grad: grad @ columns.T, spacing
+            )
+            found = Dense(new._marginal).whitened(curvature.dense_matrix(product, len(columns)))
+            new = new._with_marginal(found.preconditioner.factor)
         else:
             new = new._with_low_rank_terms(target, x, rng)
         return Whitening(new, 2 * np.abs(np.log(new.scale / self.scale)).max(), positive)
