@@ -19,7 +19,7 @@ from numpyro_ila.geometry.interface import Preconditioner
 from numpyro_ila.jax_tools.arrays import take
 from numpyro_ila.target import Point
 from numpyro_ila.transforms import Transforms
-from numpyro_ila.transforms.interface import LearntStage, PilotDraws, max_joint
+from numpyro_ila.transforms.interface import FEW, LearntStage, PilotDraws, max_modelled
 from numpyro_ila.transforms.target import HostTarget
 
 #: A change is kept only if it cuts the estimated cost of a draw to this share of what it was.
@@ -27,6 +27,8 @@ _KEPT = 0.93
 #: If hard boundaries reject this share of moves, they are assumed to set some posterior scales.
 _BLOCKED = 0.1
 _NUM_HESSIANS = 8
+#: Up to this dimension, a pilot has draws enough to regress all coordinates on each other.
+_SMALL_DIM = 150
 #: Below this score, only the usual kinds of stage are tried.
 _FAR_FROM_GAUSSIAN = 1
 #: So many scalars, and the second number of least Gaussian coordinates, may govern the others.
@@ -54,6 +56,7 @@ class _Learner(NamedTuple):
     target: HostTarget
     preconditioner: Preconditioner
     #: As in ``PilotDraws``.
+    modelled: np.ndarray
     joint: np.ndarray
 
     def judged(self, transforms: Transforms, points: Point) -> _Attempt:
@@ -81,6 +84,7 @@ class _Learner(NamedTuple):
         return PilotDraws(
             positions=x,
             gradients=grad,
+            modelled=self.modelled,
             joint=self.joint,
             suspects=suspects[: scalars.size + _LEAST_GAUSSIAN],
             log_scales=self.joint[coordinates.is_log[self.joint]].tolist(),
@@ -89,12 +93,22 @@ class _Learner(NamedTuple):
         )
 
 
-def _joint(task: Task, target: HostTarget) -> np.ndarray:
+def _learner(task: Task, target: HostTarget, preconditioner: Preconditioner) -> _Learner:
     sizes, stage = task.coordinates.sizes, target.transforms.recentring
     order = np.argsort(np.repeat(sizes, sizes), kind="stable")
+    modelled = order
+    joint = order if task.dim <= _SMALL_DIM else order[:FEW]
     if stage is not None and stage.effects is not None:
-        order = order[~stage.effects[order]]
-    return order[: max_joint(task.dim, stage is not None)]
+        hyperparameters, effects = order[~stage.effects[order]], order[stage.effects[order]]
+        modelled = hyperparameters if stage.is_gaussian else np.append(hyperparameters, effects)
+        joint = hyperparameters[:FEW]
+    return _Learner(
+        task=task,
+        target=target,
+        preconditioner=preconditioner,
+        modelled=modelled[: max_modelled(task.dim, target.transforms.has_gaussian_effects)],
+        joint=joint,
+    )
 
 
 def learn_transforms(
@@ -102,11 +116,9 @@ def learn_transforms(
 ) -> Transforms:
     """Fit each learnt transform in turn, and keep those that lower the cost of a draw."""
     bare = replace(target, transforms=target.transforms.without_learnt)
-    learner = _Learner(
-        task=task, target=bare, preconditioner=preconditioner, joint=_joint(task, bare)
-    )
+    learner = _learner(task, bare, preconditioner)
     best = learner.judged(bare.transforms, stored)
-    for room in reversed(task.room_to_learn(bare.transforms.recentring is not None)):
+    for room in reversed(task.room_to_learn(bare.transforms.has_gaussian_effects)):
         if not room.is_usual and best.score < _FAR_FROM_GAUSSIAN:
             continue
         attempt = learner.with_stage(best, room.fit(learner.draws(best)))

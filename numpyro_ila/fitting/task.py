@@ -52,18 +52,18 @@ class Task(NamedTuple):
         """Whether set-up is free to choose the preconditioner's kind and shape."""
         return self.options.kind == "auto" and self.template is None
 
-    def room_to_learn(self, is_recentred: bool) -> tuple[LearntStage, ...]:
+    def room_to_learn(self, has_gaussian_effects: bool) -> tuple[LearntStage, ...]:
         """Return a blank stage for each kind that the pilot may fit."""
         if not self.options.refits or self.is_block:
             return ()
-        rooms = room_to_learn(self.dim, is_recentred)
+        rooms = room_to_learn(self.dim, has_gaussian_effects)
         if self.template is None:
             return rooms
         return tuple(room for room in rooms if type(room) in map(type, self.template.stages))
 
     def shapes_for(self, transforms: Transforms) -> Transforms:
         """Return the identity in shapes that hold these transforms, and any that a pilot adds."""
-        rooms = self.room_to_learn(transforms.recentring is not None)
+        rooms = self.room_to_learn(transforms.has_gaussian_effects)
         return transforms.blank().with_learnt(rooms)
 
     def sharing_code(self, target: HostTarget, like: Preconditioner) -> HostTarget:

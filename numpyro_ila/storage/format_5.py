@@ -48,7 +48,7 @@ def _shear(anchors: Any, standard: Any, weights: Any) -> Shear:
         anchors=anchors,
         standard=standard,
         indices=np.broadcast_to(np.arange(row.shape[-1], dtype=np.int32), row.shape),
-        weights=weights,
+        weights=np.insert(weights, 1, 0, axis=-2),
         intercept=row,
         slopes=zeros,
         rates=zeros,

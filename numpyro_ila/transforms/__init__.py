@@ -48,6 +48,10 @@ class Transforms(NamedTuple):
         """The stage that standardises the model's effects given its hyperparameters, if any."""
         return next((stage for stage in self.from_model if stage.effects is not None), None)
 
+    @property
+    def has_gaussian_effects(self) -> bool:
+        return self.recentring is not None and self.recentring.is_gaussian
+
     def forward(self, x: AnyArray) -> tuple[AnyArray, AnyArray]:
         """Apply the learnt stages to x. Also return their log Jacobian."""
         total = 0 * x[..., 0]

@@ -20,14 +20,14 @@ if TYPE_CHECKING:
     from numpyro_ila.transforms.target import HostTarget
 
 
-#: Up to this dimension, a pilot has draws enough to regress all coordinates on each other. Beyond
-#: it, or under a map, only the second number of them are.
-_SMALL_DIM, _FEW = 150, 16
+#: A pilot has draws enough to model so many coordinates. The second number are room enough for
+#: the hyperparameters alone.
+_MANY, FEW = 1000, 16
 
 
-def max_joint(dim: int, is_recentred: bool) -> int:
-    """Return how many coordinates a pilot's draws can fit jointly."""
-    return dim if dim <= _SMALL_DIM and not is_recentred else min(dim, _FEW)
+def max_modelled(dim: int, has_gaussian_effects: bool) -> int:
+    """Return the most coordinates that ``PilotDraws.modelled`` may list."""
+    return min(dim, FEW if has_gaussian_effects else _MANY)
 
 
 class Stage:
@@ -71,7 +71,9 @@ class PilotDraws(NamedTuple):
 
     positions: np.ndarray
     gradients: np.ndarray
-    #: The coordinates to fit jointly. Those of the smallest sites come first, and no effect is one.
+    #: The coordinates that may depend on others. Effects come last, and small sites first.
+    modelled: np.ndarray
+    #: The first of them, which are few enough to be regressed on each other.
     joint: np.ndarray
     #: Those of them that may govern the others: the scalars, and then the least Gaussian.
     suspects: Sequence[int]
@@ -93,10 +95,11 @@ class LearntStage(Stage):
     is_usual: ClassVar[bool] = False
 
     @classmethod
-    def room(cls, dim: int, is_recentred: bool) -> Self | None:
+    def room(cls, dim: int, has_gaussian_effects: bool) -> Self | None:
         """Return the identity with the largest shapes that a fit may have, or None to opt out.
 
-        :param is_recentred: whether a later stage standardises the model's effects.
+        :param has_gaussian_effects: whether a later stage standardises effects that are exactly
+            Gaussian, which leaves only their hyperparameters to model.
         """
         raise NotImplementedError
 

@@ -17,15 +17,19 @@ from numpyro_ila.transforms.kinds.warp import Warp
 
 DIM, ANCHORS = 9, np.array([7, 2])
 FREE = ~np.isin(np.arange(DIM), ANCHORS)
+
+
+def random_shear(rng):
+    """Its last column is the second anchor, which may read only the first."""
+    weights, *rest = (rng.normal(0, 0.1, shape) for shape in [(2, 4, 4), 4, (2, 4), (2, 4)])
+    weights[1, :, 3] = weights[0, 3, 3] = rest[1][1, 3] = rest[2][1, 3] = 0
+    return Shear(ANCHORS, rng.normal(size=(2, 2)), np.array([8, 0, 3, 2]), weights, *rest)
+
+
 PARTS = {
     "warp": lambda rng: Warp(ANCHORS, rng.uniform(0.5, 1, (6, 2))),
-    "shear": lambda rng: Shear(
-        ANCHORS,
-        rng.normal(size=(2, 2)),
-        np.array([8, 0, 3]),
-        *(rng.normal(0, 0.1, shape) for shape in [(2, 3, 3), 3, (2, 3), (2, 3)]),
-    ),
-    "partition": lambda rng: Partition(ANCHORS, np.array(rng.normal()), np.ones(())),
+    "shear": random_shear,
+    "partition": lambda rng: Partition(ANCHORS, np.array(rng.normal()), np.True_),
     "rescaling": lambda rng: Rescaling(
         ANCHORS, rng.normal(size=DIM), FREE * rng.normal(size=(2, DIM)), np.array(1.0)
     ),

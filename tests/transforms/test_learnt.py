@@ -35,16 +35,15 @@ def test_a_chain_that_stood_still_gets_no_warp():
         assert fit_warp(np.ones((100, 3)), np.ones((100, 3))) is None
 
 
-def pilot_draws(x, grad):
+def pilot_draws(x, grad, num_joint=None):
     def divergence(stage):
         moved = x if stage is None else stage.inverse(x)
         slopes = grad if stage is None else stage.pull_back(moved, grad)
         return np.prod(moved.std(0) * slopes.std(0))
 
-    every = list(range(x.shape[1]))
-    return PilotDraws(
-        x, grad, np.array(every), every, every, np.zeros(len(every), bool), divergence
-    )
+    every = np.arange(x.shape[1])
+    joint = every[:num_joint]
+    return PilotDraws(x, grad, every, joint, joint, joint, np.zeros(every.size, bool), divergence)
 
 
 def test_a_shear_finds_a_bananas_anchor_and_straightens_it():
@@ -62,7 +61,25 @@ def test_a_shear_finds_the_rate_of_a_mild_funnel():
     grad = np.c_[a + 0.3 * np.sum(1 - u**2, 1, keepdims=True), u / np.exp(0.3 * a)]
     shear = Shear.fit(pilot_draws(x, grad))
     assert shear.anchors[0] == 0
-    np.testing.assert_allclose(shear.rates[0], 0.3, atol=0.06)
+    np.testing.assert_allclose(shear.rates[0, 1:], 0.3, atol=0.06)
+
+
+def test_a_shear_straightens_more_coordinates_than_it_has_draws():
+    rng = np.random.default_rng(0)
+    a, u = rng.uniform(-1, 1, (200, 1)), rng.normal(size=(200, 300))
+    x = np.c_[a, u + a**2]
+    grad = np.c_[3 * a - 2 * a * u.sum(1, keepdims=True), u]
+    straight = Shear.fit(pilot_draws(x, grad, num_joint=1)).inverse(x)
+    assert np.std(straight[:, 1:] - u, axis=0).max() < np.std(a**2) / 3
+
+
+def test_an_anchor_of_a_shear_follows_the_one_before_it():
+    a, u, v = np.random.default_rng(0).normal(size=(3, 2000))
+    x = np.c_[a, a**2 / 2 + u / 2, u**2 / 4 + v / 2]
+    by_u = u - u * v
+    shear = Shear.fit(pilot_draws(x, np.c_[a - 2 * a * by_u, 2 * by_u, 2 * v]))
+    assert list(shear.anchors) == [0, 1]
+    assert np.diagonal(np.corrcoef(shear.inverse(x).T, [a, u, v]), 3).min() > 0.97
 
 
 def test_a_partition_finds_two_variances_with_a_fixed_sum():
@@ -71,7 +88,7 @@ def test_a_partition_finds_two_variances_with_a_fixed_sum():
     x = np.c_[np.log(share) / 2 + log_total, other, np.log((1 - share) / 9) / 2 + log_total]
     found = Partition.fit(pilot_draws(x, x))
     assert list(found.pair) == [0, 2]
-    assert np.corrcoef(found.inverse(x)[:, found.pair].mean(1), log_total)[0, 1] > 0.98
+    assert np.corrcoef(found.inverse(x)[:, 0], log_total)[0, 1] > 0.98
     assert Partition.fit(pilot_draws(rng.normal(size=(500, 3)), x)) is None
 
 

@@ -20,7 +20,7 @@ def model_kinds() -> list[type[ModelStage]]:
     return [kind for kind in KINDS if issubclass(kind, ModelStage)]
 
 
-def room_to_learn(dim: int, is_recentred: bool = False) -> tuple[LearntStage, ...]:
+def room_to_learn(dim: int, has_gaussian_effects: bool = False) -> tuple[LearntStage, ...]:
     """Return the identity, in learnt stages as large as a pilot may make them."""
-    rooms = (kind.room(dim, is_recentred) for kind in learnt_kinds())
+    rooms = (kind.room(dim, has_gaussian_effects) for kind in learnt_kinds())
     return tuple(room for room in rooms if room is not None)

@@ -23,25 +23,19 @@ _FIXED = 0.6
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Partition(LearntStage):
-    """Shifts two log scales alike, so that their mean in x is the log of their total in y.
-
-    The shift depends only on their difference, which it keeps, so the Jacobian is 1.
-    """
+    """Maps the log of a total scale and a difference to two log scales. Its Jacobian is 1."""
 
     tag = "partition"
 
     pair: AnyArray
-    #: The log of the first variance's weight in the sum, over the second's.
+    #: The log of the second variance's weight in the sum, over the first's.
     log_ratio: AnyArray
-    #: 1, or 0 for the identity.
-    strength: AnyArray
+    is_fitted: AnyArray
 
     @classmethod
-    def room(cls, dim: int, is_recentred: bool) -> "Partition | None":
+    def room(cls, dim: int, has_gaussian_effects: bool) -> "Partition | None":
         return (
-            cls(pair=np.arange(2), log_ratio=np.zeros(()), strength=np.zeros(()))
-            if dim > 1
-            else None
+            cls(pair=np.arange(2), log_ratio=np.zeros(()), is_fitted=np.False_) if dim > 1 else None
         )
 
     @classmethod
@@ -54,32 +48,40 @@ class Partition(LearntStage):
             weights = np.linalg.lstsq(variances, np.ones(len(logs)))[0]
             spread = np.std(np.log(variances @ weights) / 2) / logs.std(0).min()
             if weights.min() > 0 and spread < least:
-                log_ratio = (np.log(weights) - 2 * logs.max(0)) @ [1, -1]
-                best, least = cls(pair=pair, log_ratio=log_ratio, strength=np.ones(())), spread
+                log_ratio = (np.log(weights) - 2 * logs.max(0)) @ [-1, 1]
+                best, least = cls(pair=pair, log_ratio=log_ratio, is_fitted=np.True_), spread
         return best
 
-    def _half_log_odds(self, point: AnyArray) -> AnyArray:
-        logs = get(point, self.pair)
-        return logs[..., :1] - logs[..., 1:] + self.log_ratio / 2
+    def _shift(self, difference: AnyArray) -> AnyArray:
+        """Return how far the log of the total lies above the mean of the two log scales."""
+        half_log_odds = difference + self.log_ratio / 2
+        return namespace(difference).logaddexp(half_log_odds, -half_log_odds) / 2
 
-    def _shifted(self, point: AnyArray, sign: int) -> AnyArray:
-        half = self._half_log_odds(point)
-        shift = self.strength * namespace(point).logaddexp(half, -half) / 2
-        return put(point, self.pair, get(point, self.pair) + sign * shift)
+    def _put(self, point: AnyArray, first: AnyArray, second: AnyArray) -> AnyArray:
+        xp = namespace(point)
+        values = xp.stack([first, second], axis=-1)
+        return put(point, self.pair, xp.where(self.is_fitted, values, get(point, self.pair)))
+
+    def _pair(self, point: AnyArray) -> tuple[AnyArray, AnyArray]:
+        own = get(point, self.pair)
+        return own[..., 0], own[..., 1]
 
     def forward(self, x: AnyArray, functions: Any = None) -> tuple[AnyArray, AnyArray]:
-        return self._shifted(x, -1), 0 * x[..., 0]
+        total, difference = self._pair(x)
+        mean = total - self._shift(difference)
+        return self._put(x, mean - difference / 2, mean + difference / 2), 0 * total
 
     def inverse(self, y: AnyArray, functions: Any = None) -> AnyArray:
-        return self._shifted(y, 1)
+        first, second = self._pair(y)
+        return self._put(y, (first + second) / 2 + self._shift(second - first), second - first)
 
     def pull_back(self, x: np.ndarray, grad: np.ndarray) -> np.ndarray:
-        own = get(grad, self.pair)
-        slope = self.strength * np.tanh(self._half_log_odds(x)) / 2 * own.sum(-1, keepdims=True)
-        return put(grad, self.pair, own - slope * [1, -1])
+        first, second = self._pair(grad)
+        slope = np.tanh(self._pair(x)[1] + self.log_ratio / 2)
+        return self._put(grad, first + second, (second - first - slope * (first + second)) / 2)
 
     def blank(self) -> "Partition":
-        return replace(self, pair=np.arange(2), strength=np.zeros(()))
+        return replace(self, pair=np.arange(2), is_fitted=np.False_)
 
     @property
     def cost(self) -> float:

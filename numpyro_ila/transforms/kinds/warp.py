@@ -42,7 +42,7 @@ class Warp(LearntStage):
         return cls(np.arange(count), np.tile(np.c_[[1.0, 0, 0, 1, 0, 1]], count))
 
     @classmethod
-    def room(cls, dim: int, is_recentred: bool) -> "Warp":
+    def room(cls, dim: int, has_gaussian_effects: bool) -> "Warp":
         return cls.identity(min(_MAX_WARPED, dim))
 
     @classmethod
