@@ -108,7 +108,8 @@ def run_pilot(
 
         before, fit = fit, _measured(fit, window, length, averages=previous is not None)
         review = _reviewed(before, fit, window, best_score, target.meter.num_grads - grads_before)
-        is_last = number == len(_SCHEDULE)
+        is_gaussian = review.has_nothing_to_learn and not (phase.is_burn_in or review.is_drifting)
+        is_last = number == len(_SCHEDULE) or is_gaussian
         if phase.may_end and not is_last:
             share = limits.share * _SHARE_OF_DRAWS * budget.sampling_cost(fit, target.cost)
             is_spent = target.meter.spent - began > max(allowance, share)
@@ -162,8 +163,6 @@ def _is_enough(
         return True
     if review.is_drifting:
         return False
-    if review.has_nothing_to_learn:
-        return True
     # The next window is about half as long again, and is expected to repeat this one's gain.
     next_window = 1.5 * review.num_grads
     if phase.is_late:

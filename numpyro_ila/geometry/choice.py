@@ -114,13 +114,11 @@ def as_asked(
         ) from None
 
 
-def _sparse_if_cheap(target: Density | None, dim: int, gradient_cost: float = 0) -> Sparse | None:
+def _sparse_if_cheap(target: Density | None, dim: int) -> Sparse | None:
     # On an accelerator, each entry of a sparse solve would launch a kernel of its own.
     if jax.default_backend() != "cpu":
         return None
-    limit: float = min(_MAX_FILL, _AUTO_FILL * dim)
-    if dim <= AUTO_DENSE_DIM:
-        limit = max(dim**2, gradient_cost) / _SPARSE_ENTRY
+    limit = dim**2 / _SPARSE_ENTRY if dim <= AUTO_DENSE_DIM else min(_MAX_FILL, _AUTO_FILL * dim)
     try:
         return _sparse(target, dim, limit)
     except NotSparse:
@@ -140,13 +138,13 @@ def for_mapped(target: Density | None, dim: int, rank: int | None) -> Preconditi
     return LowRank.diagonal(np.ones(dim), min(rank, MAX_RANK))
 
 
-def by_cost(target: Density | None, dim: int, gradient_cost: float) -> Preconditioner:
+def by_cost(target: Density | None, dim: int) -> Preconditioner:
     """Return L = I, of the cheapest kind that can whiten the target.
 
     Sparse comes before a large dense matrix, whose entries a pilot has too few draws to estimate.
     """
     if dim**2 <= _NEGLIGIBLE_COST:
         return Dense.identity(dim)
-    if (found := _sparse_if_cheap(target, dim, gradient_cost)) is not None:
+    if (found := _sparse_if_cheap(target, dim)) is not None:
         return found
     return Dense.identity(dim) if dim <= AUTO_DENSE_DIM else LowRank.identity(dim)

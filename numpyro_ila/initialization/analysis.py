@@ -101,7 +101,7 @@ class ModelAnalysis(Analysis):
         kind, dim = self._options.kind, self.model.dim
         with np.errstate(all="ignore"):
             if kind == "auto":
-                return choice.by_cost(self._target, dim, self.model.gradient_cost)
+                return choice.by_cost(self._target, dim)
             return choice.as_asked(kind, self._user_factor, self._target, dim)
 
     def identity(self, proposal: Proposal | None) -> Preconditioner:

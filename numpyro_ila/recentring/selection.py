@@ -35,6 +35,8 @@ class Selection(NamedTuple):
 @jax.custom_vjp
 def select(selection: Selection, x: Array) -> Array:
     """Apply a selection. Its transpose is one too, which is faster than autodiff's scatter."""
+    # XLA would otherwise compute x inside the gather, entry by entry, which takes twice as long.
+    x = jax.lax.optimization_barrier(x)
     return x.at[selection.index].get(mode="fill", fill_value=0, wrap_negative_indices=False)
 
 

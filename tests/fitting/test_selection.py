@@ -51,7 +51,7 @@ def test_no_cost_lets_a_form_with_no_mode_win():
 def test_a_dense_preconditioner_is_kept_only_while_it_is_cheap_beside_the_gradient():
     assert isinstance(for_mapped(None, 100, rank=8), Dense)
     assert isinstance(for_mapped(None, 600, rank=8), LowRank)
-    assert isinstance(by_cost(None, 600, 1e7), Dense)
+    assert isinstance(by_cost(None, 600), Dense)
 
 
 def test_a_cheap_sound_incumbent_is_not_challenged(monkeypatch):

@@ -115,7 +115,7 @@ def plan(pattern: Pattern, limit: int) -> Layout:
     dense_rows = sparse.csr_array(np.ones((dim - first_dense, dim)))
     ordered = sparse.vstack([pattern.matrix[order[:first_dense]][:, order], dense_rows])
     lower = sparse.tril(ordered, -1, format="csr")
-    filled = _fill(lower[:first_dense], dense_rows.nnz, limit)
+    filled = _fill(lower[:first_dense], dense_rows.nnz // _DENSE_SPEED, limit)
     first_tail = first_dense - _tail_size(filled[1], first_dense)
     filled = order[filled[:, filled[1] < first_tail]]
     colours = colour_columns(pattern)

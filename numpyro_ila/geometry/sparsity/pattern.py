@@ -18,7 +18,7 @@ from numpyro_ila.geometry.sparsity.probing import Responds
 #: The least and greatest number of groups. Rows may read about a quarter as many columns.
 _GROUPS = (16, 256)
 #: Rows that read more are dense, and each costs a full column of the factor.
-MAX_DENSE = 64
+MAX_DENSE = 128
 #: A row is too full for a number of groups if it reads more than this share of them.
 _FULL = 0.35
 #: Once the blocks are single columns, some are still there by chance. The search ends after so
