@@ -45,7 +45,6 @@ SWITCHES: dict[str, Any] = {
     "transforms.kinds.block_map.BlockMap.turn": _nothing,
     "transforms.kinds.non_centred.NonCentred.turn": _nothing,
     "transforms.kinds.warp._LEAST_SHARE": 0,
-    "transforms.kinds.warp._LEAST_GAIN": 0,
     "transforms.kinds.partition._FIXED": np.inf,
     "fitting.budget._FEWEST_STEPS_IN_A_FUNNEL": 3,
     "fitting.budget.Budget.can_spare": _nothing,
@@ -67,7 +66,6 @@ SWITCHES: dict[str, Any] = {
     "fitting.pilot._MARGIN": 1,
     "fitting.pilot._MOVES_TO_TELL": 1e-9,
     "fitting.pilot._is_drifting": lambda _: False,
-    "fitting.recentred._TRUST_RADIUS": np.inf,
     "fitting.recentred._MAX_COLUMNS": 0,
     "fitting.score._MAX_TOTAL_NONLINEARITY": np.inf,
     "fitting.score._OVERHEAD": 0,
@@ -82,7 +80,6 @@ SWITCHES: dict[str, Any] = {
     "geometry.low_rank._OUTDATED": np.inf,
     "search.descent._STRIDE": 1e30,
     "search.effects._SHRINKAGES": np.ones((1, 1)),
-    "search.laplace._KINKED": 0,
     "search.modes.is_noisier": _nothing,
 }
 

@@ -25,8 +25,8 @@ from numpyro_ila.target import Point
 from numpyro_ila.transforms.interface import Proposal
 from numpyro_ila.transforms.target import HostTarget
 
-#: Hyperparameters move about this far between estimates, of which there are at most so many.
-_TRUST_RADIUS, _MAX_ROUNDS = 2, 12
+#: The map is estimated at most so many times.
+_MAX_ROUNDS = 12
 #: The fit has converged once a round moves it by less than about this many sds.
 _CONVERGED = 0.3
 #: The draws of the effects behind an estimate of a curvature.
@@ -52,7 +52,7 @@ class _Round(NamedTuple):
     has_converged: bool
 
 
-def _descend_in_trust_region(
+def _descend_under_map(
     mapped: HostTarget, inner: np.ndarray, is_gaussian: bool, z: np.ndarray, rng: Generator
 ) -> _Round:
     """Descend from z, where the map was estimated."""
@@ -63,12 +63,10 @@ def _descend_in_trust_region(
     objective = smoothed(mapped, start, inner, 1 if is_gaussian else FEW_DRAWS, rng)
     sds = np.where(inner, 1, np.minimum(conditional_sds(mapped, start, rng), 1 + np.abs(z)))
 
-    def is_enough(last: Point, point: Point) -> bool:
-        has_left = np.any(~inner & (np.abs(point.x - z) > _TRUST_RADIUS + np.abs(z) / 2))
-        is_level = np.abs(sds * point.grad).max() < _CONVERGED / 10
-        return bool(has_left or is_level)
+    def is_level(last: Point, point: Point) -> bool:
+        return bool(np.abs(sds * point.grad).max() < _CONVERGED / 10)
 
-    end = descend(objective, start, LowRank.diagonal(sds), LEAST_DESCENT // 2, is_enough).lowest
+    end = descend(objective, start, LowRank.diagonal(sds), LEAST_DESCENT // 2, is_level).lowest
     moved = np.abs(end.x - z)[~inner] / np.maximum(sds[~inner], _CONVERGED)
     distance = max(moved.max(), np.sqrt(np.mean(end.x[inner] ** 2)))
     return _Round(mapped, objective, end, sds, has_converged=bool(distance < _CONVERGED))
@@ -142,7 +140,7 @@ def fit_map(
         if fitted is None:
             break
         mapped = task.sharing_code(target.under(fitted), identity)
-        found = _descend_in_trust_region(mapped, inner, is_gaussian, draws.mean(0), rng)
+        found = _descend_under_map(mapped, inner, is_gaussian, draws.mean(0), rng)
         if not is_finite(found.end):
             break
         last = found

@@ -19,8 +19,8 @@ _MAX_WARPED = 128
 #: weight. They keep the two sides' slopes within a factor of 12, and a tail within a square.
 _BOUNDS = np.array([[-2, -0.7, -1.2, -0.7], [2, 1.2, 1.2, 0]])[:, :, None]
 _ITERATIONS, _MAX_DRAWS = 6, 600
-#: A coordinate is warped only if that takes this share, and this much, off its loss.
-_LEAST_SHARE, _LEAST_GAIN = 0.15, 0.01
+#: A coordinate is warped only if that takes this share off its loss.
+_LEAST_SHARE = 0.15
 #: A tail weight that no nearly Gaussian coordinate needs.
 _STRETCHED = 0.8
 
@@ -149,7 +149,7 @@ def fit_warp(draws: np.ndarray, grads: np.ndarray, is_periodic: Any = False) -> 
     mean, sd, y, grad = mean[tried], sd[tried], y[:, tried], grad[:, tried]
     parameters = _gauss_newton(y, grad)
     before, after = (np.mean(_residuals(p, y, grad) ** 2, 0) for p in (0 * parameters, parameters))
-    kept = before - after > np.maximum(_LEAST_SHARE * before, _LEAST_GAIN)
+    kept = before - after > _LEAST_SHARE * before
     w = _unwarped(parameters, y, grad)[0]
     gain, (centre, log_scale, skew, log_tail) = w.std(0) / sd, parameters
     rows = gain, w.mean(0) - gain * mean, mean + sd * centre, sd * np.exp(log_scale), skew
