@@ -118,12 +118,13 @@ def learn_transforms(
     bare = replace(target, transforms=target.transforms.without_learnt)
     learner = _learner(task, bare, preconditioner)
     best = learner.judged(bare.transforms, stored)
+    draws = learner.draws(best)
     for room in reversed(task.room_to_learn(bare.transforms.has_gaussian_effects)):
         if not room.is_usual and best.score < _FAR_FROM_GAUSSIAN:
             continue
-        attempt = learner.with_stage(best, room.fit(learner.draws(best)))
+        attempt = learner.with_stage(best, room.fit(draws))
         if attempt.cost < _KEPT * best.cost:
-            best = attempt
+            best, draws = attempt, learner.draws(attempt)
     return best.transforms
 
 
