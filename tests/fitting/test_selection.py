@@ -48,7 +48,7 @@ def test_no_cost_lets_a_form_with_no_mode_win():
     assert not neck.beats(sound)
 
 
-def test_a_dense_preconditioner_is_kept_only_while_it_is_cheap_beside_the_gradient():
+def test_a_large_preconditioner_is_dense_only_without_a_map():
     assert isinstance(for_mapped(None, 100, rank=8), Dense)
     assert isinstance(for_mapped(None, 600, rank=8), LowRank)
     assert isinstance(by_cost(None, 600), Dense)
