@@ -213,11 +213,15 @@ class Sparse(NamedTuple):
         found = self.stretches.renew_directions(whitened, np.zeros_like(x), rng, 0.01, spacing)[0]
         if not self.border.size:
             return self._replace(stretches=found)
-        # A Newton step restores the balance that a move of a dense row upsets.
-        above, below = left_out(spacing * np.stack([self._dense_axes, -self._dense_axes]))
-        steps = self.scale * found.push(found.pull(below - above)) / (2 * spacing)
-        steps = np.where(np.isfinite(steps) & is_sparse, steps, 0)
-        border = self.border + steps / self.scale[self.layout.border, None]
+        # Newton's method restores the balance that a move of a dense row upsets. Under a stiff
+        # term, one step would magnify the error of its direction.
+        steps = np.zeros(self.border.shape)
+        for _ in range(2):
+            offsets = spacing * (self._dense_axes + steps)
+            above, below = left_out(np.stack([offsets, -offsets]))
+            steps -= found.push(found.pull(steps + (above - below) / (2 * spacing)))
+            steps = np.where(np.isfinite(steps) & is_sparse, steps, 0)
+        border = self.border + steps * self.scale / self.scale[self.layout.border, None]
         return self._replace(stretches=found, border=border)
 
     def whiten(self, target: Density, x: np.ndarray, rng: Generator) -> Whitening:
@@ -269,7 +273,7 @@ class Sparse(NamedTuple):
 
     @property
     def whitening_gradients(self) -> int:
-        correcting = 2 * self.stretches.lanczos_steps + 3 * self.layout.border.shape[-1]
+        correcting = 2 * self.stretches.lanczos_steps + 5 * self.layout.border.shape[-1]
         return 2 * (self.layout.palette.shape[-1] + correcting * self.has_low_rank_terms)
 
     @property

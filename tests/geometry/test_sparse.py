@@ -12,10 +12,12 @@ from numpyro.contrib.control_flow import scan
 from scipy import sparse, stats
 
 from numpyro_ila import ILA, diagnose
+from numpyro_ila.geometry.interface import Moves
 from numpyro_ila.geometry.low_rank import LowRank
 from numpyro_ila.geometry.sparse import Sparse
 from numpyro_ila.geometry.sparsity.factor import factorise, plan
 from numpyro_ila.geometry.sparsity.pattern import NotSparse, find_pattern
+from numpyro_ila.target import Point
 from tests.helpers import assert_moments, fit, quadrature_moments, sampler
 
 
@@ -105,6 +107,42 @@ def test_a_gaussian_field_with_an_intercept_is_whitened(name, precision):
     np.testing.assert_allclose(pushed @ hessian @ pulled, np.eye(82), atol=0.03)
     assert np.linalg.slogdet(pushed)[1] == pytest.approx(found.log_det(), abs=1e-3)
     assert found.log_det() == pytest.approx(-np.linalg.slogdet(hessian)[1] / 2, abs=0.05)
+
+
+class Quadratic:
+    """A Gaussian whose precision is a sparse matrix plus the square of one vector."""
+
+    dtype = np.dtype(float)
+
+    def __init__(self, matrix, vector):
+        self.matrix, self.vector = matrix, vector
+
+    def __call__(self, x):
+        return Point(x, None, x @ self.matrix + (x @ self.vector)[..., None] * self.vector)
+
+    def decoupled(self, origin):
+        return Quadratic(self.matrix, 0 * self.vector)
+
+
+@pytest.mark.parametrize("rank", [0, 8])
+def test_a_refit_whitens_correlated_dense_rows_and_a_constraint_on_them(rank):
+    rng, dim = np.random.default_rng(0), 400
+    follows = np.eye(dim) - 0.5 * np.eye(dim, k=-1)
+    follows[3:, :3] = rng.normal(size=(dim - 3, 3))
+    follows[:3, :3] = [[1, 0, 0], [5, 2, 0], [-3, 8, 1]]
+    matrix, vector = follows.T @ follows, rank * rng.uniform(0.5, 1, dim)
+    target, hessian = Quadratic(matrix, vector), matrix + np.outer(vector, vector)
+    layout = plan(find_pattern(lambda masks: (matrix @ masks.T).T != 0, dim), 10**6)
+    assert sorted(layout.border) == [0, 1, 2]
+    fitted = Sparse.identity(layout, rank).whiten(target, np.zeros(dim), rng).preconditioner
+    # A pilot must mend a poor start, and not only keep a good one.
+    fitted = fitted._with_marginal(np.diag(np.sqrt(np.diag(np.linalg.inv(hessian))[layout.border])))
+    xs = rng.multivariate_normal(np.zeros(dim), np.linalg.inv(hessian), 200)
+    for _ in range(2):
+        moves = Moves(fitted.solve(xs), fitted.pull(target(xs).grad))
+        fitted = fitted.refit(moves, target, xs[:2], rng)
+    factor = fitted.push(np.eye(dim))
+    np.testing.assert_allclose(np.linalg.eigvalsh(factor @ hessian @ factor.T), 1, atol=0.1)
 
 
 def long_walk():
