@@ -77,7 +77,10 @@ def held_out_score(points: Point, preconditioner: Preconditioner, joint: np.ndar
     grad = grad[count // 2 :]
     scales = np.exp(train.log_scales())
     residuals = grad * scales - u / scales
-    linear = Dense.identity(joint.size).refit(Moves(train.u[:, joint], train.grad[:, joint]))
+    try:
+        linear = Dense.identity(joint.size).refit(Moves(train.u[:, joint], train.grad[:, joint]))
+    except np.linalg.LinAlgError:  # One gradient is so large that the others are lost in rounding.
+        return np.inf
     residuals[:, joint] = linear.pull(grad[:, joint]) - linear.solve(u[:, joint])
     return _size(residuals)
 

@@ -236,6 +236,7 @@ class Sparse(NamedTuple):
             )
             found = Dense(new._marginal).whitened(curvature.dense_matrix(product, len(columns)))
             new = new._with_marginal(found.preconditioner.factor)
+            positive = positive and found.positive
         else:
             new = new._with_low_rank_terms(target, x, rng)
         return Whitening(new, 2 * np.abs(np.log(new.scale / self.scale)).max(), positive)

@@ -92,6 +92,11 @@ def _built(value: Any, builders: dict[str, Any]) -> Any:
         return tuple(_built(part, builders) for part in value)
     if not (isinstance(value, dict) and _PART in value):
         return value
+    if value[_PART] not in builders:
+        raise ValueError(
+            f"This holds a stage {value[_PART]!r} that is not known here. Open it with the "
+            "numpyro-ila that stored it, whose transforms.kinds.KINDS lists that stage."
+        )
     fields = {name: _built(part, builders) for name, part in value.items() if name != _PART}
     return builders[value[_PART]](**fields)
 

@@ -1,8 +1,9 @@
 """The interface of a stage: one change of coordinates on the way from the chain to the model.
 
-A stage is a frozen dataclass of arrays. It is a bijection whatever their values, so a poor fit can
-slow a chain but never change its posterior. There are two families. A ``LearntStage`` is fitted to
-the draws of a pilot run, and a ``ModelStage`` is derived from the model's code.
+A stage is a frozen dataclass of arrays. It is a bijection for any values that its methods give it,
+so a poor fit can slow a chain but never change its posterior. There are two families. A
+``LearntStage`` is fitted to the draws of a pilot run, and a ``ModelStage`` is derived from the
+model's code.
 """
 
 import enum
@@ -80,7 +81,7 @@ class PilotDraws(NamedTuple):
     #: Those of them that are logs or logits.
     log_scales: Sequence[int]
     is_periodic: np.ndarray
-    #: The Fisher divergence to a Gaussian that a stage would leave on other draws, or None does.
+    #: The Fisher divergence to a Gaussian on held-out draws, under a stage or under None.
     divergence: Callable[["LearntStage | None"], float]
 
 

@@ -145,6 +145,15 @@ def test_a_refit_whitens_correlated_dense_rows_and_a_constraint_on_them(rank):
     np.testing.assert_allclose(np.linalg.eigvalsh(factor @ hessian @ factor.T), 1, atol=0.1)
 
 
+@pytest.mark.parametrize("rank", [0, 8])
+def test_a_saddle_among_the_dense_rows_is_not_positive(rank):
+    matrix = np.eye(400)
+    matrix[:2], matrix[:, :2], matrix[:2, :2] = 0.01, 0.01, [[2, 5], [5, 2]]
+    layout = plan(find_pattern(lambda masks: (matrix @ masks.T).T != 0, 400), 10**6)
+    target, rng = Quadratic(matrix, np.full(400, rank / 400)), np.random.default_rng(0)
+    assert not Sparse.identity(layout, rank).whiten(target, np.zeros(400), rng).positive
+
+
 def long_walk():
     sample("y", dist.Normal(sample("x", dist.GaussianRandomWalk(0.05, 1200))), obs=0.0)
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpyro_ila.jax_tools.arrays import with_precision
 from numpyro_ila.storage.rescaling import Rescaling
 from numpyro_ila.transforms import Transforms
-from numpyro_ila.transforms.kinds import room_to_learn
+from numpyro_ila.transforms.kinds import learnt_kinds, room_to_learn
 from numpyro_ila.transforms.kinds.partition import Partition
 from numpyro_ila.transforms.kinds.shear import Shear
 from numpyro_ila.transforms.kinds.warp import Warp
@@ -65,7 +65,7 @@ def test_numpy_and_jax_agree_with_autodiffs_jacobian(precision, name):
     check()
 
 
-@pytest.mark.parametrize("name", ["warp", "shear", "partition"])
+@pytest.mark.parametrize("name", [kind.tag for kind in learnt_kinds()])
 def test_padding_keeps_the_map_and_a_blank_is_the_identity(name):
     rng = np.random.default_rng(0)
     part, x = PARTS[name](rng), rng.normal(size=DIM)

@@ -10,6 +10,9 @@ from numpyro import sample
 from scipy import stats
 
 from numpyro_ila import ILA, diagnose
+from numpyro_ila.fitting.score import held_out_score
+from numpyro_ila.geometry.dense import Dense
+from numpyro_ila.target import Point
 from numpyro_ila.transforms.interface import PilotDraws
 from numpyro_ila.transforms.kinds.partition import Partition
 from numpyro_ila.transforms.kinds.shear import Shear
@@ -33,6 +36,13 @@ def test_only_skewed_and_heavy_tailed_coordinates_are_warped():
 def test_a_chain_that_stood_still_gets_no_warp():
     with np.errstate(all="ignore"):
         assert fit_warp(np.ones((100, 3)), np.ones((100, 3))) is None
+
+
+def test_one_enormous_gradient_spoils_a_score_and_raises_nothing():
+    for seed in range(10):
+        x, grad = np.random.default_rng(seed).normal(size=(2, 60, 5))
+        grad[0] *= 1e18
+        assert held_out_score(Point(x, None, grad), Dense.identity(5), np.arange(5)) > 1e6
 
 
 def pilot_draws(x, grad, num_joint=None):

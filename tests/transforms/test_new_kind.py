@@ -12,7 +12,7 @@ from numpyro import sample
 from scipy import special
 
 from numpyro_ila import ILA, diagnose, log_marginal_likelihood
-from numpyro_ila.transforms import kinds
+from numpyro_ila.transforms import Transforms, kinds
 from numpyro_ila.transforms.interface import ModelStage, Proposal, Turn
 from numpyro_ila.transforms.reading import listed
 from tests.helpers import assert_moments, fit
@@ -64,3 +64,11 @@ def test_it_is_fitted_stored_resumed_described_and_normalised(monkeypatch):
     found = log_marginal_likelihood(mcmc)
     exact = -np.log(4 * np.pi) / 2 - 1 / 4
     assert found.estimate == pytest.approx(exact, abs=4 * found.standard_error)
+
+
+def test_a_pickle_with_an_unknown_stage_names_it(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(kinds, "KINDS", [*kinds.KINDS, Sinh])
+        stored = pickle.dumps(Transforms((Sinh(np.ones(2, bool)),)))
+    with pytest.raises(ValueError, match="a stage 'sinh' that is not known"):
+        pickle.loads(stored)
