@@ -34,7 +34,7 @@ def _row(length: int) -> list[str]:
     numpyro.enable_x64()
     x, steps, shocks, noise = np.random.default_rng(0).normal(size=(4, length))
     y = np.cumsum(0.2 * steps) + _season(jnp.ones(3), jnp.asarray(0.1 * shocks)) + x + 0.5 * noise
-    options = {"chains": 2, "draws": 400, "cores": 1, "random_seed": 0}
+    options = {"chains": 2, "draws": 800, "cores": 1, "random_seed": 0}
     result, usage = measured(lambda: numpyro_ila.sample(model, (x, np.asarray(y)), **options))  # type: ignore[arg-type]
     ess = numpyro.diagnostics.effective_sample_size(result.posterior["sds"].values).min()
     cost = float(result.sample_stats["n_gradients"].sum() / ess)
