@@ -80,6 +80,7 @@ SWITCHES: dict[str, Any] = {
     "geometry.low_rank._OUTDATED": np.inf,
     "search.descent._STRIDE": 1e30,
     "search.effects._SHRINKAGES": np.ones((1, 1)),
+    "search.laplace._KINKED": 0,
     "search.modes.is_noisier": _nothing,
 }
 

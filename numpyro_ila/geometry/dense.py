@@ -50,8 +50,7 @@ class Dense(NamedTuple):
     def widened(self, factors: Any) -> "Dense":
         return Dense(self.factor * factors)
 
-    def whiten(self, target: Density, x: np.ndarray, rng: Generator) -> Whitening:
-        spacing = curvature.least_spacing(target)
+    def whiten(self, target: Density, x: np.ndarray, spacing: float, rng: Generator) -> Whitening:
         product = curvature.hessian_product(target, x, self.push, self.pull, spacing)
         return self.whitened(curvature.dense_matrix(product, x.size))
 

@@ -103,10 +103,10 @@ class Preconditioner(Protocol):
     def widened(self, factors: Any) -> Self:
         """Lengthen each coordinate of u by its factor, as nearly as this kind can."""
 
-    def whiten(self, target: Density, x: np.ndarray, rng: Generator) -> Whitening:
+    def whiten(self, target: Density, x: np.ndarray, spacing: float, rng: Generator) -> Whitening:
         """Refit L to bring Lᵀ H(x) L nearer the identity, using the absolute eigenvalues of H.
 
-        H comes from central differences of the gradient.
+        H comes from central differences of the gradient, ``spacing`` to each side.
         """
 
     def spectrum(self, target: Density, x: np.ndarray, rng: Generator) -> np.ndarray:

@@ -72,13 +72,12 @@ class LowRank(NamedTuple):
         stretch = self.stretch * np.abs(np.diagonal(triangle)) ** -powers
         return LowRank(self.scale * factors, basis.T, stretch)
 
-    def whiten(self, target: Density, x: np.ndarray, rng: Generator) -> Whitening:
+    def whiten(self, target: Density, x: np.ndarray, spacing: float, rng: Generator) -> Whitening:
         """Even out the rows of Lᵀ H(x) L, then renew the directions.
 
         The rows are measured with the old directions taken out, so that over a few rounds the
         diagonal comes to fit only what the directions cannot.
         """
-        spacing = curvature.least_spacing(target)
         product = curvature.hessian_product(target, x, self.push, self.pull, spacing)
         norms = curvature.row_norms(product, x.size, rng, curvature.NUM_PROBES).clip(FLATTEST)
         # A direction that lies along a few axes hands its stretch over to them.

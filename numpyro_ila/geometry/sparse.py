@@ -224,8 +224,7 @@ class Sparse(NamedTuple):
         border = self.border + steps * self.scale / self.scale[self.layout.border, None]
         return self._replace(stretches=found, border=border)
 
-    def whiten(self, target: Density, x: np.ndarray, rng: Generator) -> Whitening:
-        spacing = curvature.least_spacing(target)
+    def whiten(self, target: Density, x: np.ndarray, spacing: float, rng: Generator) -> Whitening:
         new, positive = self._factorised(self._entries(target, x, spacing))
         if self.has_low_rank_terms and self.border.size:
             # Without those terms, the pivots of the dense rows mean nothing.

@@ -20,6 +20,8 @@ LEAST_DESCENT = 100
 _USABLE_CHANGE, _FINAL_CHANGE = 5, 1.5
 #: A search is at its mode within this RMS distance in sds, and stalled below this fall in energy.
 _NEAR, _STALLED = 0.1, 1e-3
+#: A coordinate is on a kink if only this share of its curvature is left one sd away.
+_KINKED = 0.15
 
 
 class Laplace(NamedTuple):
@@ -33,6 +35,11 @@ class Laplace(NamedTuple):
     def log_mass(self) -> float:
         found = self.preconditioner.log_det() - self.mode.energy
         return float(found) if self.at_rest and np.isfinite(found) else -np.inf
+
+
+def _has_kinks(target: Density, x: np.ndarray, whitening: Preconditioner) -> bool:
+    product = curvature.hessian_product(target, x, whitening.push, whitening.pull, 1)
+    return bool(curvature.row_norms(product, x.size, np.random.default_rng(0), 4).min() < _KINKED)
 
 
 def equilibrated(
@@ -53,10 +60,12 @@ def fit_laplace(
 
     L-BFGS and finite differences of the gradient alternate until neither changes much, or the cost
     ``allowance`` is spent. Each round works in the coordinates that the last one whitened, so it
-    opens with a Newton step, and float32 never meets the raw condition number.
+    opens with a Newton step, and float32 never meets the raw condition number. At a kink, short
+    differences give an arbitrarily large curvature, so there they are taken over one sd.
     """
     # A search shorter than a Hessian would spend most gradients on curvature far from the mode.
     length = max(LEAST_DESCENT, preconditioner.whitening_gradients)
+    spacing = curvature.least_spacing(target)
     limit = target.meter.spent + allowance
     num_stalled = 0
     for number in range(_MAX_ROUNDS):
@@ -64,7 +73,7 @@ def fit_laplace(
         if not is_finite(mode):
             return Laplace(mode, preconditioner, converged=False, at_rest=False)
         x = mode.x
-        preconditioner, change, is_positive = preconditioner.whiten(target, x, rng)
+        preconditioner, change, is_positive = preconditioner.whiten(target, x, spacing, rng)
         target.meter.add(0, preconditioner.fitting_cost)
         distance = np.sqrt(np.mean(preconditioner.pull(mode.grad) ** 2))
         converged = is_positive and change < _USABLE_CHANGE and distance < _NEAR
@@ -74,7 +83,10 @@ def fit_laplace(
         # Rounding can hold the search a little short of its tolerance for good.
         has_arrived = distance < 10 * tolerance(target) or (converged and fall < _STALLED)
         is_final = has_arrived and change < _FINAL_CHANGE
-        if is_final or num_stalled > _PATIENCE:
+        if (is_final or num_stalled > 1) and spacing < 1 and _has_kinks(target, x, preconditioner):
+            spacing = 1
+            num_stalled = 0 if is_final else num_stalled
+        elif is_final or num_stalled > _PATIENCE:
             break
         if number >= _LEAST_ROUNDS - 1 and target.meter.spent > limit:
             break

@@ -134,7 +134,7 @@ def test_a_refit_whitens_correlated_dense_rows_and_a_constraint_on_them(rank):
     target, hessian = Quadratic(matrix, vector), matrix + np.outer(vector, vector)
     layout = plan(find_pattern(lambda masks: (matrix @ masks.T).T != 0, dim), 10**6)
     assert sorted(layout.border) == [0, 1, 2]
-    fitted = Sparse.identity(layout, rank).whiten(target, np.zeros(dim), rng).preconditioner
+    fitted = Sparse.identity(layout, rank).whiten(target, np.zeros(dim), 0.01, rng).preconditioner
     # A pilot must mend a poor start, and not only keep a good one.
     fitted = fitted._with_marginal(np.diag(np.sqrt(np.diag(np.linalg.inv(hessian))[layout.border])))
     xs = rng.multivariate_normal(np.zeros(dim), np.linalg.inv(hessian), 200)
@@ -151,7 +151,7 @@ def test_a_saddle_among_the_dense_rows_is_not_positive(rank):
     matrix[:2], matrix[:, :2], matrix[:2, :2] = 0.01, 0.01, [[2, 5], [5, 2]]
     layout = plan(find_pattern(lambda masks: (matrix @ masks.T).T != 0, 400), 10**6)
     target, rng = Quadratic(matrix, np.full(400, rank / 400)), np.random.default_rng(0)
-    assert not Sparse.identity(layout, rank).whiten(target, np.zeros(400), rng).positive
+    assert not Sparse.identity(layout, rank).whiten(target, np.zeros(400), 0.01, rng).positive
 
 
 def long_walk():
