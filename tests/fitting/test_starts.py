@@ -25,7 +25,8 @@ def test_chains_keep_the_labelling_that_they_were_given(means):
 
 def test_a_start_on_one_of_many_narrow_peaks_is_fitted_there():
     def potential(x):
-        return x**2 / 2 - 200 * jnp.cos(2e4 * x)
+        # Were it symmetric, a search could find two mirror images, and those get no jumps.
+        return (x - 0.3) ** 2 / 2 - 200 * jnp.cos(2e4 * x)
 
     state = ILA(potential_fn=potential).init(KEY, 0, 0.0)
     assert np.abs(state.fitted.modes.centres).min() < 1e-6
