@@ -79,7 +79,8 @@ def _with_continuity(
 ) -> list[Check]:
     """Add the checks for jumps. One beyond the draws is named only to explain another problem."""
     is_exact = chains.adjusted.all()
-    for check, is_inside in continuity.findings(chains, model, fitter.bound.evaluate):
+    found = continuity.findings(chains, model, fitter.bound.evaluate, bool(_failed(checks)))
+    for check, is_inside in found:
         if check.kind == "rounding":
             is_named = is_inside
         else:

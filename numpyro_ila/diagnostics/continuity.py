@@ -131,10 +131,15 @@ def _examine(chains: Chains, suspect: _Suspect) -> Check | None:
     return Check("jump", site, height / (2 * MAX_BIAS), message)
 
 
-def findings(chains: Chains, model: HostTarget, energy: Staged) -> Iterator[tuple[Check, bool]]:
-    """Classify the largest remainders, and say whether each lies between two draws."""
+def findings(
+    chains: Chains, model: HostTarget, energy: Staged, beyond: bool
+) -> Iterator[tuple[Check, bool]]:
+    """Classify the largest remainders, and say whether each lies between two draws.
+
+    :param beyond: whether to examine those that do not.
+    """
     suspects = sorted(_suspects(chains, model, energy), key=lambda s: -s.size)
-    for inside in (True, False):
+    for inside in (True, False) if beyond else (True,):
         for suspect in [s for s in suspects if s.inside == inside][:_SUSPECTS]:
             if check := _examine(chains, suspect):
                 yield check, inside
