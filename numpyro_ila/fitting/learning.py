@@ -118,13 +118,15 @@ def learn_transforms(
     bare = replace(target, transforms=target.transforms.without_learnt)
     learner = _learner(task, bare, preconditioner)
     best = learner.judged(bare.transforms, stored)
-    draws = learner.draws(best)
+    draws = None
     for room in reversed(task.room_to_learn(bare.transforms.has_gaussian_effects)):
         if not room.is_usual and best.score < _FAR_FROM_GAUSSIAN:
             continue
+        if draws is None:
+            draws = learner.draws(best)
         attempt = learner.with_stage(best, room.fit(draws))
         if attempt.cost < _KEPT * best.cost:
-            best, draws = attempt, learner.draws(attempt)
+            best, draws = attempt, None
     return best.transforms
 
 

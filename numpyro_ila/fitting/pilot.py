@@ -108,8 +108,8 @@ def run_pilot(
 
         before, fit = fit, _measured(fit, window, length, averages=previous is not None)
         review = _reviewed(before, fit, window, best_score, target.meter.num_grads - grads_before)
-        is_gaussian = review.has_nothing_to_learn and not (phase.is_burn_in or review.is_drifting)
-        is_last = number == len(_SCHEDULE) or is_gaussian
+        is_done = review.has_nothing_to_learn and not (phase.is_burn_in or review.is_drifting)
+        is_last = number == len(_SCHEDULE) or is_done
         if phase.may_end and not is_last:
             share = limits.share * _SHARE_OF_DRAWS * budget.sampling_cost(fit, target.cost)
             is_spent = target.meter.spent - began > max(allowance, share)
