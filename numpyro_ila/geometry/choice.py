@@ -6,9 +6,10 @@ import numpy as np
 from numpyro_ila.geometry.dense import Dense
 from numpyro_ila.geometry.interface import Density, Preconditioner
 from numpyro_ila.geometry.low_rank import MAX_RANK, LowRank
-from numpyro_ila.geometry.sparse import RANK, Sparse, Triangle
+from numpyro_ila.geometry.sparse import RANK, Sparse
 from numpyro_ila.geometry.sparsity.pattern import NotSparse
 from numpyro_ila.geometry.sparsity.survey import read_layout
+from numpyro_ila.geometry.sparsity.triangle import Triangle
 
 #: Each kind by the name that users pass and that pickles store.
 KINDS = {"dense": Dense, "sparse": Sparse, "low_rank": LowRank}
