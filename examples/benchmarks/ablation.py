@@ -56,7 +56,6 @@ SWITCHES: dict[str, Any] = {
     "fitting.learning._LEAST_GAUSSIAN": 0,
     "fitting.learning.compressed": _nothing,
     "fitting.mixing._CLIP": 1e9,
-    "fitting.mixture._searched_again": lambda task, candidate, *_: candidate,
     "fitting.pilot._NEGLIGIBLE_SCORE": 0,
     "fitting.pilot._FAR_BEHIND": np.inf,
     "fitting.pilot._TINY_STEP": 0,

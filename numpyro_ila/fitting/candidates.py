@@ -7,11 +7,11 @@ from numpy.random import Generator
 
 from numpyro_ila.fitting.recentred import fit_map
 from numpyro_ila.fitting.task import Task
-from numpyro_ila.geometry.interface import Density, Preconditioner
+from numpyro_ila.geometry.interface import Preconditioner
 from numpyro_ila.recentring.hierarchy import NotRecentred
 from numpyro_ila.search.basin import Basin, Outcome, at_mode, on_the_way_down
 from numpyro_ila.search.descent import is_finite
-from numpyro_ila.search.laplace import Laplace, equilibrated, fit_laplace
+from numpyro_ila.search.laplace import equilibrated, fit_laplace
 from numpyro_ila.search.modes import search_objective
 from numpyro_ila.search.smoothing import Smoothed
 from numpyro_ila.transforms.interface import Proposal
@@ -38,9 +38,6 @@ class Candidate(NamedTuple):
     def is_recentred(self) -> bool:
         return self.target.transforms.recentring is not None
 
-    def searched_from(self, start: np.ndarray, rng: Generator) -> Basin:
-        return at_mode(self.target, _laplace(self.objective, start, self.identity, rng), rng)
-
     def moved_to(self, task: Task, basin: Basin, rng: Generator) -> "Candidate":
         """Return the candidate at another of its modes, with its map refitted there if possible."""
         if self.proposal is None or not self.is_recentred or basin is self.basin:
@@ -64,16 +61,11 @@ class Candidate(NamedTuple):
         return self._replace(basin=other)
 
 
-def _laplace(
-    target: Density, start: np.ndarray, identity: Preconditioner, rng: Generator
-) -> Laplace:
-    return fit_laplace(target, start, equilibrated(target, start, identity, rng), rng)
-
-
 def as_written(task: Task, target: HostTarget, start: np.ndarray, rng: Generator) -> Candidate:
     """Search the target in the coordinates that it has."""
     identity = task.analysis.identity(None)
-    basin = at_mode(target, _laplace(target, start, identity, rng), rng)
+    laplace = fit_laplace(target, start, equilibrated(target, start, identity, rng), rng)
+    basin = at_mode(target, laplace, rng)
     return Candidate(
         target=target,
         objective=search_objective(target, start, rng),

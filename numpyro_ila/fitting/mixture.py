@@ -46,8 +46,6 @@ def choose_modes(
     :param is_given: whether the candidate's start is the user's. A chain will then begin there, so
         its mode is kept however light it is.
     """
-    if task.options.adapts and candidate.basin.outcome == Outcome.NO_MODE and not is_given:
-        candidate = _searched_again(task, candidate, guesses, rng)
     home = candidate.basin
     if not task.options.adapts or home.outcome > Outcome.UNFINISHED or task.is_block:
         return Choice(kept=[home], shares=np.ones(1), left_out=None, known=[])
@@ -76,18 +74,6 @@ def choose_modes(
         left_out=next((basins[k] for k in heavy if k not in kept), None),
         known=[basins[kept[0]], *(b for k, b in enumerate(basins) if k != kept[0])],
     )
-
-
-def _searched_again(
-    task: Task, candidate: Candidate, guesses: Iterator[np.ndarray], rng: Generator
-) -> Candidate:
-    """Search from one more guess, since the first may have failed by bad luck."""
-    guess = next(guesses, None)
-    if guess is None:
-        return candidate
-    search = ModeSearch(candidate.objective, [candidate.basin], task.coordinates, rng)
-    other = candidate.searched_from(search.start_for(guess), rng)
-    return candidate if other.outcome == Outcome.NO_MODE else candidate._replace(basin=other)
 
 
 def _heaviest(weights: Weights) -> list[int]:
