@@ -13,12 +13,12 @@ from numpyro_ila.step.lengths import MAX_STEPS_PER_DRAW, steps_per_move
 #: A chain cannot know how many others there are, nor how long they will run. So costs assume this
 #: many, each with as many draws as it has of warm-up.
 _NUM_CHAINS = 4
-#: The cost of compiling the step, which every fit pays.
+#: The cost of compiling the step, which every parameterisation pays.
 _COMPILING = 5e9
 #: The overhead of a step beyond its gradient and preconditioner: fixed, and per coordinate.
 _STEP, _COORDINATE = 2000, 10
-#: Trying one parameterisation may cost as much as compiling plus this many gradients, for 1,000
-#: draws of warm-up.
+#: Once it is compiled, a trial may cost as much again plus this many gradients, for 1,000 draws of
+#: warm-up.
 _TRIAL_GRADIENTS = 20_000
 _PILOT_SHARE = 0.6
 #: The search for other modes may spend this cost, and so many gradients.
@@ -93,7 +93,7 @@ class Budget:
         """
         steps = _FEWEST_STEPS if fit.transforms.recentring is None else _FEWEST_STEPS_IN_A_FUNNEL
         saving = sampling_cost - self._num_draws * steps * step_cost(fit, gradient_cost)
-        return saving > self.for_trial(gradient_cost)
+        return saving > _COMPILING + self.for_trial(gradient_cost)
 
     def can_spare(self, num_grads: float, fit: Fit, gradient_cost: float) -> bool:
         """Return whether set-up can take these gradients without being noticed.
