@@ -7,11 +7,16 @@ PAGE = Path(__file__).parents[2] / "docs" / "benchmark_tables.md"
 
 _HEAD = """# Benchmark tables
 
-`python -m examples.benchmarks` writes this page. [Performance](performance.md#method) defines its
+The scripts in `examples/benchmarks` write this page. [Performance](performance.md) defines its
 terms, and gives the machine and the commands.
 """
 #: The heading and the caption of each table.
 _SECTIONS = {
+    "race": (
+        "posteriordb's PyMC models beside nutpie",
+        "A cell has the CPU seconds, the least bulk ESS, and any problem. The last column is the "
+        "largest difference between the two samplers' medians, in interquartile ranges.",
+    ),
     "mixed": (
         "Hierarchical models beside NUTS",
         "Times are of the first key, with compilation, and costs are of each key. NUTS always gets "

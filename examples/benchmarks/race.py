@@ -22,6 +22,7 @@ from typing import Any
 import numpy as np
 
 from examples.benchmarks.metrics import figure, table
+from examples.benchmarks.page import PAGE, write_table
 
 SAMPLERS = ("ILA", "nutpie", "low_rank")
 #: The ESS and the means are of at most about so many entries of each variable.
@@ -45,7 +46,8 @@ def build(clone: Path, name: str) -> Any:
     import pytensor
 
     folder = clone / "posterior_database"
-    data_name = posteriors(clone)[name]["data_name"]
+    data_name, _, name = name.rpartition("-")
+    data_name = data_name or posteriors(clone)[name]["data_name"]
     with zipfile.ZipFile(folder / f"data/data/{data_name}.json.zip") as archive:
         data = json.loads(archive.read(archive.namelist()[0]))
     names = {"np": np, "pm": pymc, "pt": pytensor.tensor, "pytensor": pytensor}
@@ -100,38 +102,47 @@ def _measure(args: argparse.Namespace, name: str, sampler: str) -> Row:
                 done = subprocess.run(
                     command, env=os.environ | cold, capture_output=True, timeout=args.timeout
                 )
-                failure = done.stderr.decode()[-500:] if done.returncode else None
             except subprocess.TimeoutExpired:
-                failure = f"It took over {args.timeout} s."
-        file.write_text(
-            json.dumps({"failure": failure}) if failure else done.stdout.decode().splitlines()[-1]
-        )
-        print(name, sampler, failure or "done", file=sys.stderr, flush=True)
+                row = {"timeout": args.timeout}
+            else:
+                if done.returncode:
+                    row = {"error": done.stderr.decode()[-500:]}
+                else:
+                    row = json.loads(done.stdout.splitlines()[-1])
+        file.write_text(json.dumps(row))
+        print(name, sampler, row.get("error", _cell(row)), file=sys.stderr, flush=True)
     return json.loads(file.read_text())
 
 
 def _cell(row: Row) -> str:
-    if "failure" in row:
-        return "no result"
+    if "error" in row:
+        return "error"
+    if "timeout" in row:
+        return f"over {row['timeout']} s"
     notes = [*row["problems"], *([f"R-hat {row['r_hat']:.2f}"] if row["r_hat"] > 1.05 else [])]
     return ", ".join([f"{figure(row['seconds'])} / {figure(row['ess'])}", *notes])
 
 
 def _gap(ours: Row, theirs: Row) -> str:
     """Return the largest difference of medians in interquartile ranges, if nutpie converged."""
-    if "failure" in ours or "failure" in theirs or theirs["r_hat"] > 1.05:
+    if "seconds" not in ours or "seconds" not in theirs or theirs["r_hat"] > 1.05:
         return ""
     low, median, high = np.array(ours["quartiles"])
     return f"{np.max(np.abs(median - theirs['quartiles'][1]) / np.maximum(high - low, 1e-9)):.2f}"
 
 
-def _plot(pairs: dict[str, tuple[Row, Row]], file: Path) -> None:
+def _plot(pairs: list[tuple[Row, Row]], file: Path) -> None:
+    """Plot ILA's times against nutpie's. A fit that was stopped stands at its limit."""
     import matplotlib.pyplot as plt
 
     _, ax = plt.subplots(figsize=(5.5, 4.5), layout="constrained")
-    times = np.array([[row["seconds"] for row in pair] for pair in pairs.values()])
-    gains = [ours["ess"] / theirs["ess"] for ours, theirs in pairs.values()]
+    times = np.array([[row.get("seconds") or row["timeout"] for row in pair] for pair in pairs])
+    sizes = np.array([[row.get("ess", np.nan) for row in pair] for pair in pairs])
+    gains = sizes[:, 0] / sizes[:, 1]
     points = ax.scatter(times[:, 1], times[:, 0], c=gains, norm="log", edgecolors="grey")
+    stopped = times[np.isnan(gains)]
+    ax.scatter(stopped[:, 1], stopped[:, 0], marker="x", c="grey", label="a fit was stopped")
+    ax.legend(loc="upper left", bbox_to_anchor=(0, 0.92), frameon=False)
     ends = [0.7 * times.min(), 1.4 * times.max()]
     ax.plot(ends, ends, color="grey", linewidth=1)
     ax.text(0.03, 0.95, "nutpie finishes first", transform=ax.transAxes)
@@ -145,8 +156,9 @@ def _plot(pairs: dict[str, tuple[Row, Row]], file: Path) -> None:
 def main() -> None:
     options = argparse.ArgumentParser(description=__doc__)
     options.add_argument("clone", type=Path, help="the checkout of twiecki/posteriordb")
-    options.add_argument("--only", nargs="+", help="names of models. The default is all")
-    options.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=list(SAMPLERS))
+    options.add_argument("--only", nargs="+", help="as MODEL or DATA-MODEL. The default is all")
+    options.add_argument("--low-rank", action="store_true", help="race that adaptation too")
+    options.add_argument("--write", action="store_true", help="put the results in the docs")
     options.add_argument("--seed", type=int, default=0)
     options.add_argument("--jobs", type=int, default=1, help="fits to run at once")
     options.add_argument("--timeout", type=int, default=900, help="seconds for each fit")
@@ -158,21 +170,26 @@ def main() -> None:
         return
     args.store.mkdir(parents=True, exist_ok=True)
     names = args.only or list(posteriors(args.clone))
-    calls = [(name, sampler) for name in names for sampler in args.samplers]
+    samplers = SAMPLERS if args.low_rank else SAMPLERS[:2]
+    calls = [(name, sampler) for name in names for sampler in samplers]
     with ThreadPoolExecutor(args.jobs) as pool:
         rows = dict(zip(calls, pool.map(lambda call: _measure(args, *call), calls), strict=True))
-    pairs = {name: (rows[name, "ILA"], rows[name, "nutpie"]) for name in names}
+    pairs = [(rows[name, "ILA"], rows[name, "nutpie"]) for name in names]
     cells = [
-        [f"`{k}`", *(_cell(rows[k, x]) for x in args.samplers), _gap(*pairs[k])] for k in names
+        [f"`{name}`", *(_cell(rows[name, sampler]) for sampler in samplers), _gap(*pair)]
+        for name, pair in zip(names, pairs, strict=True)
     ]
-    print(table(["Model", *args.samplers, "Gap of medians"], cells))
-    pairs = {k: pair for k, pair in pairs.items() if not any("failure" in row for row in pair)}
-    ratios = [ours["seconds"] / theirs["seconds"] for ours, theirs in pairs.values()]
+    results = table(["model", *samplers, "gap of medians"], cells)
+    finished = [pair for pair in pairs if all("seconds" in row for row in pair)]
+    ratios = [ours["seconds"] / theirs["seconds"] for ours, theirs in finished]
     print(
-        f"\nILA is first on {sum(x < 1 for x in ratios)} of {len(ratios)}, in "
-        f"{geometric_mean(ratios):.2f} of nutpie's time by the geometric mean."
+        f"{results}\n\nILA is first on {sum(x < 1 for x in ratios)} of the {len(ratios)} that both "
+        f"finished, in {geometric_mean(ratios):.2f} of nutpie's time by the geometric mean."
     )
-    _plot(pairs, args.store / "race.png")
+    folder = PAGE.parent / "figures" if args.write else args.store
+    _plot([pair for pair in pairs if not any("error" in row for row in pair)], folder / "race.png")
+    if args.write:
+        write_table("race", results)
 
 
 if __name__ == "__main__":
