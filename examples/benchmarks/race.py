@@ -91,24 +91,27 @@ def _fit(model: Any, sampler: str, seed: int) -> Row:
     }
 
 
+def _fit_in_new_process(args: argparse.Namespace, name: str, sampler: str) -> Row:
+    """Fit with empty caches. A fit that fails or is stopped has only an error or a timeout."""
+    command = [sys.executable, "-m", __spec__.name, str(args.clone), f"--seed={args.seed}"]
+    command += ["--only", name, "--here", sampler]
+    with tempfile.TemporaryDirectory() as cache:
+        cold = {"NUMBA_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
+        try:
+            done = subprocess.run(
+                command, env=os.environ | cold, capture_output=True, timeout=args.timeout
+            )
+        except subprocess.TimeoutExpired:
+            return {"timeout": args.timeout}
+    if done.returncode:
+        return {"error": done.stderr.decode()[-500:]}
+    return json.loads(done.stdout.splitlines()[-1])
+
+
 def _measure(args: argparse.Namespace, name: str, sampler: str) -> Row:
     file = args.store / f"{name}-{sampler}-{args.seed}.json"
     if not file.exists():
-        command = [sys.executable, "-m", __spec__.name, str(args.clone), f"--seed={args.seed}"]
-        command += ["--only", name, "--here", sampler]
-        with tempfile.TemporaryDirectory() as cache:
-            cold = {"NUMBA_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
-            try:
-                done = subprocess.run(
-                    command, env=os.environ | cold, capture_output=True, timeout=args.timeout
-                )
-            except subprocess.TimeoutExpired:
-                row = {"timeout": args.timeout}
-            else:
-                if done.returncode:
-                    row = {"error": done.stderr.decode()[-500:]}
-                else:
-                    row = json.loads(done.stdout.splitlines()[-1])
+        row = _fit_in_new_process(args, name, sampler)
         file.write_text(json.dumps(row))
         print(name, sampler, row.get("error", _cell(row)), file=sys.stderr, flush=True)
     return json.loads(file.read_text())
