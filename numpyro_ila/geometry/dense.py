@@ -7,7 +7,7 @@ from numpy.random import Generator
 
 from numpyro_ila.geometry import curvature
 from numpyro_ila.geometry.interface import FLATTEST, Density, Imposed, Moves, Whitening, is_positive
-from numpyro_ila.jax_tools.arrays import AnyArray
+from numpyro_ila.jax_tools.arrays import AnyArray, times
 
 #: The ridge of a refit, per unit of dimension / draws. It leaves directions that a window did not
 #: explore as they were, and fades once a window is long enough to explore all.
@@ -33,7 +33,7 @@ class Dense(NamedTuple):
         return cls(np.eye(dim))
 
     def push(self, u: AnyArray) -> AnyArray:
-        return u @ self.factor.T
+        return times(self.factor, u)
 
     def pull(self, grad: AnyArray) -> AnyArray:
         return grad @ self.factor

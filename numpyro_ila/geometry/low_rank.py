@@ -9,7 +9,7 @@ from numpy.random import Generator
 from numpyro_ila.geometry import curvature
 from numpyro_ila.geometry.dense import Dense
 from numpyro_ila.geometry.interface import FLATTEST, Density, Imposed, Moves, Whitening, is_positive
-from numpyro_ila.jax_tools.arrays import AnyArray, put
+from numpyro_ila.jax_tools.arrays import AnyArray, times, put
 from numpyro_ila.target import Point
 
 MAX_RANK = 32
@@ -40,7 +40,7 @@ class LowRank(NamedTuple):
     def _stretched(self, v: AnyArray, stretch: AnyArray) -> AnyArray:
         if not stretch.size:
             return v
-        return v + ((stretch - 1) * (v @ self.directions.T)) @ self.directions
+        return v + ((stretch - 1) * times(self.directions, v)) @ self.directions
 
     def push(self, u: AnyArray) -> AnyArray:
         return self.scale * self._stretched(u, self.stretch)

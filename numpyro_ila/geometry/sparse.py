@@ -13,7 +13,7 @@ from numpyro_ila.geometry.interface import FLATTEST, Density, Imposed, Moves, Wh
 from numpyro_ila.geometry.low_rank import LowRank
 from numpyro_ila.geometry.sparsity.factor import Layout, factorise
 from numpyro_ila.geometry.sparsity.triangle import Triangle, solve_backwards, solve_forwards
-from numpyro_ila.jax_tools.arrays import AnyArray, put
+from numpyro_ila.jax_tools.arrays import AnyArray, get, put, times
 from numpyro_ila.target import Point
 
 #: The directions to keep if the target has low-rank terms.
@@ -57,18 +57,21 @@ class Sparse(NamedTuple):
         solve = solve_backwards if transposed else solve_forwards
         return solve(y, self.layout.filled, self.multipliers)
 
-    def _on_tail(self, y: AnyArray, matrix: AnyArray) -> AnyArray:
+    def _on_tail(self, y: AnyArray, transposed: bool) -> AnyArray:
         tail = self.layout.tail
-        return put(y, tail, y[..., tail] @ matrix) if tail.size else y
+        if not tail.size:
+            return y
+        part = get(y, tail)
+        return put(y, tail, part @ self.tail if transposed else times(self.tail, part))
 
     def _push_factor(self, u: AnyArray) -> AnyArray:
         y = self.scale * u
-        y = y + y[..., self.layout.border] @ self.border
-        return self._solve(self._on_tail(y, self.tail), True)
+        y = y + get(y, self.layout.border) @ self.border
+        return self._solve(self._on_tail(y, True), True)
 
     def _pull_factor(self, grad: AnyArray) -> AnyArray:
-        y, dense = self._on_tail(self._solve(grad, False), self.tail.T), self.layout.border
-        return self.scale * put(y, dense, y[..., dense] + y @ self.border.T)
+        y, dense = self._on_tail(self._solve(grad, False), False), self.layout.border
+        return self.scale * put(y, dense, get(y, dense) + times(self.border, y))
 
     def push(self, u: AnyArray) -> AnyArray:
         return self._push_factor(self.stretches.push(u))

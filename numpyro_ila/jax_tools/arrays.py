@@ -16,6 +16,13 @@ def namespace(array: AnyArray) -> Any:
     return np if isinstance(array, np.ndarray | np.generic | float) else jnp
 
 
+def times(matrix: AnyArray, vectors: AnyArray) -> AnyArray:
+    """Multiply each vector by the matrix. For ``vectors @ matrix.T``, XLA would copy the matrix."""
+    if isinstance(matrix, np.ndarray) and isinstance(vectors, np.ndarray):
+        return vectors @ matrix.T
+    return jnp.inner(vectors, matrix)
+
+
 def get(array: AnyArray, indices: AnyArray) -> AnyArray:
     """Return the values at these indices of the last axis."""
     if isinstance(array, np.ndarray):

@@ -1,6 +1,8 @@
 """Linear algebra on many small matrices at once. The matrices lie along the last axis.
 
 Batched LAPACK is not used: on a CPU, two such calls at once can wait for each other for ever.
+Results stand behind barriers, since XLA would otherwise compute them again for each entry that
+reads them.
 """
 
 import jax
@@ -22,7 +24,8 @@ def _product(a: Array, b: Array) -> Array:
     is_small = count > 1 and rows * b.shape[1] <= WRITTEN_OUT
     if terms <= WRITTEN_OUT * (2 if is_small else 1):
         products = (a[:, k, None] * b[k] for k in range(terms))
-        return sum(products, jnp.zeros((rows, b.shape[1], count), a.dtype))
+        zeros = jnp.zeros((rows, b.shape[1], count), a.dtype)
+        return jax.lax.optimization_barrier(sum(products, zeros))
     if b.shape[-1] == 1 and rows <= _UNROLLED_ROWS:
         return jnp.stack([b[..., 0].T @ row for row in a])
     if b.shape[-1] == 1:
@@ -125,7 +128,7 @@ def inverse_factor(matrices: Array, diagonals: Array) -> tuple[Array, Array]:
     if uses_lapack(len(matrices), matrices.shape[-1]):
         inverse, upper = _by_lapack(matrices[..., 0], diagonals[..., 0])
         return inverse[..., None], upper[..., None]
-    return _by_elimination(matrices, diagonals)
+    return jax.lax.optimization_barrier(_by_elimination(matrices, diagonals))
 
 
 def _inverse_factor_forwards(
