@@ -35,8 +35,9 @@ def first_line(run: Run, blocks: list[Chains]) -> str:
         kind = f"{adjusted.sum()} Metropolis-adjusted and {(~adjusted).sum()} unadjusted"
     else:
         kind = "unadjusted"
+    thinned = f" thinned from {run.num_samples:,}" if run.num_kept < run.num_samples else ""
     line = (
-        f"{run.num_chains} x {run.num_kept:,} draws, {kind}, "
+        f"{run.num_chains} x {run.num_kept:,} draws{thinned}, {kind}, "
         f"step size {span}, {grads:.1f} gradients a draw"
     )
     visits = blocks[0].state.monitor.visits

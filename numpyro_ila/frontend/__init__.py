@@ -4,7 +4,7 @@
 ``adapter``           What ``sample`` needs to know of a model. ``from_numpyro``, ``from_pymc`` and
                       ``from_bambi`` each provide it, and ``dispatch`` picks among them.
 ``job``               The steps of one call: set-up, the draws, the diagnosis and the result.
-``convergence``       How many more draws ``target_ess`` needs.
+``convergence``       How many more draws ``target_ess`` or slow mixing needs.
 ``result``            Builds the result for the installed ArviZ.
 ``pymc_sampler``      Lets ``sample`` stand in for ``pymc.sample``.
 ``cross_validation``  Refits a model with some rows left out.

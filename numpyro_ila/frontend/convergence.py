@@ -1,4 +1,4 @@
-"""Judge draws against a target for their effective sample size, by ArviZ's own estimates."""
+"""Say how many more draws a run needs, by ArviZ's own estimates of its effective sample size."""
 
 import math
 from typing import NamedTuple
@@ -8,6 +8,8 @@ import numpy as np
 _MAX_R_HAT = 1.01
 #: A run aims this far beyond its target, since the next estimate is as noisy as the last.
 _MARGIN = 1.2
+#: Chains that would need more thinning than this are left to the user, whose time it would take.
+_MAX_THINNING = 6
 
 
 class Status(NamedTuple):
@@ -25,6 +27,11 @@ class Status(NamedTuple):
         """Extrapolate the draws a chain. Both R-hat - 1 and 1 / ESS fall as their inverse."""
         growth = max(target_ess / max(self.ess, 1), (self.r_hat - 1) / (_MAX_R_HAT - 1), 1)
         return math.ceil(_MARGIN * min(growth, 10) * num_draws)
+
+    def thinning_needed(self, total_draws: int) -> int:
+        """Return the thinning that would make half of so many draws effective, or 1 if too much."""
+        factor = math.ceil(total_draws / 2 / max(self.ess, 1))
+        return factor if 1 < factor <= _MAX_THINNING else 1
 
     def shortfall(self, target_ess: float, max_draws: int) -> str:
         return (

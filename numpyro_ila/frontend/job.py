@@ -32,9 +32,10 @@ from numpyro_ila.run import Run
 from numpyro_ila.target import unflatten_rows
 from numpyro_ila.transforms.reading import listed
 
-_NOT_DIAGNOSED = Check(
-    "not_diagnosed", "", np.inf, "The diagnosis did not finish, so these draws are unchecked."
-)
+_UNCHECKED = "The diagnosis did not finish, so these draws are unchecked."
+_NOT_DIAGNOSED = Report.of("not diagnosed", [Check("not_diagnosed", "", np.inf, _UNCHECKED)])
+#: The problems that a longer chain cures.
+_SLOW_MIXING = {"mixing", "spread_mixing"}
 
 
 def kernel_for(adapter: Adapter, request: Request) -> ILA:
@@ -121,7 +122,7 @@ class Job:
             shared,
         )
         self.sampler = Sampler(kernel, fitter, states, request.cores)
-        self.report = Report.of("not diagnosed", [_NOT_DIAGNOSED])
+        self.report = _NOT_DIAGNOSED
         #: What fell short or is missing, as sentences.
         self.problems: list[str] = []
         self._values: tuple[int, Values] = 0, {}
@@ -186,6 +187,27 @@ class Job:
         names = {"num_samples": "draws", "num_warmup": "tune"}
         self.report = Report.of(report.summary, checks).renaming(names)
 
+    def _thinning_needed(self) -> int:
+        """Return how many times as long the chains should be, if slow mixing is all that is wrong.
+
+        The pilot sets the moves for each draw, and is too short to see a rare visit to a slow tail.
+        A user who chose the step or a ``target_ess`` has taken charge of the length.
+        """
+        sampler, request, problems = self.sampler, self._request, self.report.problems
+        options = sampler.fitter.options
+        is_self_tuned = options.adapt_step_size and options.steps_per_draw is None
+        if not is_self_tuned or request.target_ess is not None or sampler.thinning > 1:
+            return 1
+        if self.problems or not problems or any(p.kind not in _SLOW_MIXING for p in problems):
+            return 1
+        slow = [k for k in sampler.fitter.bound.like if any(p.site.startswith(k) for p in problems)]
+        status = convergence.measure({name: self.values[name] for name in slow})
+        return status.thinning_needed(len(request.seeds) * request.draws)
+
+    def _thin(self, factor: int) -> None:
+        self.report, self._values = _NOT_DIAGNOSED, (0, {})
+        self.sampler.thin(factor)
+
     def _add_log_likelihood(self) -> None:
         self._log_likelihood = _log_likelihood(
             self._adapter, self._request, self.sampler.positions()
@@ -222,15 +244,20 @@ class Job:
 
     def complete(self) -> Any:
         """Draw, diagnose, and return the ArviZ result with as much as could be computed."""
-        steps = {"draws": self.draw, "diagnosis": self.diagnose}
+        sampling = {"draws": self.draw, "diagnosis": self.diagnose}
+        steps = dict(sampling)
         if self._request.log_likelihood:
             steps["log likelihood"] = self._add_log_likelihood
         if self._request.marginal_effort is not None:
             steps["marginal likelihood"] = self._add_marginal_likelihood
         try:
-            for name in list(steps):
+            while steps:
+                name = next(iter(steps))
                 self._attempt(name, steps[name])
                 del steps[name]
+                if name == "diagnosis" and (factor := self._thinning_needed()) > 1:
+                    steps = sampling | steps
+                    self._thin(factor)
             return self._result()
         except KeyboardInterrupt:
             if not self.sampler.num_draws:

@@ -9,7 +9,7 @@ from numpy.random import Generator
 from numpyro_ila.geometry import curvature
 from numpyro_ila.geometry.dense import Dense
 from numpyro_ila.geometry.interface import FLATTEST, Density, Imposed, Moves, Whitening, is_positive
-from numpyro_ila.jax_tools.arrays import AnyArray, times, put
+from numpyro_ila.jax_tools.arrays import AnyArray, put, times
 from numpyro_ila.target import Point
 
 MAX_RANK = 32

@@ -3,8 +3,9 @@
 NumPyro's loop returns to Python after every draw, and embeds the data in its code. Here the data
 are arguments, so that a refit finds all compiled. XLA releases the GIL, so threads suffice.
 
-``lean``  The usual chain, which runs on the program that the pilot has compiled.
-``full``  A chain that runs the kernel's whole transition.
+``lean``     The usual chain, which runs on the program that the pilot has compiled.
+``full``     A chain that runs the kernel's whole transition.
+``records``  What is kept of each draw, and thinning.
 """
 
 from concurrent.futures import ThreadPoolExecutor
@@ -18,8 +19,9 @@ from numpyro_ila.initialization.fitter import Fitter
 from numpyro_ila.jax_tools.arrays import stack, take
 from numpyro_ila.kernel import ILA
 from numpyro_ila.loop import lean
-from numpyro_ila.loop.chain import STATISTICS, Chain
+from numpyro_ila.loop.chain import Chain
 from numpyro_ila.loop.full import FullChain
+from numpyro_ila.loop.records import STATISTICS, Records
 from numpyro_ila.run import Run
 from numpyro_ila.sampling.monitor import BATCH_LENGTH
 from numpyro_ila.sampling.state import ILAState
@@ -51,19 +53,31 @@ class Sampler:
         self._kernel, self.fitter, self._cores = kernel, fitter, cores
         self._tune = int(states[0].fitted.num_warmup)
         self._block = _block_length(fitter, states[0])
-        #: The iterations that every chain has made, and the records of those after warm-up.
+        #: The iterations that every chain has made, warm-up included.
         self._num_iterations = 0
-        self._records: list[np.ndarray] = []
+        self._records = Records()
         self.progress: Any = tqdm(disable=True)
 
     @property
-    def num_draws(self) -> int:
+    def _num_unthinned(self) -> int:
         return max(self._num_iterations - self._tune, 0)
+
+    @property
+    def thinning(self) -> int:
+        return self._records.thinning
+
+    @property
+    def num_draws(self) -> int:
+        return self._num_unthinned // self.thinning
+
+    def thin(self, factor: int) -> None:
+        """Keep one in ``factor`` of the draws so far, and of all later ones. Call it only once."""
+        self._records = Records(thinning=factor).extended(self._joined())
 
     def run_until(self, num_draws: int) -> None:
         """Advance all chains in step until each has this many draws. An error loses none."""
-        goal = self._tune + num_draws
-        self.progress.total = goal * len(self._chains)
+        goal = self._tune + num_draws * self.thinning
+        self.progress.total = self.progress.n + (goal - self._num_iterations) * len(self._chains)
 
         def advance(chain: Chain) -> tuple[Chain, np.ndarray]:
             # JAX's precision belongs to the thread.
@@ -75,13 +89,14 @@ class Sampler:
             while self._num_iterations < goal:
                 is_warming_up = self._num_iterations < self._tune
                 end = self._tune if is_warming_up else goal
-                count = min(self._block - self.num_draws % self._block, end - self._num_iterations)
-                chains, records = zip(*threads.map(advance, self._chains), strict=True)
-                kept = [] if is_warming_up else [np.stack(records)]
+                left_in_block = self._block - self._num_unthinned % self._block
+                count = min(left_in_block, end - self._num_iterations)
+                chains, new = zip(*threads.map(advance, self._chains), strict=True)
+                records = self._records if is_warming_up else self._records.extended(np.stack(new))
                 # In one statement, so that an interrupt leaves the three consistent.
                 self._chains, self._records, self._num_iterations = (
                     list(chains),
-                    self._records + kept,
+                    records,
                     self._num_iterations + count,
                 )
                 self.progress.update(count * len(chains))
@@ -89,9 +104,8 @@ class Sampler:
             threads.shutdown(cancel_futures=True)
 
     def _joined(self) -> np.ndarray:
-        if len(self._records) > 1:
-            self._records = [np.concatenate(self._records, axis=1)]
-        return self._records[0]
+        self._records = self._records.joined()
+        return self._records.kept[0]
 
     def positions(self) -> dict[str, np.ndarray]:
         """Return the unconstrained draws of each site, with leading axes of chains and draws."""
@@ -112,7 +126,7 @@ class Sampler:
             kernel=self._kernel,
             state=state if len(self._chains) > 1 else take(state, 0),
             num_chains=len(self._chains),
-            num_samples=self.num_draws,
+            num_samples=self._num_unthinned,
             num_kept=self.num_draws,
             args=bound.args,
             kwargs=bound.kwargs,

@@ -1,22 +1,10 @@
-"""A chain of ``sample``, and the record that it keeps of each draw."""
+"""A chain of ``sample``."""
 
 from typing import Protocol
 
 import numpy as np
 
 from numpyro_ila.sampling.state import ILAState
-
-#: ArviZ's names for the statistics of a draw, with their types. A record holds them in this order,
-#: and then the flat position.
-STATISTICS = {
-    "lp": float,
-    "diverging": bool,
-    "energy": float,
-    "n_steps": int,
-    "step_size": float,
-    "acceptance_rate": float,
-    "n_gradients": int,
-}
 
 
 class Chain(Protocol):

@@ -16,7 +16,7 @@ from jax import Array
 from numpyro_ila.initialization.fitter import Fitter
 from numpyro_ila.jax_tools.compilation import jit_for_setup
 from numpyro_ila.jax_tools.staging import Staged, stage
-from numpyro_ila.loop.chain import STATISTICS
+from numpyro_ila.loop.records import STATISTICS
 from numpyro_ila.sampling.chain import advance
 from numpyro_ila.sampling.monitor import BATCH_LENGTH
 from numpyro_ila.sampling.state import ILAState

@@ -8,7 +8,7 @@ from numpy.random import Generator
 from numpyro_ila.geometry.choice import on_host
 from numpyro_ila.initialization.fitter import Fitter
 from numpyro_ila.jax_tools.arrays import AnyArray, take, with_precision
-from numpyro_ila.loop.chain import STATISTICS
+from numpyro_ila.loop.records import STATISTICS
 from numpyro_ila.options import Options
 from numpyro_ila.sampling.chain import CENTRE_RATE, draw_settings
 from numpyro_ila.sampling.monitor import Monitor, observe
