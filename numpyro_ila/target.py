@@ -60,12 +60,12 @@ def unflattener(like: PyTree) -> Callable[[Array], PyTree]:
 
 
 def unflatten_rows(like: PyTree, flat: Any) -> PyTree:
-    """Undo :func:`flatten` along the last axis of a NumPy or JAX array."""
+    """Undo :func:`flatten` along the last axis of a NumPy or JAX array. It may return views."""
     leaves, structure = jax.tree.flatten(like)
     ends = np.cumsum([leaf.size for leaf in leaves], dtype=int)
     parts = zip(leaves, ends, strict=True)
     arrays = (
-        flat[..., end - s.size : end].reshape(flat.shape[:-1] + s.shape).astype(s.dtype)
+        flat[..., end - s.size : end].reshape(flat.shape[:-1] + s.shape).astype(s.dtype, copy=False)
         for s, end in parts
     )
     return jax.tree.unflatten(structure, arrays)

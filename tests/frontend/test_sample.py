@@ -15,11 +15,14 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import stats
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import numpyro_ila
 from numpyro_ila import ILA, SamplingWarning, diagnose, loop
+from numpyro_ila.loop.records import STATISTICS, Records
 from tests.frontend.helpers import compilations, pooled
 from tests.helpers import assert_regression, regression, regression_data, sampler
 
@@ -128,6 +131,67 @@ def test_target_ess_is_reached_or_the_shortfall_is_reported():
     with pytest.warns(SamplingWarning, match="target_ess=1500 was not reached in max_draws=400"):
         result = numpyro_ila.sample(regression, DATA, max_draws=400, **options)
     assert result.posterior.sizes["draw"] == 400
+
+
+def with_short_steps(monkeypatch, share, **options):
+    """Sample a Gaussian whose draws have an autocorrelation of (1 - share) / (1 + share)."""
+    monkeypatch.setattr(loop.lean, "jittered", lambda value, uniform: share * value + 0 * uniform)
+    return numpyro_ila.sample(regression, regression_data(), random_seed=0, **options)
+
+
+def test_chains_that_mix_slower_than_set_up_expected_run_longer_and_are_thinned(
+    precision, monkeypatch
+):
+    result = with_short_steps(monkeypatch, 0.17, log_likelihood=True)
+    report, (factor,) = diagnose(result), np.unique(result.sample_stats["n_steps"])
+    assert report.ok
+    assert 3 <= factor <= 5
+    assert f"4 x 1,000 draws thinned from {factor},000" in report.summary
+    assert result.posterior.sizes["draw"] == result.log_likelihood.sizes["draw"] == 1000
+    beta = result.posterior["beta"].values[..., 0]
+    correlation = np.corrcoef(beta[:, 1:].ravel(), beta[:, :-1].ravel())[0, 1]
+    assert correlation == pytest.approx((0.83 / 1.17) ** factor, abs=4 / 4000**0.5)
+    np.testing.assert_allclose(
+        result.posterior["total"], result.posterior["beta"].sum("feature"), atol=1e-3
+    )
+
+
+@pytest.mark.parametrize(("share", "options"), [(0.03, {}), (0.17, {"target_ess": 300})])
+def test_but_not_if_that_would_take_too_long_or_the_user_set_the_length(
+    monkeypatch, share, options
+):
+    with pytest.warns(SamplingWarning, match=r"more\s+draws"):
+        result = with_short_steps(monkeypatch, share, **options)
+    assert np.all(result.sample_stats["n_steps"] == 1)
+
+
+def test_an_interrupt_of_the_longer_run_returns_thinned_draws_with_their_own_diagnosis(monkeypatch):
+    run_until = loop.Sampler.run_until
+
+    def interrupted(self, num_draws):
+        run_until(self, num_draws if self.thinning == 1 else 500)
+        if self.thinning > 1:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(loop.Sampler, "run_until", interrupted)
+    with pytest.warns(SamplingWarning, match="interrupted after 500 draws"):
+        result = with_short_steps(monkeypatch, 0.17)
+    assert result.posterior.sizes["draw"] == 500
+    assert "4 x 500 draws thinned" in diagnose(result).summary
+
+
+@given(st.lists(st.integers(1, 7), min_size=1, max_size=6), st.integers(1, 4))
+def test_thinning_does_not_depend_on_how_the_records_arrive(lengths, factor):
+    whole = np.random.default_rng(0).integers(2, size=(2, sum(lengths), len(STATISTICS) + 1)) * 1.0
+    records = Records(thinning=factor)
+    for part in np.split(whole, np.cumsum(lengths)[:-1], axis=1):
+        records = records.extended(part)
+    (kept,) = records.joined().kept
+    np.testing.assert_array_equal(kept[..., -1], whole[:, factor - 1 :: factor, -1])
+    used, columns = whole[:, : kept.shape[1] * factor], list(STATISTICS)
+    work, diverging = columns.index("n_gradients"), columns.index("diverging")
+    assert kept[..., work].sum() == used[..., work].sum()
+    assert np.all(kept[..., diverging].repeat(factor, axis=1) >= used[..., diverging])
 
 
 def mixed(x, group, school, y):
