@@ -134,6 +134,19 @@ def _gap(ours: Row, theirs: Row) -> str:
     return f"{np.max(np.abs(median - theirs['quartiles'][1]) / np.maximum(high - low, 1e-9)):.2f}"
 
 
+def _verdict(pairs: list[tuple[Row, Row]], peer: str) -> str:
+    finished = [pair for pair in pairs if all("seconds" in row for row in pair)]
+    if not finished:
+        return f"No model was finished by both ILA and {peer}."
+    times = np.array([ours["seconds"] / theirs["seconds"] for ours, theirs in finished])
+    sizes = np.array([ours["ess"] / theirs["ess"] for ours, theirs in finished])
+    return (
+        f"ILA is ahead of {peer} on {np.sum(times < 1)} of the {len(times)} models that both "
+        f"finished. By the geometric mean it takes {geometric_mean(times):.2f} of the time, and "
+        f"gives {geometric_mean(sizes / times):.1f} times the effective draws a second."
+    )
+
+
 def _plot(pairs: list[tuple[Row, Row]], file: Path) -> None:
     """Plot ILA's times against nutpie's. A fit that was stopped stands at its limit."""
     import matplotlib.pyplot as plt
@@ -171,6 +184,8 @@ def main() -> None:
     if args.here:
         print(json.dumps(_fit(build(args.clone, args.only[0]), args.here, args.seed)))
         return
+    if args.write and args.only:
+        options.error("--write replaces the whole table and plot, so leave --only out.")
     args.store.mkdir(parents=True, exist_ok=True)
     names = args.only or list(posteriors(args.clone))
     samplers = SAMPLERS if args.low_rank else SAMPLERS[:2]
@@ -183,12 +198,9 @@ def main() -> None:
         for name, pair in zip(names, pairs, strict=True)
     ]
     results = table(["model", *samplers, "gap of medians"], cells)
-    finished = [pair for pair in pairs if all("seconds" in row for row in pair)]
-    ratios = [ours["seconds"] / theirs["seconds"] for ours, theirs in finished]
-    print(
-        f"{results}\n\nILA is first on {sum(x < 1 for x in ratios)} of the {len(ratios)} that both "
-        f"finished, in {geometric_mean(ratios):.2f} of nutpie's time by the geometric mean."
-    )
+    print(f"{results}\n")
+    for peer in samplers[1:]:
+        print(_verdict([(rows[name, "ILA"], rows[name, peer]) for name in names], peer))
     folder = PAGE.parent / "figures" if args.write else args.store
     _plot([pair for pair in pairs if not any("error" in row for row in pair)], folder / "race.png")
     if args.write:

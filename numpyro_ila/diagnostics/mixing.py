@@ -69,7 +69,7 @@ def _statistics(draws: np.ndarray, kurtosis: float) -> np.ndarray:
     with np.errstate(all="ignore"):
         x = (x - mean) / sd
         r_hat = np.maximum(split_gelman_rubin(x), split_gelman_rubin(np.abs(x)))
-        own = np.mean(x**4, (0, 1)) if np.isnan(kurtosis) else kurtosis
+        own = np.mean(np.square(x**2), (0, 1)) if np.isnan(kurtosis) else kurtosis
         # As many independent Gaussian draws would fix the sd as well. Heavy tails need more.
         spread = _ess(x**2) * np.fmin(_SPREAD_ALLOWANCE, _TAIL_ALLOWANCE * 2 / np.fmax(own - 1, 2))
         found = np.stack([r_hat, _ess(x), spread])

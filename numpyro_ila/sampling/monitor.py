@@ -53,8 +53,10 @@ class Monitor(NamedTuple):
 
 def _statistics(t: Array, force: Array) -> Array:
     """Return t, t², Stein's statistics of orders 2 to 4 (whose posterior mean is zero), and t⁴."""
+    # NumPy takes far longer for a higher power than for a square.
+    square, product = t**2, t * force
     return namespace(t).stack(
-        [t, t**2, t * force - 1, t * (t * force - 2), t**2 * (t * force - 3), t**4]
+        [t, square, product - 1, t * (product - 2), square * (product - 3), square**2]
     )
 
 
