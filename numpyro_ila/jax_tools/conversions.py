@@ -1,4 +1,4 @@
-"""Keep JAX's 32-bit copies of NumPy arrays in step with the arrays."""
+"""Keep JAX's copies of NumPy arrays in step with the arrays, and with the precision."""
 
 import gc
 import weakref
@@ -9,18 +9,29 @@ import numpy as np
 from numpyro_ila.jax_tools.internals import canonicalize_value
 
 
-def refresh_converted_arrays() -> None:
-    """Update the 32-bit copies that JAX holds of arrays which were since changed in place.
+def _cache_entries() -> list[weakref.ref]:
+    """Return the weak references that JAX's cache of conversions holds, which share a callback."""
+    probe = np.zeros(1)
+    _kept_alive = canonicalize_value(probe)
+    holders = gc.get_referrers(*(each.__callback__ for each in weakref.getweakrefs(probe)))
+    return [each for each in holders if type(each) is weakref.ref]
 
-    Without float64, JAX converts a 64-bit array once and finds the copy again by the array's
-    identity, for as long as any trace refers to it. That cache cannot be cleared, and a model may
-    reach its data in any way. But the cache refers to each array weakly, which shows them all.
+
+def refresh_converted_arrays() -> None:
+    """Update the copies of arrays that were changed in place, and drop those of another precision.
+
+    JAX converts an array once and finds the copy again by the array's identity, for as long as any
+    trace refers to it, even after ``enable_x64``. That cache has no interface, and a model may
+    reach its data in any way. But it refers to each array weakly, which shows them all.
     """
-    if jax.config.read("jax_enable_x64"):
-        return
-    referents = [each() for each in gc.get_objects() if type(each) is weakref.ref]
-    arrays = {id(x): x for x in referents if type(x) is np.ndarray}
-    for array in arrays.values():
-        if array.dtype in (np.float64, np.int64, np.uint64):
+    for entry in _cache_entries():
+        array = entry()
+        if type(array) is not np.ndarray:
+            continue
+        copy = np.asarray(canonicalize_value(array))
+        if copy.dtype != jax.dtypes.canonicalize_dtype(array.dtype):
+            # This is what the array's death would do.
+            entry.__callback__(entry)
+        elif copy.dtype != array.dtype:
             with np.errstate(all="ignore"):
-                np.copyto(np.asarray(canonicalize_value(array)), array, casting="same_kind")
+                np.copyto(copy, array, casting="same_kind")

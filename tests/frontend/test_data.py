@@ -1,12 +1,13 @@
 """``sample`` reads the data as they are now, in the containers and units that users have."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pandas
 import pytest
-from scipy import optimize, special
+from scipy import optimize, special, stats
 
 from numpyro_ila import diagnose
 from tests.frontend.helpers import Y, assert_location, compilations, location, pooled, short_run
@@ -22,6 +23,21 @@ def test_data_changed_in_place_are_seen_and_the_old_result_keeps_its_own(precisi
     assert_location(short_run(*call), Y + 5)
     assert_location(first, Y)
     np.testing.assert_allclose(first.observed_data["y"], Y)
+
+
+@pytest.mark.parametrize("precisions", [("float32", "float64"), ("float64", "float32")])
+def test_the_same_arrays_serve_both_precisions_while_a_trace_still_holds_them(precisions):
+    y, traces = Y + 1e-9, []
+    for precision in precisions:
+        with jax.enable_x64(precision == "float64"):
+            result = short_run(location, y, log_likelihood=True)
+            traces.append(jax.make_jaxpr(lambda mu: mu - y)(0.0))
+        assert_location(result, y)
+        mu = result.posterior["mu"].values
+        assert mu.dtype == precision
+        exact = stats.norm.logpdf(y, mu[..., None].astype(float))
+        tolerance = 100 * np.finfo(precision).eps
+        np.testing.assert_allclose(result.log_likelihood["y"], exact, rtol=tolerance)
 
 
 @pytest.mark.parametrize("data", [pandas.Series(Y, index=[9, 3, 5, 1]), list(Y)])
