@@ -75,17 +75,24 @@ class _Part(NamedTuple):
         return found
 
 
-def _with_positive_blocks(entries: np.ndarray, shapes: Sequence[tuple[int, ...]]) -> np.ndarray:
-    """Symmetrise each group's diagonal block, and take the absolute values of its eigenvalues."""
+def _with_positive_blocks(
+    entries: np.ndarray, sds: np.ndarray, shapes: Sequence[tuple[int, ...]]
+) -> np.ndarray:
+    """Symmetrise each group's diagonal block, and take the absolute values of its eigenvalues.
+
+    The blocks are scaled by ``sds``, the conditional sd of each entry's row. Their own diagonals
+    would not do: one that is nearly zero, as for a group without data, would inflate all others.
+    """
     entries = entries.copy()
-    parts = np.split(entries, np.cumsum([math.prod(shape) for shape in shapes]))
-    for part, shape in zip(parts, shapes, strict=False):
+    ends = np.cumsum([math.prod(shape) for shape in shapes])
+    for part, part_sds, shape in zip(
+        np.split(entries, ends), np.split(sds, ends), shapes, strict=False
+    ):
         own = part.reshape(shape)[:, : shape[0]].transpose(2, 0, 1)
-        sizes = np.sqrt(np.abs(np.diagonal(own, axis1=1, axis2=2)))
-        units = sizes[:, :, None] * sizes[:, None]
-        scaled = np.divide(own + own.mT, 2 * units, out=np.zeros(own.shape), where=units > 0)
-        values, vectors = np.linalg.eigh(scaled)
-        own[...] = units * ((vectors * np.abs(values)[:, None]) @ vectors.mT)
+        own_sds = part_sds.reshape(shape)[:, 0].T
+        scaling = own_sds[:, :, None] * own_sds[:, None]
+        values, vectors = np.linalg.eigh(scaling * (own + own.mT) / 2)
+        own[...] = ((vectors * np.abs(values)[:, None]) @ vectors.mT) / scaling
     return entries
 
 
@@ -112,10 +119,10 @@ def _fronts(
     pattern = part.pattern
     is_slope = pattern.is_kept & (pattern.columns == SLOPE)
     is_diagonal = pattern.is_kept & (pattern.rows == pattern.columns)
-    stiffness = (_REACH / offsets[pattern.rows]) ** 2
+    sds = np.abs(offsets[pattern.rows]) / _REACH
     entries = part.hessian(draws, offsets, pattern.is_kept & ~is_slope)
-    entries = np.where(np.isfinite(entries), entries, is_diagonal * stiffness)
-    entries = _with_positive_blocks(entries, shapes) + _FLATTEST * is_diagonal * stiffness
+    entries = np.where(np.isfinite(entries), entries, is_diagonal / sds**2)
+    entries = _with_positive_blocks(entries, sds, shapes) + _FLATTEST * is_diagonal / sds**2
     slope = part.slope(draws) + _times(pattern, entries, origin - draws.mean(0))
     return np.where(is_slope, slope[pattern.rows], entries)
 

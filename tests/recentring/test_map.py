@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpyro import factor, sample
 
 from examples.benchmarks.forms import Hierarchy
 from numpyro_ila import ILA
 from numpyro_ila.recentring.dependence import as_mask
+from numpyro_ila.recentring.quadratic import _with_positive_blocks
 from tests.helpers import BIAS, assert_moments, fit, quadrature_moments
 from tests.recentring import generated
 from tests.recentring.generated import Mixed
@@ -51,6 +52,7 @@ def test_it_is_a_bijection_with_the_right_jacobian_and_gradient(mixed, precision
 
     @settings(max_examples=5)
     @given(st.integers(0, 10**6))
+    @example(1)
     def check(seed):
         x = np.random.default_rng(seed).uniform(-1, 1, names.size)
         point, shown = target(x), target.model_point(x)
@@ -65,6 +67,20 @@ def test_it_is_a_bijection_with_the_right_jacobian_and_gradient(mixed, precision
             assert np.isfinite(target(in_a_neck).grad).all()
 
     check()
+
+
+@pytest.mark.parametrize("diagonal", [0, 1e-49, -1e-12])
+@pytest.mark.parametrize("coupling", [1e-17, 0.5])
+def test_a_vanishing_diagonal_does_not_inflate_the_other_curvatures(diagonal, coupling):
+    hessian = np.array([[1, coupling], [coupling, diagonal]])
+    sds = np.array([[1e-3], [1e3]])
+    front = np.c_[hessian / (sds * sds.T), [7, 8]]
+    found = _with_positive_blocks(front.ravel(), np.repeat(sds, 3), [(2, 3, 1)]).reshape(2, 3)
+    # The square root of a 2 by 2 matrix has a closed form.
+    square, size = hessian @ hessian, abs(np.linalg.det(hessian))
+    expected = (square + size * np.eye(2)) / np.sqrt(np.trace(square) + 2 * size)
+    np.testing.assert_allclose(found[:, :2] * sds * sds.T, expected, atol=1e-14)
+    np.testing.assert_array_equal(found[:, 2], [7, 8])
 
 
 @pytest.mark.parametrize(
