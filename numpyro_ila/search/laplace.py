@@ -68,6 +68,7 @@ def fit_laplace(
     spacing = curvature.least_spacing(target)
     limit = target.meter.spent + allowance
     num_stalled = 0
+    energy_at_kink = -np.inf
     for number in range(_MAX_ROUNDS):
         mode, fall = descend(target, x, preconditioner, length)
         if not is_finite(mode):
@@ -85,6 +86,7 @@ def fit_laplace(
         is_final = has_arrived and change < _FINAL_CHANGE
         if (is_final or num_stalled > 1) and spacing < 1 and _has_kinks(target, x, preconditioner):
             spacing = 1
+            energy_at_kink = mode.energy
             num_stalled = 0 if is_final else num_stalled
         elif is_final or num_stalled > _PATIENCE:
             break
@@ -92,4 +94,7 @@ def fit_laplace(
             break
     if is_lost_in_rounding(target, mode, rng):
         return Laplace(mode, preconditioner, converged=False, at_rest=False)
+    # A search that stopped on a kink may creep on along it. That is still a minimum if it gained
+    # less than a typical draw lies above one. The neck of a funnel falls without bound.
+    at_rest = at_rest or 0 <= energy_at_kink - mode.energy < x.size / 2
     return Laplace(mode, preconditioner, converged=bool(converged), at_rest=bool(at_rest))
