@@ -77,7 +77,7 @@ def _colours(levels: Sequence[Level], indices: Sequence[np.ndarray], size: int) 
         period = _COUPLED_COLOURS if level.lag is None else 2 * level.lag + 1
         phases = np.arange(own.shape[1]) % period
         colours[own] = count + np.arange(len(own))[:, None] + len(own) * phases
-        count += len(own) * (phases.max() + 1)
+        count += len(own) * int(phases.max() + 1)
     return colours[:size]
 
 

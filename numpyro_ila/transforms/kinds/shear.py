@@ -183,7 +183,7 @@ def _with_anchor(shear: Shear, draws: PilotDraws, anchor: int) -> Shear:
     new = replace(new, anchors=anchors, standard=standard)
     t, free, columns = new.levels(x), shear.indices[is_free], np.flatnonzero(is_free)
     y, grads, curves = draws.positions[:, free], draws.gradients[:, free], _monomials(t)
-    weights = _means(curves, y, grads, np.isin(free, draws.joint).sum())
+    weights = _means(curves, y, grads, int(np.isin(free, draws.joint).sum()))
     residuals = y - curves @ weights
     rates = _log_scale_rates(t, residuals - residuals.mean(0), grads)
     # The linear part stays with the preconditioner, which then still suits the draws.
