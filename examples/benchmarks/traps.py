@@ -10,9 +10,9 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 from numpyro.infer import Predictive
-from scipy import stats
+from scipy import special, stats
 
-from examples.benchmarks.exact import midpoints
+from examples.benchmarks.exact import from_grid, midpoints
 from examples.benchmarks.field import non_centred
 from examples.benchmarks.posteriors import Posterior, load
 from examples.benchmarks.reference import Draws, cached_nuts_run, reference_draws
@@ -31,6 +31,25 @@ def centred_schools(sigma: Array, y: Array) -> None:
 def lasso(X: Array, y: Array) -> None:
     beta = numpyro.sample("beta", dist.Laplace(0, 0.1).expand([X.shape[1]]))
     numpyro.sample("y", dist.Normal(X @ beta, 1), obs=y)
+
+
+def learnt_lasso(y: Array) -> None:
+    scale = numpyro.sample("scale", dist.HalfNormal(1))
+    beta = numpyro.sample("beta", dist.Laplace(0, scale).expand([len(y)]))
+    numpyro.sample("y", dist.Normal(beta, 1), obs=y)
+
+
+def small_effects(seed: int = 1) -> np.ndarray:
+    """Return data for :func:`learnt_lasso` that leave its scale some mass near zero."""
+    rng = np.random.default_rng(seed)
+    return rng.normal(rng.laplace(0, 0.4, 20), 1)
+
+
+def learnt_lasso_log_density(y: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """Compute the scale's marginal log density, with the effects integrated out."""
+    rate = 1 / scales[:, None]
+    sides = np.logaddexp(*(special.log_ndtr(x - rate) - x * rate for x in (y, -y)))
+    return np.sum(sides + rate**2 / 2 + np.log(rate), 1) - scales**2 / 2
 
 
 def horseshoe(X: Array, y: Array) -> None:
@@ -79,6 +98,8 @@ TRAPS = {
     "soft_wall_unadjusted": Trap("soft_wall", {"adjusted": False}),
     "lasso": Trap("lasso", {}),
     "lasso_fixed_step": Trap("lasso", FIXED_STEP),
+    "learnt_lasso": Trap("learnt_lasso", {}),
+    "learnt_lasso_as_written": Trap("learnt_lasso", {"recenter": False}),
     "heavy_tails": Trap("heavy_tails", {}),
     "two_modes": Trap("two_modes", {}),
     "one_skewed": Trap("one_skewed", {}),
@@ -104,6 +125,8 @@ def trap_posterior(target: str, data: Path) -> Posterior:
         return Posterior(_WITHOUT_DATA[target], ())
     if target == "centred_schools":
         return Posterior(centred_schools, load("eight_schools", data).args)
+    if target == "learnt_lasso":
+        return Posterior(learnt_lasso, (small_effects(),))
     if target in ("lasso", "horseshoe"):
         return Posterior(lasso if target == "lasso" else horseshoe, _sparse_regression())
     return load(target, data)
@@ -120,6 +143,9 @@ def load_trap(target: str, data: Path, cache: Path) -> tuple[Posterior, Draws]:
         rng = np.random.default_rng(0)
         signs = np.where(rng.uniform(size=10**6) < 2 / 3, 1, -1)
         return posterior, {"x": signs * np.abs(rng.standard_normal(10**6))}
+    if target == "learnt_lasso":
+        scales = midpoints(0, 3, 3000)
+        return posterior, from_grid(learnt_lasso_log_density(small_effects(), scales), scale=scales)
     if target in _WITHOUT_DATA:
         exact = Predictive(posterior.model, num_samples=100_000)(jax.random.key(0))
         if target == "funnel":

@@ -26,6 +26,8 @@ from numpyro_ila.target import Point
 _REACH, SHIFT = 0.25, 0.5
 #: No noise or scale enters by a higher power than this.
 _MAX_RATE = 3
+#: The powers by which an sd, a variance, a precision and a rate scale the effects.
+_POWERS = (-1.0, -0.5, 0.5, 1.0)
 #: Where nothing curves, the map still needs a finite scale. This is in conditional sds.
 _FLATTEST = 1e-8
 #: An average takes only as many of its draws as so many differences allow, but at least a pair.
@@ -137,6 +139,27 @@ def _as_rate(ratio: np.ndarray) -> np.ndarray:
     return np.where(np.abs(rate - nearest) < 0.02, nearest, rate)
 
 
+def _rates_of_a_scale(
+    ends: Sequence[_Part], points: np.ndarray, origin: np.ndarray
+) -> np.ndarray | None:
+    """Return the rates of D if the nuisance only rescales some effects, as a prior's scale does.
+
+    F is then a function of D e alone, so its gradient in D e is the same at both ends.
+
+    :param points: values of e to test that at. The origin itself would show nothing.
+    """
+
+    def agree(rates: np.ndarray) -> np.ndarray:
+        slopes = []
+        for part, scale in zip(ends, np.exp(np.outer([-SHIFT, SHIFT], rates)), strict=True):
+            scaled = origin + (points - origin) / scale
+            slopes.append(part.gradient(scaled, scaled) / scale)
+        return np.abs(slopes[1] - slopes[0]).max(0) <= 1e-3 * np.abs(slopes[0]).max(0)
+
+    is_scaled = ~agree(np.zeros(origin.size))
+    return next((k * is_scaled for k in _POWERS if agree(k * is_scaled).all()), None)
+
+
 def _rates(
     plan: Plan, ends: Sequence[_Part], draws: np.ndarray, origin: np.ndarray, offsets: np.ndarray
 ) -> np.ndarray:
@@ -144,6 +167,10 @@ def _rates(
 
     ``ConditionalMap.rates`` defines the weights D and w, whose logs are linear in the nuisance.
     """
+    # The effects shrink with such a scale. Rates measured at fixed effects would miss that, and
+    # move the map's mean by ever more sds in the neck.
+    if (rates := _rates_of_a_scale(ends, draws + offsets, origin)) is not None:
+        return np.append(rates, 0)
     pattern = ends[0].pattern
     is_diagonal = pattern.is_kept & (pattern.rows == pattern.columns)
     diagonals, slopes = np.zeros((2, 2, origin.size))

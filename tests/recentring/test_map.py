@@ -11,6 +11,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpyro import factor, sample
 
+from examples.benchmarks import traps
 from examples.benchmarks.forms import Hierarchy
 from numpyro_ila import ILA
 from numpyro_ila.recentring.dependence import as_mask
@@ -172,6 +173,38 @@ def test_a_few_effects_with_local_scales_become_standard_normal(float64):
         sample("y", dist.Normal(sample("beta", dist.Normal(0, scale))), obs=np.arange(3.0))
 
     assert assert_white(horseshoe, float64) == {"overall", "own"}
+
+
+PRIORS_THAT_SCALE_LAST = {
+    "Laplace": lambda x, log: -jnp.abs(x) * jnp.exp(-log) - log,
+    "Laplace by its rate": lambda x, log: -jnp.abs(x) * jnp.exp(log) + log,
+    "t by its precision": lambda x, log: -2 * jnp.log1p(x**2 * jnp.exp(log) / 3) + log / 2,
+}
+
+
+@pytest.mark.parametrize(
+    ("prior", "power", "precision"),
+    [
+        ("Laplace", 1, "float32"),
+        ("Laplace by its rate", -1, "float64"),
+        ("t by its precision", -0.5, "float32"),
+    ],
+    indirect=["precision"],
+)
+def test_effects_shrink_with_the_scale_of_a_prior_that_is_not_gaussian(prior, power, precision):
+    """Deep in the neck the data do not matter, so the map must be the non-centred form."""
+
+    def model():
+        log = sample("log", dist.Normal(-0.5 / power, 1))
+        x = sample("x", dist.ImproperUniform(dist.constraints.real, (), (20,)))
+        factor("prior", PRIORS_THAT_SCALE_LAST[prior](x, log).sum())
+        sample("y", dist.Normal(x), obs=traps.small_effects())
+
+    target, names = recentred(model)
+    log_scales = np.c_[[-8, -10]]
+    points = np.where(names == "log", log_scales / power, np.linspace(1, 2, names.size))
+    standardised = target.to_model(points)[:, names == "x"] / np.exp(log_scales)
+    np.testing.assert_allclose(*standardised, atol=0.01)
 
 
 def test_a_poisson_intercept_changes_curvatures_but_is_no_hyperparameter():
