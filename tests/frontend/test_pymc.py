@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import numpyro_ila
+from examples.benchmarks import traps
 from numpyro_ila import diagnose, log_marginal_likelihood
 from tests.helpers import assert_moments, quadrature_moments
 
@@ -54,6 +55,27 @@ def test_a_centred_pymc_model_against_quadrature():
     assert found.ok
     exact = np.log(0.002 * np.exp(log_density(grid)).sum())
     assert found.estimate == pytest.approx(exact, abs=4 * found.standard_error)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("prior", ["Laplace", "Exponential"])
+def test_effects_that_are_not_gaussian_leave_their_scale_its_neck(prior):
+    y, scales = traps.small_effects(), np.linspace(1e-3, 3, 3000)
+    with pymc.Model() as model:
+        scale = pymc.HalfNormal("scale")
+        if prior == "Laplace":
+            beta = pymc.Laplace("beta", 0, scale, shape=y.size)
+            logs = traps.learnt_lasso_log_density(y, scales)
+        else:
+            beta = pymc.Exponential("beta", scale=scale, shape=y.size)
+            logs = stats.exponnorm.logpdf(y, scales[:, None]).sum(1) - scales**2 / 2
+        pymc.Normal("y", beta, observed=y)
+
+    result = numpyro_ila.sample(model, random_seed=1)
+    assert diagnose(result).ok
+    assert ("Recentred" in diagnose(result).summary) == (prior == "Laplace")
+    draws = result.posterior["scale"].values.ravel()
+    assert_moments(draws, *quadrature_moments(lambda _: logs, scales))
 
 
 def test_a_scale_is_judged_as_users_read_it_and_not_by_its_heavy_tailed_log():

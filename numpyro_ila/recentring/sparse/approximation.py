@@ -93,12 +93,15 @@ class Approximation(Terms):
     def has_linked_prior(self) -> bool:
         """Whether a Gaussian prior with hyperparameters applies to effects behind a link."""
         linked = self.dependence_of(list(self.links)).reads
+        # The sum of a Gaussian likelihood and any other prior would pass for one.
+        nodes = (self.graph.nodes[number] for number in self.graph.leading_to(self.terms))
+        within_terms = {value: self.dependence[value] for node in nodes for value in node.outputs}
         return any(
             self._plain.dependence[value].nonlinear & linked
             and found.degree == 2
             and found.reads & ~self.inner
             and found.largest_array <= (found.reads & self.inner).bit_count()
-            for value, found in self.dependence.items()
+            for value, found in within_terms.items()
         )
 
     @property
