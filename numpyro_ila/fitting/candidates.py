@@ -58,6 +58,11 @@ class Candidate(NamedTuple):
         other = on_the_way_down(self.target, self.basin, self.start, self.identity, rng)
         if np.isfinite(self.basin.elbo) and not other.outweighs(self.basin):
             return self
+        # A search may come to rest in the neck of a funnel, too. But the non-centred form has
+        # none, so there it has found a mode on a kink.
+        is_non_centred = self.proposal is not None and not self.is_recentred
+        if is_non_centred and self.basin.outcome == Outcome.UNFINISHED:
+            other = other._replace(outcome=Outcome.UNTYPICAL)
         return self._replace(basin=other)
 
 

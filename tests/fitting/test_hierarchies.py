@@ -14,6 +14,7 @@ from numpyro.infer.gibbs import Gibbs
 from numpyro.infer.util import potential_energy
 from scipy import special, stats
 
+import numpyro_ila
 from examples.benchmarks import traps
 from numpyro_ila import ILA, diagnose
 from tests.helpers import BIAS, assert_mean, assert_moments, fit, quadrature_moments, sampler
@@ -133,3 +134,16 @@ def test_masked_coordinates_are_tamed_only_if_nothing_reads_them():
     assert_moments(draws["y_unobserved"][:, 2], 6 / 3.01, (1 + 1 / 3.01) ** 0.5)
     assert_moments(draws["imputed"], 7, 2)
     assert diagnose(mcmc).ok
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1, 4, 5])
+def test_a_lasso_with_a_learnt_scale_is_non_centred_and_enters_its_neck(seed):
+    """On these data, the search of the non-centred form ends on a kink, away from the mass."""
+    y, scales = traps.small_effects(seed), np.linspace(1e-3, 3, 3000)
+    result = numpyro_ila.sample(traps.learnt_lasso, (y,), random_seed=seed)
+    assert diagnose(result).ok
+    assert "Non-centred" in diagnose(result).summary
+    logs, draws = traps.learnt_lasso_log_density(y, scales), result.posterior["scale"].values
+    assert_moments(draws.ravel(), *quadrature_moments(lambda _: logs, scales))
+    assert_mean(draws.ravel() < 0.2, special.softmax(logs)[scales < 0.2].sum())
