@@ -2,12 +2,18 @@
 
 from typing import Any, NamedTuple
 
+import jax
+import numpy as np
 from numpyro.infer import MCMC
 
 from numpyro_ila.initialization.fitter import Fitter
+from numpyro_ila.jax_tools.compilation import for_each_draw
 from numpyro_ila.jax_tools.control_flow import is_traced
+from numpyro_ila.model import potential
 from numpyro_ila.model.internals import run_arguments
+from numpyro_ila.model.posterior import BoundPosterior
 from numpyro_ila.model.sites import Args, Kwargs
+from numpyro_ila.target import flatten
 
 
 class Run(NamedTuple):
@@ -29,6 +35,10 @@ class Run(NamedTuple):
     reported: Any
     #: What the run was set up with, if that is at hand. It saves tracing the model again.
     fitter: Fitter | None = None
+    #: The flat unconstrained draws, with the same leading axes, if they are at hand.
+    positions: np.ndarray | None = None
+    #: Whether the user's own ``postprocess_fn`` made the samples, so that they may be anything.
+    is_postprocessed: bool = False
 
     @classmethod
     def of(cls, mcmc: MCMC, caller: str) -> "Run":
@@ -53,4 +63,28 @@ class Run(NamedTuple):
             kwargs=kwargs,
             samples=samples,
             reported=samples,
+            is_postprocessed=mcmc.postprocess_fn is not None,
         )
+
+    def missing_sites(self, bound: BoundPosterior) -> list[str]:
+        """List the latent sites of which the run kept no draws."""
+        if bound.sites is None or self.positions is not None:
+            return []
+        return [name for name in bound.like if name not in self.samples]
+
+    def spaced_positions(self, bound: BoundPosterior, count: int) -> np.ndarray:
+        """Return up to ``count`` evenly spaced draws of each chain, flat and unconstrained."""
+
+        def spaced(draws: Any) -> np.ndarray:
+            length = draws.shape[1]
+            return np.asarray(draws)[:, np.linspace(0, length - 1, min(count, length)).astype(int)]
+
+        def unconstrained(values: Any) -> jax.Array:
+            if bound.sites is None:
+                return flatten(values)
+            return flatten(potential.unconstrain(bound.model, bound.sites, values))
+
+        if self.positions is not None:
+            return spaced(self.positions)
+        latent = self.samples if bound.sites is None else {k: self.samples[k] for k in bound.like}
+        return for_each_draw(unconstrained, jax.tree.map(spaced, latent))

@@ -133,4 +133,5 @@ class Sampler:
             samples=samples,
             reported=reported,
             fitter=self.fitter,
+            positions=self._joined()[..., len(STATISTICS) :],
         )

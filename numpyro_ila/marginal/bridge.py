@@ -1,20 +1,14 @@
 """Read from a finished run what annealing needs: its Gaussian, and its draws in the same terms."""
 
-from typing import Any
-
-import jax
 import numpy as np
 from numpy.random import Generator
 
 from numpyro_ila.diagnostics.chains import Chains
 from numpyro_ila.geometry.dense import Dense
 from numpyro_ila.initialization.fitter import Fitter
-from numpyro_ila.jax_tools.compilation import map_rows
 from numpyro_ila.marginal.annealing import Bridge, Component, Paths
-from numpyro_ila.model import potential
 from numpyro_ila.run import Run
 from numpyro_ila.search.descent import is_finite
-from numpyro_ila.target import flatten
 from numpyro_ila.transforms.target import HostTarget
 
 #: There are up to so many paths each way, and fewer if they would hold over the second number.
@@ -24,27 +18,21 @@ _FOR_THE_CENTRE = 0.2
 _MAX_STEP = 0.5
 
 
-def _chosen_draws(run: Run, fitter: Fitter) -> np.ndarray:
+def _chosen_draws(run: Run, chains: Chains, fitter: Fitter) -> np.ndarray:
     """Pick evenly spaced draws of each chain, as flat unconstrained positions."""
-    bound, samples = fitter.bound, run.samples
-    if bound.sites is not None:
-        if missing := [name for name in bound.like if name not in samples]:
-            raise ValueError(
-                f"The run kept no draws of '{missing[0]}'. Run it again, with all sites."
-            )
-        samples = {name: samples[name] for name in bound.like}
-
-    def unconstrained(values: Any) -> jax.Array:
-        if bound.sites is None:
-            return flatten(values)
-        return flatten(potential.unconstrain(bound.model, bound.sites, values))
-
+    bound = fitter.bound
+    if missing := run.missing_sites(bound):
+        raise ValueError(f"The run kept no draws of '{missing[0]}'. Run it again, with all sites.")
     num_paths = np.clip(_MAX_NUMBERS // bound.flat.size, _LEAST_PATHS, _MAX_PATHS)
-    length = len(jax.tree.leaves(samples)[0][0])
-    count = int(min(num_paths / (1 - _FOR_THE_CENTRE) / run.num_chains + 1, length))
-    picked = np.linspace(0, length - 1, count).astype(int)
-    rows = jax.tree.map(lambda x: np.concatenate(np.asarray(x)[:, picked]), samples)
-    return map_rows(unconstrained, rows).astype(float).reshape(run.num_chains, count, -1)
+    count = int(num_paths / (1 - _FOR_THE_CENTRE) / run.num_chains + 1)
+    draws = run.spaced_positions(bound, max(count, 2)).astype(float)
+    last, ends = draws[:, -1], chains.positions
+    if run.is_postprocessed and not (last.shape == ends.shape and np.allclose(last, ends, 0, 0.01)):
+        raise ValueError(
+            "This MCMC's postprocess_fn has changed its draws, so they cannot be traced back to "
+            "the density. Run it again without postprocess_fn."
+        )
+    return draws
 
 
 def _valid(x: np.ndarray) -> np.ndarray:
@@ -58,7 +46,7 @@ def bridge_for(run: Run, chains: Chains, fitter: Fitter, rng: Generator) -> tupl
     """Return the bridge, and draws of the posterior on it. Those of each chain are in order."""
     chain = chains.chain(0)
     fitted, target = chain.fitted, chains.target(HostTarget(fitter.evaluator), 0)
-    draws = _chosen_draws(run, fitter)
+    draws = _chosen_draws(run, chains, fitter)
     x = _valid(target.from_model(np.concatenate(draws))).reshape(draws.shape)
     early, late = (
         np.concatenate(part) for part in np.split(x, [max(int(_FOR_THE_CENTRE * len(x[0])), 1)], 1)

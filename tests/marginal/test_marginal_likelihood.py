@@ -2,6 +2,7 @@
 
 import pickle
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -17,7 +18,7 @@ from examples.benchmarks.normalised import KNOWN
 from numpyro_ila import ILA, bayes_factors, log_marginal_likelihood
 from numpyro_ila.marginal import MarginalLikelihood
 from numpyro_ila.marginal.bennett import bennett
-from tests.helpers import fit, kinds, log_gamma_potential
+from tests.helpers import fit, kinds, log_gamma_potential, sampler
 
 
 def assert_close(found, exact):
@@ -97,6 +98,19 @@ def subsampled():
 def test_a_model_without_one_is_refused_by_name(model, message):
     with pytest.raises(ValueError, match=message):
         log_marginal_likelihood(fit(ILA(model), warmup=20, draws=50))
+
+
+@pytest.mark.slow
+def test_draws_that_a_postprocess_fn_changed_are_refused():
+    def run(postprocess_fn):
+        kernel = ILA(potential_fn=log_gamma_potential)
+        mcmc = sampler(kernel, draws=2000, postprocess_fn=postprocess_fn)
+        mcmc.run(jax.random.key(0), init_params=jnp.zeros(1))
+        return mcmc
+
+    assert_close(log_marginal_likelihood(run(lambda z: z)), 0)
+    with pytest.raises(ValueError, match="without postprocess_fn"):
+        log_marginal_likelihood(run(jnp.exp))
 
 
 @pytest.mark.parametrize("correlation", [0, 0.9])
