@@ -18,6 +18,7 @@ from numpyro_ila.diagnostics import (
     saturation,
     saved,
     summary,
+    tails,
 )
 from numpyro_ila.diagnostics.chains import Chains
 from numpyro_ila.diagnostics.report import SYMPTOMS, Check, Problem, Report
@@ -174,6 +175,9 @@ def diagnose_run(run: Run, num_searches: int = modes.NUM_SEARCHES) -> Report:
             checks = _with_causes(checks, chains, fitter, num_searches)
             if bound.sites is not None and "rounding" not in _failed(checks):
                 checks += saturation.clipped(run.samples, bound.sites)
+            # Any other cause would also leave a tail out.
+            if num_searches > 0 and not chains.is_migrated and _failed(checks) <= SYMPTOMS.keys():
+                checks += tails.missed_tail(run, chains, fitter)
     return Report.of("\n".join(lines), checks)
 
 

@@ -31,6 +31,7 @@ SYMPTOMS = {
     "stuck": "a stuck chain",
     "energy_error": "a large energy error",
     "disagreement": "chains that disagree",
+    "missed_tail": "a missed tail",
     "stein": "draws that do not match the gradient",
     "mixing": "a slowly mixing mean",
     "spread_mixing": "a slowly mixing spread",

@@ -34,8 +34,8 @@ from numpyro_ila.transforms.reading import listed
 
 _UNCHECKED = "The diagnosis did not finish, so these draws are unchecked."
 _NOT_DIAGNOSED = Report.of("not diagnosed", [Check("not_diagnosed", "", np.inf, _UNCHECKED)])
-#: The problems that a longer chain cures.
-_SLOW_MIXING = {"mixing", "spread_mixing"}
+#: The problems that slow mixing causes, and a longer chain then cures.
+_SLOW_MIXING = {"mixing", "spread_mixing", "missed_tail"}
 
 
 def kernel_for(adapter: Adapter, request: Request) -> ILA:
