@@ -77,8 +77,7 @@ class _Learner(NamedTuple):
         """Offer the first half of the draws to fit to. The rest will score the fit."""
         coordinates = self.task.coordinates
         x, _, grad, _ = take(best.points, slice(len(best.points.x) // 2))
-        sizes = np.repeat(coordinates.sizes, coordinates.sizes)
-        scalars = self.joint[sizes[self.joint] == 1][:_SCALARS]
+        scalars = self.joint[coordinates.is_scalar[self.joint]][:_SCALARS]
         worst = score.least_gaussian(best.points, self.preconditioner, _SCALARS)
         suspects = list(dict.fromkeys([*scalars, *(k for k in worst if k in self.joint)]))
         return PilotDraws(
@@ -99,9 +98,11 @@ def _learner(task: Task, target: HostTarget, preconditioner: Preconditioner) -> 
     modelled = order
     joint = order if task.dim <= _SMALL_DIM else order[:FEW]
     if stage is not None and stage.effects is not None:
-        hyperparameters, effects = order[~stage.effects[order]], order[stage.effects[order]]
-        modelled = hyperparameters if stage.is_gaussian else np.append(hyperparameters, effects)
-        joint = hyperparameters[:FEW]
+        # Hyperparameters come first.
+        order = order[np.argsort(stage.effects[order], kind="stable")]
+        left = order[stage.unstandardised(task.coordinates.is_bounded_scalar)[order]]
+        modelled = left if stage.is_gaussian else order
+        joint = left[:FEW]
     return _Learner(
         task=task,
         target=target,

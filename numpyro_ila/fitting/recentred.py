@@ -73,13 +73,14 @@ def _descend_under_map(
 
 
 def _laplace_by_columns(
-    last: _Round, inner: np.ndarray, is_gaussian: bool, identity: Preconditioner, rng: Generator
+    last: _Round, columns: np.ndarray, identity: Preconditioner, rng: Generator
 ) -> Laplace:
-    """Take the effects' block of the Hessian as the identity, and measure only the other
-    columns."""
-    x, columns = last.end.x, np.flatnonzero(~inner)
+    """Measure some columns of the Hessian, and take the rest of it as the identity."""
+    x, stage = last.end.x, last.target.transforms.recentring
+    assert stage is not None
+    assert stage.effects is not None
     count = _MANY_DRAWS if columns.size * _MANY_DRAWS <= _MAX_COLUMNS else FEW_DRAWS
-    averaged = smoothed(last.target, x, inner, 1 if is_gaussian else count, rng)
+    averaged = smoothed(last.target, x, stage.effects, 1 if stage.is_gaussian else count, rng)
     hessian = np.zeros((columns.size, x.size))
     for row, column in zip(hessian, columns, strict=True):
         step = _CONVERGED * last.sds * (np.arange(x.size) == column)
@@ -153,9 +154,10 @@ def fit_map(
     if last is None:
         raise NotRecentred(Reason.NO_MODE)
 
-    is_white = proposal.whitens and last.has_converged and np.sum(~inner) <= _MAX_COLUMNS
+    columns = np.flatnonzero(proposal.blank.unstandardised(task.coordinates.is_bounded_scalar))
+    is_white = proposal.whitens and last.has_converged and columns.size <= _MAX_COLUMNS
     if is_white and choice.can_hold_low_rank(identity):
-        laplace = _laplace_by_columns(last, inner, is_gaussian, identity, rng)
+        laplace = _laplace_by_columns(last, columns, identity, rng)
         if laplace.converged:
             return FittedMap(target=last.target, smoothed=last.smoothed, laplace=laplace)
     laplace = fit_laplace(last.smoothed, last.end.x, identity.widened(last.sds), rng)

@@ -34,12 +34,14 @@ class ModelAnalysis(Analysis):
     def __init__(
         self,
         model: Reading,
+        is_bounded_scalar: np.ndarray,
         options: Options,
         user_factor: np.ndarray | None,
         programs: Programs,
         target: HostTarget | None,
     ) -> None:
         self.model = model
+        self._is_bounded_scalar = is_bounded_scalar
         self._options = options
         self._user_factor = user_factor
         self._programs = programs
@@ -115,7 +117,8 @@ class ModelAnalysis(Analysis):
             return self._plain_identity
         if proposal.leaves_coupling or self._options.kind != "auto":
             return self._plain_identity
-        # Each hyperparameter has its own direction, and one along which the effects follow it.
-        rank = 2 * int(np.sum(~effects)) if proposal.whitens else None
+        # Each of these has its own direction, and one along which the effects follow it.
+        left = proposal.blank.unstandardised(self._is_bounded_scalar)
+        rank = 2 * int(left.sum()) if proposal.whitens else None
         with np.errstate(all="ignore"):
             return choice.for_mapped(self._target, self.model.dim, rank)

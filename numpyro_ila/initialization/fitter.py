@@ -201,7 +201,14 @@ class Fitter:
     def analysis(self) -> ModelAnalysis:
         target = None if is_traced(self.bound.evaluate) else HostTarget(self.evaluator)
         model = Reading(self.bound, self.options.hyperparameters)
-        return ModelAnalysis(model, self.options, self.fixed_factor, self.programs, target)
+        return ModelAnalysis(
+            model,
+            self.coordinates.is_bounded_scalar,
+            self.options,
+            self.fixed_factor,
+            self.programs,
+            target,
+        )
 
     @cached_property
     def coordinates(self) -> Coordinates:

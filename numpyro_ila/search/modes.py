@@ -58,6 +58,14 @@ class Coordinates(NamedTuple):
     def sizes(self) -> list[int]:
         return [math.prod(shape) for shape in self.shapes]
 
+    @property
+    def is_scalar(self) -> np.ndarray:
+        return np.repeat(self.sizes, self.sizes) == 1
+
+    @property
+    def is_bounded_scalar(self) -> np.ndarray:
+        return self.is_scalar & self.is_log
+
     def images(self, zs: np.ndarray, **options: int) -> Iterator[np.ndarray]:
         """Yield the rows of ``zs`` with signs flipped or labels swapped. See ``mirrors.images``."""
         constrained = [

@@ -189,6 +189,15 @@ class ModelStage(Stage):
         """Whether those effects are exactly Gaussian given the others."""
         return False
 
+    def unstandardised(self, is_bounded_scalar: np.ndarray) -> np.ndarray:
+        """Return the coordinates that a stage with effects leaves to the pilot.
+
+        These are the hyperparameters, and effects such as a probability of occupancy. One of those
+        meets all rows through a curved link, so that no quadratic says how it follows the others.
+        """
+        assert self.effects is not None
+        return ~self.effects | is_bounded_scalar
+
     @property
     def can_be_batched(self) -> bool:
         """Whether ``vmap`` is safe and quick. If not, vectorized chains take turns."""

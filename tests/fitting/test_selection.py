@@ -7,7 +7,8 @@ import numpyro.distributions as dist
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from numpyro import sample
+from numpyro import factor, sample
+from scipy import special
 
 from examples.benchmarks import traps
 from numpyro_ila import ILA, diagnose
@@ -23,6 +24,7 @@ from numpyro_ila.jax_tools.evaluator import CostMeter
 from numpyro_ila.step.lengths import MAX_STEPS_PER_DRAW
 from tests.helpers import assert_moments, fit, quadrature_moments
 from tests.recentring import generated
+from tests.recentring.helpers import fitted_candidate
 
 
 def fit_with(**fields):
@@ -149,3 +151,23 @@ def test_a_collapsed_pilot_loses_however_cheap_it_looks_and_whichever_came_first
     collapsed = sound._replace(fit=fit._replace(has_collapsed=True), cost=1.0)
     assert sound.beats(collapsed)
     assert not collapsed.beats(sound)
+
+
+@pytest.mark.slow
+def test_a_probability_among_the_effects_gets_directions_of_its_own():
+    """With few detections, occupancy trades off against the spread of the detection rates."""
+    rng = np.random.default_rng(0)
+    counts = rng.binomial(6, special.expit(rng.normal(-1, 1, 400))) * rng.binomial(1, 0.5, 400)
+
+    def model():
+        occupancy = sample("occupancy", dist.Uniform())
+        effects = sample("sd", dist.HalfNormal()) * sample("site", dist.Normal().expand([400]))
+        logits = sample("intercept", dist.Normal()) + effects
+        present = jnp.log(occupancy) + dist.Binomial(6, logits=logits).log_prob(counts)
+        absent = np.where(counts, -1e3, 0) + jnp.log1p(-occupancy)
+        factor("counts", jnp.logaddexp(present, absent).sum())
+
+    candidate, names = fitted_candidate(model)
+    directions = candidate.basin.preconditioner.directions
+    is_spanned = np.sum(directions**2, 0) > 0.999
+    assert set(names[is_spanned]) == {"occupancy", "sd"}
