@@ -57,7 +57,7 @@ def missed_tail(run: Run, chains: Chains, fitter: Fitter) -> list[Check]:
     wanted = np.clip(_MAX_NUMBERS // bound.flat.size, _LEAST_DRAWS, _MOST_DRAWS)
     draws = np.concatenate(run.spaced_positions(bound, math.ceil(wanted / run.num_chains)))
     draws = draws[np.isfinite(draws).all(1)]
-    order = np.argsort(np.repeat(coordinates.sizes, coordinates.sizes), kind="stable")
+    order = coordinates.smallest_first
     checked = order[~(coordinates.is_periodic | coordinates.is_masked)[order]][:FEW]
     if len(draws) < _LEAST_DRAWS or not checked.size:
         return []

@@ -93,8 +93,7 @@ class _Learner(NamedTuple):
 
 
 def _learner(task: Task, target: HostTarget, preconditioner: Preconditioner) -> _Learner:
-    sizes, stage = task.coordinates.sizes, target.transforms.recentring
-    order = np.argsort(np.repeat(sizes, sizes), kind="stable")
+    order, stage = task.coordinates.smallest_first, target.transforms.recentring
     modelled = order
     joint = order if task.dim <= _SMALL_DIM else order[:FEW]
     if stage is not None and stage.effects is not None:

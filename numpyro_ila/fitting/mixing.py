@@ -31,15 +31,14 @@ def widest(xs: np.ndarray, scale: np.ndarray) -> float:
     return float(np.fmax(np.max(_clipped(xs).std((0, 1)) / scale) / (1 + _chance(xs) / 2), 1))
 
 
-def to_watch(xs: np.ndarray, site_sizes: list[int]) -> np.ndarray:
+def to_watch(xs: np.ndarray, smallest_first: np.ndarray) -> np.ndarray:
     """Choose the coordinates whose autocorrelation the next window measures.
 
     Half come from the smallest sites, where the hyperparameters are. The rest are the slowest in
     ``xs``.
     """
     slowness = -np.mean(np.diff(xs, axis=0) ** 2, (0, 1)) / xs.var((0, 1))
-    smallest = np.argsort(np.repeat(site_sizes, site_sizes), kind="stable")[: _WATCHED // 2]
-    slowness[smallest] = np.inf
+    slowness[smallest_first[: _WATCHED // 2]] = np.inf
     return np.sort(np.argsort(-np.nan_to_num(slowness))[:_WATCHED])
 
 

@@ -97,7 +97,7 @@ def run_pilot(
     began = target.meter.spent
     fit = fit._replace(step_size=min(limits.max_step, 1 / fit.curvature.min()))
     point = _first_points(target, fit, _num_chains(task, target), rng)
-    watched = mixing.to_watch(point.x[:, None], task.coordinates.sizes)
+    watched = mixing.to_watch(point.x[:, None], task.coordinates.smallest_first)
     previous = None
     best_score = np.inf
     for number, phase in enumerate(_SCHEDULE, start=1):
@@ -130,7 +130,7 @@ def run_pilot(
             fit = _preconditioned(target, fit, stored, window, rng)
         if is_last:
             break
-        watched = mixing.to_watch(window.points.x, task.coordinates.sizes)
+        watched = mixing.to_watch(window.points.x, task.coordinates.smallest_first)
         previous = None if phase.is_burn_in else window
         best_score = min(best_score, review.score)
 

@@ -107,9 +107,12 @@ class Sampler:
         self._records = self._records.joined()
         return self._records.kept[0]
 
+    def _flat_positions(self) -> np.ndarray:
+        return self._joined()[..., len(STATISTICS) :]
+
     def positions(self) -> dict[str, np.ndarray]:
         """Return the unconstrained draws of each site, with leading axes of chains and draws."""
-        return unflatten_rows(self.fitter.bound.like, self._joined()[..., len(STATISTICS) :])
+        return unflatten_rows(self.fitter.bound.like, self._flat_positions())
 
     def statistics(self) -> dict[str, np.ndarray]:
         columns = enumerate(STATISTICS.items())
@@ -133,5 +136,5 @@ class Sampler:
             samples=samples,
             reported=reported,
             fitter=self.fitter,
-            positions=self._joined()[..., len(STATISTICS) :],
+            positions=self._flat_positions(),
         )

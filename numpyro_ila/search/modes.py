@@ -59,6 +59,11 @@ class Coordinates(NamedTuple):
         return [math.prod(shape) for shape in self.shapes]
 
     @property
+    def smallest_first(self) -> np.ndarray:
+        """The indices by the size of their sites. The smallest hold the hyperparameters."""
+        return np.argsort(np.repeat(self.sizes, self.sizes), kind="stable")
+
+    @property
     def is_scalar(self) -> np.ndarray:
         return np.repeat(self.sizes, self.sizes) == 1
 
